@@ -1,0 +1,73 @@
+"""Joins the commands, and turns errors into messages and exit statuses."""
+
+import logging
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from diprober.cli import estimating, scanning, testnet
+from diprober.cli.options import example
+from estimator.errors import DiProberError, InputError
+from estimator.formats.values import printable
+
+app = typer.Typer(
+    help="Measure the capacity of Tor relays with two overlapping downloads.",
+    epilog=example("demo"),
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for commands in (testnet.commands, scanning.commands, estimating.commands):
+    app.registered_commands += commands.registered_commands
+app.add_typer(testnet.group, name="testnet")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"diprober {version('diprober')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show warnings and errors only.")] = False,
+) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    for package in ("diprober", "sim", "prober", "estimator"):
+        logging.getLogger(package).handlers = [handler]
+        logging.getLogger(package).setLevel(logging.WARNING if quiet else logging.INFO)
+
+
+class _Formatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        return prefix + printable(record.message)
+
+
+def _interrupt(number: int, frame: object) -> None:
+    for each in (signal.SIGINT, signal.SIGTERM):  # A second signal must not cut the clean-up short.
+        signal.signal(each, lambda number, frame: None)
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    try:
+        app(prog_name="diprober")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (DiProberError, OSError) as error:
+        print("error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        sys.exit("error: Out of memory. Use less input (--since, --until) or a smaller simulation.")

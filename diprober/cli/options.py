@@ -1,0 +1,28 @@
+"""Options and output that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from estimator.methods.names import METHODS
+
+Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random choice.")]
+Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.")]
+
+
+def example(*commands: str) -> str:
+    """An epilog; the backspace keeps its lines from being rewrapped."""
+    return "\b\nExample:\n" + "\n".join(f"  diprober {command}" for command in commands)
+
+
+def emit(text: str, output: Path | None = None) -> None:
+    if output is None or str(output) == "-":
+        sys.stdout.buffer.write(text.encode(errors="replace"))
+        sys.stdout.flush()
+    else:
+        from estimator.formats.files import write_atomically
+
+        write_atomically(output, text)

@@ -1,0 +1,95 @@
+"""Estimates as text: aligned tables, CSV and JSON."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from estimator.formats.record import Record
+from estimator.formats.table import csv_text
+from estimator.formats.values import format_rate, printable
+from estimator.interface import InferredLoad
+from estimator.tracker import Estimates
+
+
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
+    """The first `text_columns` are set flush left, the others flush right."""
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
+    cells.insert(1, ["-" * width for width in widths])
+    lines = (
+        "  ".join(cell.ljust(widths[i]) if i < text_columns else cell.rjust(widths[i]) for i, cell in enumerate(row))
+        for row in cells
+    )
+    return "".join(line.rstrip() + "\n" for line in lines)
+
+
+def to_json(value: object) -> str:
+    return json.dumps(finite(value), indent=2, allow_nan=False) + "\n"
+
+
+def finite(value: Any) -> Any:
+    """JSON has no infinity or NaN; they become null."""
+    if isinstance(value, Mapping):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def estimate_rows(estimates: Estimates, described: Mapping[str, Record]) -> list[dict[str, Any]]:
+    rates = {"capacity": estimates.capacity, "low": estimates.low, "high": estimates.high}
+    columns = {name: column.tolist() for name, column in rates.items() if column is not None}
+    return [
+        {
+            "fingerprint": fingerprint,
+            **{name: round(column[row], 3) for name, column in columns.items()},
+            "nickname": described[fingerprint].nickname if fingerprint in described else "",
+        }
+        for row, fingerprint in enumerate(estimates.fingerprints)
+    ]
+
+
+def estimates_csv(estimates: Estimates, described: Mapping[str, Record]) -> str:
+    header = ["fingerprint", "capacity", *(["low", "high"] if estimates.low is not None else []), "nickname"]
+    return csv_text(header, [list(row.values()) for row in estimate_rows(estimates, described)])
+
+
+def estimates_json(estimates: Estimates, described: Mapping[str, Record], method: str) -> str:
+    load = asdict(estimates.load) | {"identified": estimates.load.identified} if estimates.load else None
+    return to_json({"method": method, "load": load, "relays": estimate_rows(estimates, described)})
+
+
+def estimates_table(
+    estimates: Estimates, described: Mapping[str, Record], truth: Mapping[str, float] | None = None
+) -> str:
+    """In kB/s, fastest first; with the truth and the errors if there is a truth."""
+    rates = ["capacity", *(["low", "high"] if estimates.low is not None else [])]
+    header = ["relay", "fingerprint", *["estimate kB/s", "95% low", "95% high"][: len(rates)]]
+    lines = []
+    for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"]):
+        relay = row["fingerprint"]
+        lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
+        if truth:
+            true = truth.get(relay)
+            lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]
+    if not truth:
+        return aligned(header, lines, 2)
+    summary = f"\nMean error: {mean_error(estimates.as_dict(), truth):.1%}\n"
+    return aligned([*header, "truth kB/s", "error"], lines, 2) + summary
+
+
+def mean_error(capacities: Mapping[str, float], truth: Mapping[str, float]) -> float:
+    """A relay without an estimate counts as wholly wrong."""
+    return sum(abs(capacities.get(relay, 0) / true - 1) for relay, true in truth.items()) / len(truth)
+
+
+def describe_load(load: InferredLoad) -> str:
+    text = (
+        f"Inferred load: {load.clients:,.0f} clients at {format_rate(load.client_bandwidth)}, "
+        f"daily swing {load.daily_swing:.0%}; measurement noise {load.noise:.1%}"
+    )
+    if load.identified:
+        return text
+    return f"{text}. These data do not identify the load well, and the intervals allow for that"

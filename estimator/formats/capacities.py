@@ -1,0 +1,50 @@
+"""Tables of capacities: the truth of a private network, or a network to simulate."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from estimator.errors import InputError, quoted
+from estimator.formats.files import check_relay_count, read_document
+from estimator.formats.numbers import parse_number
+from estimator.formats.problems import Problems
+from estimator.formats.table import read_table
+from estimator.formats.values import parse_fingerprint
+from estimator.interface import MAX_RATE
+
+
+@dataclass(frozen=True)
+class CapacityRow:
+    fingerprint: str
+    capacity: float
+    words: frozenset[str]
+    """The class or flags, in lower case."""
+
+
+def parse_capacities(text: str, path: object, required: tuple[str, ...]) -> list[CapacityRow]:
+    """Every row must be good: one relay less would be another network."""
+    problems = Problems(strict=True)
+    table = read_table(text, path, required, ("fingerprint", "class"), problems)
+    check_relay_count(len(table.lines), path)
+    mark = table.decimal_mark(["capacity"])
+    rows: dict[str, CapacityRow] = {}
+    for index, line in enumerate(table.lines):
+        cells = {name: column[index] for name, column in table.columns.items()}
+        try:
+            capacity = parse_number(cells["capacity"], mark) * table.units["capacity"]
+            if not 1 <= capacity <= MAX_RATE:
+                raise InputError(f"the capacity {quoted(cells['capacity'])} is not a rate of at least 1 byte/s")
+            fingerprint = parse_fingerprint(cells.get("fingerprint", f"{index:040X}"))
+            words = frozenset("".join(c if c.isalpha() else " " for c in cells.get("class", "").lower()).split())
+            if "class" in required and not words & {"guard", "middle", "exit", "running"}:
+                raise InputError(f"the class {quoted(cells['class'])} is not guard, middle or exit")
+            row = CapacityRow(fingerprint, capacity, words)
+            if rows.setdefault(fingerprint, row) != row:
+                raise InputError(f"{fingerprint} is listed twice, with different values")
+        except InputError as error:
+            problems.report(path, line, error)
+    return list(rows.values())
+
+
+def read_truth(path: Path) -> dict[str, float]:
+    rows = parse_capacities(read_document(path), path, ("fingerprint", "capacity"))
+    return {row.fingerprint: row.capacity for row in rows}

@@ -1,0 +1,80 @@
+"""Counts each relay's recent successes and failures, for the bandwidth file and for monitoring."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from estimator.formats.measurements import Measurements
+from estimator.formats.record import Record
+
+RECENT_DAYS = 5
+SUCCESS = "success"
+_DAY = 86400
+
+
+class Ledger:
+    """Grows by whole epochs, and stays the size of the network however long it runs."""
+
+    def __init__(self, *parts: Measurements) -> None:
+        self.latest: dict[str, Record] = {}
+        self.last_success: dict[str, float] = {}
+        self.last_attempt: dict[str, float] = {}
+        self.earliest = np.inf
+        self._outcomes: defaultdict[int, Counter[tuple[str, str, str]]] = defaultdict(Counter)
+        self._epochs: dict[int, int] = {}
+        for part in parts:
+            self.add(part)
+
+    @property
+    def newest(self) -> float:
+        """The time of the newest pair."""
+        return max(self.last_success.values(), default=0.0)
+
+    def add(self, measurements: Measurements) -> None:
+        """Take measurements that were made after those already here."""
+        pairs, names = measurements.pairs, measurements.pairs.fingerprints
+        self.latest.update(measurements.latest)
+        self.earliest = min(self.earliest, pairs.time.min(initial=np.inf))
+        last = dict(zip(pairs.relay.tolist(), pairs.time.tolist(), strict=True))
+        for times in (self.last_success, self.last_attempt):
+            times.update({names[relay]: time for relay, time in last.items()})
+        days = (pairs.time // _DAY).astype(np.int64)
+        for day in np.unique(days)[-RECENT_DAYS - 1 :].tolist():
+            counts = np.bincount(pairs.relay[days == day]).tolist()
+            self._outcomes[day].update({(names[r], SUCCESS, ""): n for r, n in enumerate(counts) if n})
+            self._epochs.update(dict.fromkeys(np.unique(pairs.epoch[days == day]).tolist(), day))
+        for failure in measurements.failures:
+            relay = failure.fingerprint
+            self._outcomes[int(failure.time // _DAY)][relay, failure.cause, failure.blame] += 1
+            self.last_attempt[relay] = max(self.last_attempt.get(relay, 0), failure.time)
+        for day in sorted(self._outcomes)[: -RECENT_DAYS - 1]:
+            del self._outcomes[day]
+        self._epochs = {epoch: day for epoch, day in self._epochs.items() if day in self._outcomes}
+
+    def forget_before(self, time: float) -> None:
+        """Drop the relays that have not been tried since `time`."""
+        for relay in [relay for relay, last in self.last_attempt.items() if last < time]:
+            for table in (self.latest, self.last_success, self.last_attempt):
+                table.pop(relay, None)
+
+    def outcomes(self) -> Counter[tuple[str, str, str]]:
+        """Recent counts by fingerprint, cause (or SUCCESS) and blame."""
+        total: Counter[tuple[str, str, str]] = Counter()
+        for day, counts in self._outcomes.items():
+            if day >= max(self._outcomes) - RECENT_DAYS:
+                total.update(counts)
+        return total
+
+    def recent_epochs(self) -> int:
+        return len(self._epochs)
+
+    def network_size(self) -> int:
+        """The consensus's size at the newest record; failing that, the relays seen."""
+        newest = max(self.latest.values(), key=lambda record: record.time, default=None)
+        return (newest.consensus_relays if newest else 0) or len(self.last_attempt)
+
+    def time_to_cover_half(self, network_size: int) -> int | None:
+        """How long the latest half of the network took to measure, extrapolated if less is covered."""
+        half = max(network_size // 2, 2)
+        times = sorted(self.last_success.values(), reverse=True)[:half]
+        return round((times[0] - times[-1]) * half / (len(times) - 1)) if len(times) > 1 else None

@@ -1,0 +1,57 @@
+"""One line of the log. docs/formats.md describes the fields."""
+
+from typing import Annotated, Any, Literal, Self
+
+import msgspec
+
+from estimator.formats.times import MAX_TIME
+from estimator.interface import MAX_RATE
+
+LOG_VERSION = 1
+MIN_RATE = 1e-6
+
+_Measured = Annotated[float, msgspec.Meta(ge=MIN_RATE, le=MAX_RATE)]
+_Rate = Annotated[float, msgspec.Meta(ge=0, le=MAX_RATE)]
+_Probability = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Blame = Literal["target", "helper", "destination", "scanner", "unknown"]
+
+
+class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
+    """A pair or a failure. It stands alone, so that a lost line costs nothing else."""
+
+    v: Literal[1]
+    type: Literal["pair", "failure"]
+    time: Annotated[float, msgspec.Meta(ge=0, le=MAX_TIME)]
+    epoch: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+    fingerprint: str
+    p_guard: _Probability
+    p_middle: _Probability
+    p_exit: _Probability
+
+    m1: _Measured | None = None
+    m2: _Measured | None = None
+    first: _Rate | None = None
+    marks: tuple[Literal["disagree", "unsettled", "limited"], ...] = ()
+
+    cause: str = ""
+    blame: Blame = "unknown"
+    hop: str = ""
+    detail: str = ""
+
+    nickname: str = ""
+    ed25519: str = ""
+    weight: _Rate | None = None
+    advertised: _Rate | None = None
+    observed: _Rate | None = None
+    consensus_relays: Annotated[int, msgspec.Meta(ge=0, le=10**9)] = 0
+
+    helpers: tuple[str, ...] = ()
+    destination: str = ""
+    received: int = 0
+    seconds: float = 0.0
+
+    @classmethod
+    def about(cls, fingerprint: str, time: float, **fields: Any) -> Self:
+        """A record for a source that knows no epochs or position probabilities."""
+        unknown: dict[str, Any] = {"type": "pair", "epoch": 0, "p_guard": 0.0, "p_middle": 0.0, "p_exit": 0.0}
+        return cls(v=1, fingerprint=fingerprint, time=time, **unknown | fields)

@@ -1,0 +1,51 @@
+"""Rates, durations and fingerprints as people type them."""
+
+import re
+
+from estimator.errors import InputError, quoted
+
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+_QUANTITY = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*"
+_BYTES = re.compile(_QUANTITY + r"(?i:([kmg]i?)?)((?i:bytes?|bits?)|B|b)?(?:/s|ps)?\s*")
+_DURATION = re.compile(_QUANTITY + r"(s|sec|seconds?|m|min|minutes?|h|hours?|d|days?)?\s*", re.IGNORECASE)
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_FINGERPRINT = re.compile(r"\$?([0-9A-F]{40})(?:[~=]\w*)?")
+
+
+def parse_bytes(text: str) -> float:
+    """Bytes or bytes/s from `13000`, `13kB/s`, `2 MiB` or `100 Mbit/s`."""
+    match = _BYTES.fullmatch(text)
+    if not match or match[1].startswith("-"):
+        raise InputError(f"{quoted(text)} is not a rate or size of 0 or more. Write it like 13000 or 13kB/s.")
+    number, prefix, unit = match.groups()
+    if unit == "b":
+        raise InputError(f"{quoted(text)} could be bits or bytes. Write kB/s for bytes or kbit/s for bits.")
+    return float(number) * _PREFIXES[(prefix or "").lower()] / (8 if "bit" in (unit or "").lower() else 1)
+
+
+def parse_duration(text: str) -> float:
+    """Seconds from `90`, `15min`, `1h` or `28 days`."""
+    match = _DURATION.fullmatch(text)
+    if not match or match[1].startswith("-"):
+        raise InputError(f"{quoted(text)} is not a duration. Write it like 90s, 15min, 1h or 28d.")
+    return float(match[1]) * _SECONDS[(match[2] or "s")[0].lower()]
+
+
+def parse_fingerprint(text: str) -> str:
+    """40 upper-case hex digits, from any of the forms in which tor shows them."""
+    match = _FINGERPRINT.fullmatch("".join(text.replace(":", "").split()).upper().lstrip("'"))
+    if not match:
+        raise InputError(f"{quoted(text)} is not a fingerprint of 40 hex digits" if text.strip() else "no fingerprint")
+    return match[1]
+
+
+def format_rate(rate: float) -> str:
+    for unit, size in (("GB/s", 1e9), ("MB/s", 1e6), ("kB/s", 1e3)):
+        if rate >= size:
+            return f"{rate / size:.4g} {unit}"
+    return f"{rate:.4g} B/s"
+
+
+def printable(text: str) -> str:
+    """`text` without what a terminal would take as a command."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)

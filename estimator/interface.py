@@ -1,0 +1,75 @@
+"""What every estimation method offers."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from estimator.arrays import Floats
+from estimator.errors import InputError
+from estimator.pairs import Pairs
+
+MAX_CLIENTS = 1e9
+MAX_RATE = 1e13
+
+
+@dataclass(frozen=True)
+class Load:
+    """The client load, as far as it is known."""
+
+    clients: float | None = None
+    """The mean number of client flows in the network (the paper's lambda_s)."""
+    client_bandwidth: float | None = None
+    """A flow's mean rate in bytes/s."""
+
+    def __post_init__(self) -> None:
+        if self.clients is not None and not 0 <= self.clients <= MAX_CLIENTS:
+            raise InputError(f"The client count must be from 0 to {MAX_CLIENTS:g}, not {self.clients:g}.")
+        if self.client_bandwidth is not None and not 0 < self.client_bandwidth <= MAX_RATE:
+            raise InputError(f"The client bandwidth must be a rate above 0, not {self.client_bandwidth:g}.")
+
+
+@dataclass(frozen=True)
+class InferredLoad:
+    """What self-calibration found."""
+
+    clients: float
+    client_bandwidth: float
+    """The mean rate that a flow gets."""
+    demand_quartiles: tuple[float, ...]
+    """What flows would take if no relay held them back; infinite where they take all they get."""
+    daily_swing: float
+    """How far the count rises above its mean, as a fraction."""
+    peak_hour: float
+    noise: float
+    """The standard deviation of the logarithm of a probe's rate."""
+    uncertainty: float
+    """The standard deviation of the logarithm of the clients' total traffic."""
+
+    @property
+    def identified(self) -> bool:
+        return math.isfinite(self.uncertainty) and self.uncertainty < 0.15
+
+
+@dataclass(frozen=True)
+class Capacities:
+    """Bytes/s for each relay number, NaN where a relay has no estimate."""
+
+    capacity: Floats
+    low: Floats | None = None
+    high: Floats | None = None
+    load: InferredLoad | None = None
+
+
+class Estimator(ABC):
+    """Takes pairs one epoch at a time. A relay keeps its number in `pairs.relay` from epoch to epoch."""
+
+    has_scale: bool = True
+    """False if the estimates mean something only in proportion to each other."""
+
+    @abstractmethod
+    def update(self, pairs: Pairs) -> None:
+        """Take in one epoch, in which a relay may have any number of pairs."""
+
+    @abstractmethod
+    def capacities(self) -> Capacities:
+        """The estimates so far."""

@@ -1,0 +1,1 @@
+"""Estimation methods: array code without I/O."""

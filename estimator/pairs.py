@@ -1,0 +1,103 @@
+"""Measured pairs, as columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntFlag
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from estimator.arrays import Array, Bools, Floats, Ints
+
+GUARD, MIDDLE, EXIT = range(3)
+CLASS_NAMES = ("guard", "middle", "exit")
+# Two probes on one bottleneck get the same rate; further apart than this, something else held one back.
+AGREEMENT = 1.25
+
+
+class Mark(IntFlag):
+    DISAGREE = 1
+    """The two probes got different rates while both ran."""
+    UNSETTLED = 2
+    """A phase ended before its rate was steady."""
+    LIMITED = 4
+    """The scanner's link or the destination was full: the pair is a lower bound."""
+    LIVE = 8
+    """Measured on real tor, where relays are probed at different times and links are shared per connection."""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """One row for each measurement. Rates are bytes/s, times are Unix times, and NaN means unknown."""
+
+    fingerprints: Sequence[str]
+    relay: Ints
+    """Index into `fingerprints`."""
+    epoch: Ints
+    time: Floats
+    m1: Floats
+    m2: Floats
+    first: Floats
+    """Probe 1's rate while probe 2 ran."""
+    p: Floats
+    """Shape (rows, 3): the probability that a client picks the relay as guard, middle and exit."""
+    weight: Floats
+    """The consensus weight in force."""
+    observed: Floats
+    """What the relay says of itself."""
+    marks: Ints
+
+    @classmethod
+    def of(cls, fingerprints: Sequence[str], relay: Any, p: Any, **columns: Any) -> Self:
+        """Build from lists or scalars; columns left out are unknown."""
+        rows = len(relay)
+
+        def column(name: str, default: float, dtype: type) -> Array:
+            return np.broadcast_to(np.asarray(columns.get(name, default), dtype), rows).copy()
+
+        rates = {name: column(name, np.nan, float) for name in ("m1", "m2", "first", "weight", "observed")}
+        return cls(
+            fingerprints,
+            np.asarray(relay, np.int64),
+            epoch=column("epoch", 0, np.int64),
+            time=column("time", 0, float),
+            p=np.ascontiguousarray(p, float).reshape(rows, 3),
+            marks=column("marks", 0, np.int64),
+            **rates,
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], fingerprints: Sequence[str]) -> Self:
+        """All rows of `parts`, whose `relay` columns must index `fingerprints`."""
+        if not parts:
+            return cls.of(fingerprints, [], [])
+        return cls(fingerprints, **{n: np.concatenate([getattr(p, n) for p in parts]) for n in _COLUMNS})
+
+    def __len__(self) -> int:
+        return len(self.relay)
+
+    def __getitem__(self, rows: slice | Ints | Bools) -> Self:
+        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+
+    @property
+    def w(self) -> Floats:
+        """The probability that a client's path holds the relay."""
+        return self.p[:, GUARD] + self.p[:, MIDDLE] + self.p[:, EXIT]
+
+    def marked(self, mark: Mark) -> Bools:
+        return (self.marks & mark.value).astype(bool)
+
+    def epochs(self) -> Iterator[Self]:
+        """The runs of rows that share an epoch."""
+        if len(self):
+            for start, end in pairwise([0, *(np.flatnonzero(np.diff(self.epoch)) + 1), len(self)]):
+                yield self[start:end]
+
+
+_COLUMNS = [field.name for field in fields(Pairs) if field.name != "fingerprints"]
+
+
+def classes_of(p: Floats) -> Ints:
+    """GUARD, MIDDLE or EXIT for each row of position probabilities. A relay that can do both is an exit."""
+    return np.where(p[:, EXIT] > 0, EXIT, np.where(p[:, GUARD] > 0, GUARD, MIDDLE))

@@ -1,0 +1,58 @@
+"""Runs an estimator over epochs. The scanner, the simulator and re-estimation all go through here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimator.arrays import Floats, grown
+from estimator.interface import Estimator, InferredLoad
+from estimator.pairs import Pairs
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Capacities in bytes/s, in the order of `fingerprints`, with 95% intervals where the method has them."""
+
+    fingerprints: list[str]
+    capacity: Floats
+    low: Floats | None = None
+    high: Floats | None = None
+    load: InferredLoad | None = None
+
+    def as_dict(self) -> dict[str, float]:
+        return dict(zip(self.fingerprints, self.capacity.tolist(), strict=True))
+
+
+class Tracker:
+    """Numbers relays as they first appear, so that results do not depend on how the input was cut up."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator = estimator
+        self._fingerprints: list[str] = []
+        self._numbers: dict[str, int] = {}
+        self._table: Sequence[str] = ()
+        self._number_in_table = np.empty(0, np.int64)
+
+    def feed(self, pairs: Pairs) -> None:
+        """Take pairs that are sorted by epoch and then by fingerprint."""
+        if pairs.fingerprints is not self._table:
+            self._table = pairs.fingerprints
+            self._number_in_table = np.array([self._numbers.get(f, -1) for f in self._table], np.int64)
+        for epoch in pairs.epochs():
+            for newcomer in np.unique(epoch.relay[self._number_in_table[epoch.relay] < 0]).tolist():
+                self._number_in_table[newcomer] = self._numbers[self._table[newcomer]] = len(self._numbers)
+                self._fingerprints.append(self._table[newcomer])
+            relay = self._number_in_table[epoch.relay]
+            self.estimator.update(replace(epoch, relay=relay, fingerprints=self._fingerprints))
+
+    def estimates(self) -> Estimates:
+        """The relays that have an estimate, sorted by fingerprint."""
+        if not self._fingerprints:
+            return Estimates([], np.empty(0))
+        found = self.estimator.capacities()
+        order = np.array(sorted(range(len(self._fingerprints)), key=self._fingerprints.__getitem__))
+        capacity = grown(np.asarray(found.capacity, float), len(order), np.nan)
+        order = order[np.isfinite(capacity[order])]
+        low, high = (None if bound is None else bound[order] for bound in (found.low, found.high))
+        return Estimates([self._fingerprints[i] for i in order], capacity[order], low, high, found.load)

@@ -1,0 +1,1 @@
+"""Measures relays through real tor."""

@@ -1,0 +1,197 @@
+"""One tor client under our control: builds circuits and attaches each download to its own."""
+
+import contextlib
+import queue
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import stem
+from stem.control import Controller
+from stem.socket import ControlSocket
+
+from prober.failures import ProbeFailure
+from prober.tor_process import TorProcess
+
+_OPTIONS = (
+    "SocksPort 127.0.0.1:auto",
+    "__LeaveStreamsUnattached 1",
+    "__DisablePredictedCircuits 1",
+    "UseEntryGuards 0",
+    "LearnCircuitBuildTimeout 0",
+    "FetchDirInfoEarly 1",
+    "FetchDirInfoExtraEarly 1",
+    "FetchUselessDescriptors 1",
+    "UseMicrodescriptors 0",
+    "DormantTimeoutEnabled 0",
+    "DormantCanceledByStartup 1",
+    "ConfluxEnabled 0",
+    "ConnectionPadding 0",
+)
+_COMMAND_DEADLINE = 30
+_REMEMBERED_EVENTS = 2000
+
+
+@dataclass
+class Circuit:
+    id: str
+    path: Sequence[str]
+    username: str
+    """SOCKS connections with this name are attached to the circuit."""
+    proxy_port: int
+    stream_end: str = ""
+    """Why the exit ended the stream, if it did."""
+
+    @property
+    def proxy(self) -> str:
+        return f"socks5h://{self.username}:x@127.0.0.1:{self.proxy_port}"
+
+
+class _InheritedSocket(ControlSocket):  # type: ignore[misc]
+    def __init__(self, connected: socket.socket) -> None:
+        super().__init__()
+        self._connected = connected
+        self.connect()
+
+    def _make_socket(self) -> socket.socket:
+        return self._connected
+
+
+class TorClient:
+    def __init__(self, folder: Path, torrc_lines: Iterable[str]) -> None:
+        self.process = TorProcess(folder, [*_OPTIONS, *torrc_lines])
+        self.consensus_changed = threading.Event()
+        self.new_descriptors: set[str] = set()
+        self._changed = threading.Condition()
+        self._circuit_events: dict[str, Any] = {}
+        self._circuits: dict[str, Circuit] = {}
+        self._streams: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._commands: dict[int, float] = {}
+        self._attacher = threading.Thread(target=self._attach_streams, name="attach", daemon=True)
+        self._attacher.start()
+        self._controller = Controller(_InheritedSocket(self.process.control))
+        try:
+            self._controller.set_caching(False)
+            self._controller.authenticate()
+            self._controller.add_event_listener(self._on_circuit, "CIRC")
+            self._controller.add_event_listener(self._streams.put, "STREAM")
+            self._controller.add_event_listener(self._on_status, "STATUS_CLIENT")
+            self._controller.add_event_listener(self._on_descriptors, "NEWDESC")
+            self._socks_port = int(self._controller.get_info("net/listeners/socks").split()[0].strip('"').split(":")[-1])
+        except BaseException as error:
+            self.close()
+            if isinstance(error, Exception):
+                raise self.process.failure("did not start") from error
+            raise
+
+    def healthy(self) -> bool:
+        """False once tor has died, hung up, or left a command unanswered; stem would wait for ever."""
+        oldest = min(self._commands.copy().values(), default=time.monotonic())
+        return self.process.running() and self._controller.is_alive() and time.monotonic() - oldest < _COMMAND_DEADLINE
+
+    def info(self, key: str) -> str | None:
+        """GETINFO, or None if tor has no answer to it."""
+        reply = self._command(f"GETINFO {key}")
+        if not reply.is_ok():
+            return None
+        value: bytes = reply.content(get_bytes=True)[0][2]
+        return value.partition(b"=")[2].decode(errors="replace").lstrip("\n")
+
+    @contextlib.contextmanager
+    def circuit(self, path: Sequence[str]) -> Iterator[Circuit]:
+        """Start to build a circuit, and close it afterwards. Closing it also ends its downloads."""
+        reply = self._command(f"EXTENDCIRCUIT 0 {','.join('$' + hop for hop in path)} purpose=controller")
+        if not reply.is_ok():
+            missing = next((hop for hop in path if hop in str(reply)), "")
+            raise ProbeFailure("circuit", str(reply), missing)
+        circuit = Circuit(str(reply).split()[1], path, secrets.token_hex(8), self._socks_port)
+        self._circuits[circuit.username] = circuit
+        try:
+            yield circuit
+        finally:
+            del self._circuits[circuit.username]
+            with contextlib.suppress(ProbeFailure):
+                self._command(f"CLOSECIRCUIT {circuit.id}")
+
+    def is_built(self, circuit: Circuit, wait: float) -> bool:
+        """Wait at most `wait` seconds for the circuit. Raises ProbeFailure if it failed."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._status(circuit) in ("BUILT", "FAILED", "CLOSED"), wait)
+        if not self.healthy():
+            raise ProbeFailure("tor", "the tor client is gone", blame="scanner")
+        if self._status(circuit) in ("FAILED", "CLOSED"):
+            raise ProbeFailure("circuit", self.closing_reason(circuit), self.unreached_hop(circuit))
+        return self._status(circuit) == "BUILT"
+
+    def unreached_hop(self, circuit: Circuit) -> str:
+        event = self._circuit_events.get(circuit.id)
+        return circuit.path[min(len(event.path) if event else 0, len(circuit.path) - 1)]
+
+    def closing_reason(self, circuit: Circuit) -> str:
+        event = self._circuit_events.get(circuit.id)
+        return " ".join(filter(None, (event.reason, event.remote_reason))) if event else ""
+
+    def hop_that_closed(self, circuit: Circuit) -> str:
+        """The relay that broke a built circuit, as far as tor's reason tells."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._status(circuit) == "CLOSED", 0.3)
+        reason = self.closing_reason(circuit)
+        return circuit.path[0] if reason == "CHANNEL_CLOSED" else circuit.path[-1] if "DESTROYED" in reason else ""
+
+    def close(self) -> None:
+        self.process.stop()
+        with contextlib.suppress(OSError):
+            self._controller.close()
+        self._streams.put(None)
+        self._attacher.join(5)
+
+    def _status(self, circuit: Circuit) -> str:
+        return str(getattr(self._circuit_events.get(circuit.id), "status", ""))
+
+    def _command(self, line: str) -> Any:
+        self._commands[threading.get_ident()] = time.monotonic()
+        try:
+            return self._controller.msg(line)
+        except (stem.ControllerError, OSError, ValueError) as error:
+            raise ProbeFailure("tor", f"the control connection failed: {error}", blame="scanner") from error
+        finally:
+            del self._commands[threading.get_ident()]
+
+    # stem calls all listeners on one thread, so they only take note.
+    def _on_circuit(self, event: Any) -> None:
+        with self._changed:
+            if self._status_is_final(event.id):
+                return
+            self._circuit_events[event.id] = event
+            if len(self._circuit_events) > _REMEMBERED_EVENTS:
+                del self._circuit_events[next(iter(self._circuit_events))]
+            self._changed.notify_all()
+
+    def _status_is_final(self, circuit_id: str) -> bool:
+        return getattr(self._circuit_events.get(circuit_id), "status", "") in ("FAILED", "CLOSED")
+
+    def _on_status(self, event: Any) -> None:
+        if event.action == "CONSENSUS_ARRIVED":
+            self.consensus_changed.set()
+
+    def _on_descriptors(self, event: Any) -> None:
+        self.new_descriptors.update(fingerprint for fingerprint, _ in event.relays)
+
+    def _attach_streams(self) -> None:
+        while (event := self._streams.get()) is not None:
+            username = event.keyword_args.get("SOCKS_USERNAME")
+            if username is None:
+                continue  # One of tor's own directory fetches.
+            circuit = self._circuits.get(username)
+            if circuit and event.remote_reason and not circuit.stream_end:
+                circuit.stream_end = event.remote_reason
+            with contextlib.suppress(ProbeFailure):
+                if event.status == "NEW" and circuit and self._command(f"ATTACHSTREAM {event.id} {circuit.id}").is_ok():
+                    continue
+                if event.status in ("NEW", "DETACHED"):  # It would wait for us for two minutes.
+                    self._command(f"CLOSESTREAM {event.id} 1")

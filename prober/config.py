@@ -1,0 +1,135 @@
+"""The scanner's settings. docs/deploying.md describes each."""
+
+import ipaddress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from estimator.errors import InputError, quoted
+from estimator.formats.settings import Between, Bytes, Fingerprint, Seconds
+from estimator.interface import MAX_CLIENTS
+from estimator.methods.names import DEFAULT_METHOD
+
+_DAY = 86400.0
+
+
+@dataclass(frozen=True)
+class DestinationConfig:
+    url: str
+    verify: bool | str = True
+    """Or the path of a certificate to trust."""
+    country: str = "ZZ"
+    check_directly: bool = True
+    max_failures: Annotated[int, Between(1, 1000)] = 10
+
+    def __post_init__(self) -> None:
+        try:
+            usable = urlsplit(self.url).scheme in ("http", "https") and self.host and self.port
+        except ValueError:
+            usable = False
+        if not usable or not self.url.isprintable() or " " in self.url:
+            raise InputError(f"The destination {quoted(self.url)} is not a URL like https://example.org/1GiB.")
+        if isinstance(self.verify, str) and not Path(self.verify).exists():
+            raise InputError(f"verify is {quoted(self.verify)}; it must be true, false or a certificate's path.")
+
+    @property
+    def host(self) -> str:
+        return urlsplit(self.url).hostname or ""
+
+    @property
+    def port(self) -> int:
+        parts = urlsplit(self.url)
+        return parts.port or (443 if parts.scheme == "https" else 80)
+
+    @property
+    def public_url(self) -> str:
+        """Without a password or a query, for logs."""
+        parts = urlsplit(self.url)
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+
+    @property
+    def is_local(self) -> bool:
+        try:
+            return not ipaddress.ip_address(self.host).is_global
+        except ValueError:
+            return self.host == "localhost"
+
+
+@dataclass(frozen=True)
+class ScannerConfig:
+    public_network: bool = False
+    country: str = "ZZ"
+    slots: Annotated[int, Between(1, 200)] = 4
+    period: Annotated[Seconds | None, Between(1, _DAY)] = None
+    """No relay is measured twice in one period. By default, the consensus's."""
+    helpers: tuple[Fingerprint, ...] = ()
+    max_bandwidth: Annotated[Bytes | None, Between(1e4, 1e13)] = None
+    max_bytes_per_relay: Annotated[Bytes, Between(1e5, 1e13)] = 2.0**30
+    attempts: Annotated[int, Between(1, 10)] = 3
+    build_timeout: Annotated[Seconds, Between(0.1, 600)] = 15.0
+    connect_timeout: Annotated[Seconds, Between(0.1, 600)] = 10.0
+    phase_timeout: Annotated[Seconds, Between(1, 600)] = 8.0
+    window: Annotated[Seconds, Between(0.2, 600)] = 2.5
+    hosts: Annotated[int, Between(1, 1000)] = 1
+    host_number: Annotated[int, Between(1, 1000)] = 1
+    metrics_port: Annotated[int | None, Between(1, 65535)] = None
+
+    def __post_init__(self) -> None:
+        if self.host_number > self.hosts:
+            raise InputError(f"host_number is {self.host_number}; it must be from 1 to hosts, {self.hosts}.")
+        if self.phase_timeout < self.window + 1:
+            raise InputError("phase_timeout must be at least a second longer than window, or no phase can settle.")
+
+
+@dataclass(frozen=True)
+class EstimatorConfig:
+    method: str = DEFAULT_METHOD
+    clients: Annotated[float | None, Between(0, MAX_CLIENTS)] = None
+    client_bandwidth: Annotated[Bytes | None, Between(1, 1e13)] = None
+
+
+@dataclass(frozen=True)
+class PublishConfig:
+    scale_to_consensus: bool = False
+    max_share: Annotated[float | None, Between(1e-5, 1)] = None
+    interval: Annotated[Seconds, Between(0, _DAY)] = 0.0
+    """The least time between two files."""
+    keep: Annotated[Seconds, Between(0, 3650 * _DAY)] = 7 * _DAY
+
+
+@dataclass(frozen=True)
+class PathsConfig:
+    home: Path = Path("diprober-data")
+    log: Path | None = None
+    bandwidth_files: Path | None = None
+    keep_logs: Annotated[Seconds, Between(_DAY, 3650 * _DAY)] = 28 * _DAY
+
+    @property
+    def log_folder(self) -> Path:
+        return self.log or self.home / "log"
+
+    @property
+    def bandwidth_folder(self) -> Path:
+        return self.bandwidth_files or self.home / "v3bw"
+
+
+@dataclass(frozen=True)
+class TorConfig:
+    lines: tuple[str, ...] = ()
+    """Added to both clients' torrc."""
+
+    def __post_init__(self) -> None:
+        for line in self.lines:
+            if not line.replace("\t", " ").isprintable():
+                raise InputError(f"The tor option {quoted(line)} must be one line. Give each option its own entry.")
+
+
+@dataclass(frozen=True)
+class Config:
+    scanner: ScannerConfig = field(default_factory=ScannerConfig)
+    destinations: tuple[DestinationConfig, ...] = ()
+    estimator: EstimatorConfig = field(default_factory=EstimatorConfig)
+    publish: PublishConfig = field(default_factory=PublishConfig)
+    paths: PathsConfig = field(default_factory=PathsConfig)
+    tor: TorConfig = field(default_factory=TorConfig)

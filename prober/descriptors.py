@@ -1,0 +1,76 @@
+"""The parts of a server descriptor (dir-spec 2.1.1) that a scanner needs."""
+
+import base64
+import contextlib
+import ipaddress
+import re
+import sys
+from dataclasses import dataclass
+from functools import lru_cache
+
+from estimator.interface import MAX_RATE
+
+_FAMILY_CERT = re.compile(r"^family-cert\n-----BEGIN [^\n]*\n(.*?)-----END", re.MULTILINE | re.DOTALL)
+_SIGNING_KEY = slice(44, 76)  # In the certificate's one extension (cert-spec 2.2.1).
+
+
+@dataclass(frozen=True, slots=True)
+class Descriptor:
+    advertised: float | None = None
+    """The operator's limit, bandwidth-avg."""
+    observed: float | None = None
+    ed25519: str = ""
+    family: frozenset[str] = frozenset()
+    """Fingerprints, lower-case nicknames, and family keys (which begin with a colon)."""
+    policy: tuple[str, ...] = ()
+
+    def allows(self, host: str, port: int) -> bool:
+        """Whether the exit policy admits the destination. For a name, only rules for every address count."""
+        for rule in self.policy:
+            if _matches(rule[7:], host, port):
+                return rule.startswith("accept")
+        return bool(self.policy)
+
+
+def parse_descriptor(text: str) -> Descriptor:
+    values: dict[str, list[str]] = {}
+    policy = []
+    for line in text.split("\n"):
+        if line.startswith(("accept ", "reject ")):
+            policy.append(sys.intern(line.strip()))
+        elif line.startswith(("bandwidth ", "family ", "master-key-ed25519 ")):
+            keyword, *words = line.split()
+            values[keyword] = words
+    rates = [min(float(word), MAX_RATE) for word in values.get("bandwidth", []) if word.isascii() and word.isdigit()]
+    family = {sys.intern(word[1:41].upper() if word[0] == "$" else word.lower()) for word in values.get("family", [])}
+    for certificate in _FAMILY_CERT.findall(text):
+        with contextlib.suppress(ValueError):
+            family.add(":" + base64.b64decode(certificate)[_SIGNING_KEY].hex())
+    return Descriptor(
+        advertised=rates[0] if len(rates) == 3 else None,
+        observed=rates[2] if len(rates) == 3 else None,
+        ed25519="".join(values.get("master-key-ed25519", [])[:1])[:64],
+        family=_shared(frozenset(family)),
+        policy=tuple(policy),
+    )
+
+
+@lru_cache(4096)
+def _shared(family: frozenset[str]) -> frozenset[str]:
+    """Members of a large family then hold one set between them."""
+    return family
+
+
+@lru_cache(65536)
+def _matches(pattern: str, host: str, port: int) -> bool:
+    addresses, _, ports = pattern.rpartition(":")
+    try:
+        low, _, high = ports.partition("-")
+        if ports != "*" and not int(low) <= port <= int(high or low):
+            return False
+        if addresses in ("*", "*4", "0.0.0.0/0"):
+            return True
+        network = ipaddress.ip_network(addresses.replace("[", "").replace("]", ""), strict=False)
+        return ipaddress.ip_address(host) in network
+    except ValueError:
+        return False

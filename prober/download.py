@@ -1,0 +1,84 @@
+"""An endless download from a destination, in its own thread."""
+
+import random
+import re
+import threading
+import time
+from importlib.metadata import version
+
+import requests
+import urllib3
+
+from prober.config import DestinationConfig
+from prober.failures import ProbeFailure
+from prober.steady import Trace
+from prober.throttle import Meter
+
+_READ_BYTES = 2**18
+_LONGEST_RANGE = 2**30
+_CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
+
+
+class Download:
+    """Asks for one range after another until it is stopped. Whoever watches it keeps the total deadlines."""
+
+    def __init__(self, destination: DestinationConfig, proxy: str | None, meter: Meter, silence: float) -> None:
+        self.trace = Trace()
+        self.failure: ProbeFailure | None = None
+        self.answered = False
+        """The destination has sent its headers."""
+        self._destination, self._proxy, self._meter, self._silence = destination, proxy, meter, silence
+        self._size: int | None = None
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="download", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def join(self, timeout: float) -> None:
+        self._thread.join(timeout)
+
+    def _run(self) -> None:
+        try:
+            with requests.Session() as session:
+                session.trust_env = False  # Proxy variables would override ours.
+                session.proxies = {"http": self._proxy, "https": self._proxy} if self._proxy else {}
+                session.verify = self._destination.verify
+                session.headers.update({"Accept-Encoding": "identity", "User-Agent": f"diprober/{version('diprober')}"})
+                while not self._stopping.is_set():
+                    self._fetch_range(session)
+        except ProbeFailure as failure:
+            self.failure = failure
+        except requests.exceptions.SSLError as error:
+            self.failure = ProbeFailure("tls", _innermost(error))
+        except (OSError, urllib3.exceptions.HTTPError) as error:
+            self.failure = ProbeFailure("transfer" if self.answered else "connect", _innermost(error))
+
+    def _fetch_range(self, session: requests.Session) -> None:
+        # A random start defeats caches; a size is known only after the first answer.
+        start = random.randrange(self._size // 2 + 1 if self._size else 2**16)
+        headers = {"Range": f"bytes={start}-{start + _LONGEST_RANGE - 1}"}
+        url = self._destination.url
+        with session.get(url, headers=headers, stream=True, timeout=self._silence, allow_redirects=False) as response:
+            self.answered = True
+            if response.status_code != 206:
+                raise ProbeFailure("http-status", f"status {response.status_code} where 206 is needed")
+            span = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
+            if not span or int(span[1]) != start or int(span[2]) < start:
+                raise ProbeFailure("http-status", "the Content-Range is not the one asked for")
+            self._size, missing = int(span[3]), int(span[2]) - start + 1
+            while missing > 0 and not self._stopping.is_set():
+                size = len(response.raw.read1(_READ_BYTES, decode_content=False) or b"")
+                if not size:
+                    raise ProbeFailure("transfer", f"the answer ended {missing} bytes short")
+                missing -= size
+                self.trace.add(time.monotonic(), size)
+                if delay := self._meter.count(size):
+                    self._stopping.wait(delay)
+
+
+def _innermost(error: BaseException) -> str:
+    while (cause := error.__cause__ or error.__context__) is not None:
+        error = cause
+    return str(error) or type(error).__name__

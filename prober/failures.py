@@ -1,0 +1,14 @@
+"""Why a measurement failed."""
+
+from estimator.formats.record import Blame
+
+
+class ProbeFailure(Exception):
+    """`hop` is the fingerprint of the relay at fault, where that is known."""
+
+    def __init__(self, cause: str, detail: str, hop: str = "", blame: Blame = "unknown") -> None:
+        super().__init__(f"{cause}: {detail}")
+        self.cause = cause
+        self.detail = detail[:300]
+        self.hop = hop
+        self.blame = blame

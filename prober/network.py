@@ -1,0 +1,102 @@
+"""The network as the scanner knows it: the consensus in force, joined with the descriptors."""
+
+import ipaddress
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from estimator.formats.consensus import Consensus, RouterStatus, parse_consensus
+from estimator.formats.record import Record
+from prober.client import TorClient
+from prober.descriptors import Descriptor, parse_descriptor
+
+
+@dataclass(frozen=True)
+class Relay:
+    status: RouterStatus
+    descriptor: Descriptor | None
+    p: tuple[float, float, float]
+
+    @property
+    def fingerprint(self) -> str:
+        return self.status.fingerprint
+
+    @cached_property
+    def _subnet(self) -> str:
+        """The /16 of a public address. On a private network, all relays are neighbours."""
+        try:
+            public = ipaddress.ip_address(self.status.address).is_global
+        except ValueError:
+            public = False
+        return self.status.address.rsplit(".", 2)[0] if public else self.fingerprint
+
+    def related_to(self, other: "Relay") -> bool:
+        """One side's word is enough: a helper that claims the target might favour it."""
+        return self._subnet == other._subnet or self._claims(other) or other._claims(self)
+
+    def _claims(self, other: "Relay") -> bool:
+        family = self.descriptor.family if self.descriptor else frozenset()
+        theirs = other.descriptor.family if other.descriptor else frozenset()
+        named = other.fingerprint in family or other.status.nickname.lower() in family
+        return named or any(member[0] == ":" for member in family & theirs)
+
+    def record(self, **fields: Any) -> Record:
+        descriptor = self.descriptor or Descriptor()
+        return Record.about(
+            self.fingerprint,
+            p_guard=self.p[0],
+            p_middle=self.p[1],
+            p_exit=self.p[2],
+            nickname=self.status.nickname,
+            weight=self.status.weight,
+            ed25519=descriptor.ed25519,
+            advertised=descriptor.advertised,
+            observed=descriptor.observed,
+            **fields,
+        )
+
+
+class Network:
+    """A snapshot, which never changes."""
+
+    def __init__(self, consensus: Consensus, descriptors: Mapping[str, Descriptor]) -> None:
+        self.consensus = consensus
+        self.relays = {
+            status.fingerprint: Relay(status, descriptors.get(status.fingerprint), (p[0], p[1], p[2]))
+            for status, p in zip(consensus.relays, consensus.probabilities.tolist(), strict=True)
+        }
+
+    def described_share(self) -> float:
+        return sum(relay.descriptor is not None for relay in self.relays.values()) / max(len(self.relays), 1)
+
+
+class Directory:
+    """Keeps a Network up to date from a tor client's events."""
+
+    def __init__(self, client: TorClient) -> None:
+        self._client = client
+        self._descriptors: dict[str, Descriptor] = {}
+        self._network: Network | None = None
+
+    def refresh(self) -> Network | None:
+        """The same object as last time if nothing changed; None until tor has a consensus."""
+        client, known = self._client, self._network
+        consensus = known.consensus if known else None
+        if consensus is None or client.consensus_changed.is_set():
+            client.consensus_changed.clear()
+            if text := client.info("dir/status-vote/current/consensus"):
+                consensus = parse_consensus(text, "tor's consensus")
+        if consensus is None:
+            return None
+        stale = {client.new_descriptors.pop() for _ in range(len(client.new_descriptors))}
+        if known and consensus is known.consensus and not stale:
+            return known
+        listed = {status.fingerprint for status in consensus.relays}
+        self._descriptors = {relay: found for relay, found in self._descriptors.items() if relay in listed}
+        # One request for each relay, since one for all would hold up every stream's attachment.
+        for relay in (listed - self._descriptors.keys()) | (listed & stale):
+            if text := client.info(f"desc/id/{relay}"):
+                self._descriptors[relay] = parse_descriptor(text)
+        self._network = Network(consensus, self._descriptors)
+        return self._network

@@ -1,0 +1,59 @@
+"""Which relays this host measures, and in what order."""
+
+import math
+from collections.abc import Mapping
+
+from prober.config import ScannerConfig
+from prober.network import Network, Relay
+
+_MAX_URGENCY = 4.0
+_BOOST_EVERY = 86400.0
+
+
+def measurable(network: Network, config: ScannerConfig) -> list[Relay]:
+    """Authorities are left out because votes ignore their measurements, and dedicated helpers by choice."""
+    helpers = set(config.helpers)
+    return [r for r in network.relays.values() if "Authority" not in r.status.flags and r.fingerprint not in helpers]
+
+
+def is_ours(fingerprint: str, config: ScannerConfig) -> bool:
+    return int(fingerprint[:8], 16) % config.hosts == config.host_number - 1
+
+
+class Priority:
+    """New relays first, then by waiting time times urgency. Urgency is bounded, so no relay starves."""
+
+    def __init__(self) -> None:
+        self.last_attempt: dict[str, float] = {}
+        self.uncertainty: Mapping[str, float] = {}
+        """The width of each relay's interval, over its estimate."""
+        self._advertised: dict[str, float | None] = {}
+        self._boosted_at: dict[str, float] = {}
+
+    def order(self, relays: list[Relay], now: float) -> list[Relay]:
+        boosted = {relay.fingerprint for relay in relays if self._earns_boost(relay, now)}
+        self._advertised = {r.fingerprint: r.descriptor.advertised for r in relays if r.descriptor}
+        self._boosted_at = {relay: at for relay, at in self._boosted_at.items() if now - at < _BOOST_EVERY}
+        latest = max([now, *self.last_attempt.values()])  # The clock may have been set back.
+
+        def rank(relay: Relay) -> tuple[float, float]:
+            fingerprint = relay.fingerprint
+            waited = latest + 1 - self.last_attempt.get(fingerprint, -math.inf)
+            urgency = min(1 + 5 * self.uncertainty.get(fingerprint, 0.0), _MAX_URGENCY)
+            return (-math.inf if fingerprint in boosted else -waited * urgency), -relay.status.weight
+
+        ordered = sorted(relays, key=rank)
+        # A flood of newcomers takes at most every other turn.
+        new = [relay for relay in ordered if rank(relay)[0] == -math.inf]
+        turns = [(2 * i, r) for i, r in enumerate(new)] + [(2 * i + 1, r) for i, r in enumerate(ordered[len(new) :])]
+        return [relay for _, relay in sorted(turns, key=lambda turn: turn[0])]
+
+    def _earns_boost(self, relay: Relay, now: float) -> bool:
+        """A changed rate limit moves a relay to the front, once a day at most, so that it cannot be gamed."""
+        fingerprint = relay.fingerprint
+        if relay.descriptor is None or self._advertised.get(fingerprint) in (None, relay.descriptor.advertised):
+            return False
+        if now - self._boosted_at.get(fingerprint, -math.inf) < _BOOST_EVERY:
+            return False
+        self._boosted_at[fingerprint] = now
+        return True

@@ -1,0 +1,151 @@
+"""The scanner's loop: scan, log, estimate, publish."""
+
+import contextlib
+import itertools
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Self
+
+from estimator.errors import DiProberError, InputError
+from estimator.formats.bandwidth_file import FileOptions, bandwidth_file
+from estimator.formats.inputs import load_measurements
+from estimator.formats.ledger import RECENT_DAYS, Ledger
+from estimator.formats.log_writer import LogWriter, log_files
+from estimator.formats.measurements import Measurements, from_records
+from estimator.formats.publishing import publish
+from estimator.formats.record import Record
+from estimator.formats.times import format_time
+from estimator.interface import Load
+from estimator.methods.registry import build_estimator
+from estimator.tracker import Tracker
+from prober.config import Config
+from prober.dual_probe import Cancelled
+from prober.lock import locked
+from prober.priority import measurable
+from prober.scanner import Scanner
+from prober.tor_pair import TorPair
+
+logger = logging.getLogger(__name__)
+
+# A scan of a set number of epochs should end, so it gives up when it has recorded nothing for this long.
+_GIVE_UP_SECONDS = 120
+
+
+class Service:
+    """Use it in a with block. `on_record` hears of each record once it is in the log."""
+
+    def __init__(self, config: Config, on_record: Callable[[Record], None] = lambda record: None) -> None:
+        if not config.destinations:
+            raise InputError("There is no destination. Add [[destinations]] with a url, or pass --destination URL.")
+        self.config = config
+        self.cancel = threading.Event()
+        self.tors = TorPair(config, self.cancel)
+        self.ledger = Ledger()
+        load = Load(config.estimator.clients, config.estimator.client_bandwidth)
+        self._tracker = Tracker(build_estimator(config.estimator.method, load))
+        self.estimates = self._tracker.estimates()
+        self.published_at = 0.0
+        self._on_record = on_record
+        self._epoch = 0
+        self._started = time.time()
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        paths = self.config.paths
+        with contextlib.ExitStack() as stack:
+            for folder in dict.fromkeys([paths.log_folder.resolve(), paths.home.resolve()]):
+                stack.enter_context(locked(folder))
+            self.log = stack.enter_context(contextlib.closing(LogWriter(paths.log_folder)))
+            self._resume()
+            stack.callback(self.tors.close)
+            self.tors.start()
+            self.scanner = Scanner(self.config, self.tors, self.cancel)
+            self.scanner.priority.last_attempt.update(self.ledger.last_attempt)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def run(self, epochs: int | None = None) -> None:
+        """Without `epochs`, for ever, at one epoch a period. With it, each epoch is one whole pass."""
+        last_published = -math.inf
+        for number in range(1, epochs + 1) if epochs else itertools.count(1):
+            consensus = self.scanner.network.consensus
+            period = self.config.scanner.period or max(consensus.fresh_until - consensus.valid_after, 10)
+            started = time.monotonic()
+            records = self.scan_epoch(math.inf if epochs else period)
+            pairs = sum(record.type == "pair" for record in records)
+            logger.info("Epoch %d: %d relays measured, %d attempts failed", number, pairs, len(records) - pairs)
+            if pairs and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
+                self._publish_or_warn()
+                last_published = time.monotonic()
+            self._tidy()
+            while not epochs and time.monotonic() < started + period:
+                if self.cancel.wait(1):
+                    raise Cancelled
+                self.tors.network()
+        if self.ledger.newest < self._started:
+            raise DiProberError(f"No relay could be measured. `diprober status --log {self.log.folder}` has the causes.")
+
+    def scan_epoch(self, seconds: float = math.inf) -> list[Record]:
+        # Epochs never run backwards, whatever the clock does.
+        self._epoch = max(self._epoch + 1, int(time.time()))
+        records: list[Record] = []
+
+        def emit(record: Record) -> None:
+            self.log.append([record])
+            records.append(record)
+            self._on_record(record)
+
+        self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf)
+        self._take(from_records(records))
+        self.estimates = found = self._tracker.estimates()
+        if found.low is not None and found.high is not None:
+            widths = ((found.high - found.low) / found.capacity).tolist()
+            self.scanner.priority.uncertainty = dict(zip(found.fingerprints, widths, strict=True))
+        return records
+
+    def bandwidth_file(self) -> str:
+        config = self.config
+        headers = {
+            "generator_started": format_time(self._started),
+            "scanner_country": config.scanner.country,
+            "destinations_countries": ",".join(sorted({d.country for d in config.destinations})),
+            "tor_version": self.tors.version,
+        }
+        options = FileOptions(config.publish.scale_to_consensus, config.publish.max_share, headers)
+        current = {relay.fingerprint: relay.record(time=0) for relay in measurable(self.tors.network(), config.scanner)}
+        return bandwidth_file(self.estimates.as_dict(), self.ledger, time.time(), options, current)
+
+    def _publish_or_warn(self) -> None:
+        try:
+            publish(self.bandwidth_file(), self.config.paths.bandwidth_folder, time.time(), self.config.publish.keep)
+            self.published_at = time.time()
+        except DiProberError as error:
+            logger.error("%s", error)
+
+    def _resume(self) -> None:
+        """A day at a time, which bounds the memory that it takes."""
+        for path in log_files(self.log.folder)[-RECENT_DAYS - 1 :]:
+            self._take(load_measurements([path]))
+        if self.ledger.last_attempt:
+            logger.info("Resuming with %d relays from %s", len(self.ledger.last_attempt), self.log.folder)
+
+    def _take(self, measurements: Measurements) -> None:
+        self._tracker.feed(measurements.pairs)
+        self.ledger.add(measurements)
+        self._epoch = max(self._epoch, int(measurements.pairs.epoch.max(initial=0)))
+
+    def _tidy(self) -> None:
+        keep = self.config.paths.keep_logs
+        self.ledger.forget_before(self.ledger.newest - keep)
+        attempts = self.scanner.priority.last_attempt
+        self.scanner.priority.last_attempt = {r: at for r, at in attempts.items() if r in self.ledger.last_attempt}
+        try:
+            self.log.tidy(time.time(), keep)
+        except (OSError, DiProberError) as error:
+            logger.error("Old logs could not be compressed: %s", error)

@@ -1,0 +1,47 @@
+"""Limits on the scanner's own bandwidth and on how fast it builds circuits."""
+
+import threading
+import time
+from collections.abc import Mapping
+
+
+class Meter:
+    """Counts all probes' bytes, and holds their sum to `limit` bytes/s."""
+
+    _BURST_SECONDS = 0.25
+
+    def __init__(self, limit: float | None = None) -> None:
+        self._limit = limit
+        self._lock = threading.Lock()
+        self._free_at = 0.0
+        self.total = 0
+        self.last_throttled = -float("inf")
+
+    def count(self, size: int) -> float:
+        """How long the caller must wait before it reads again."""
+        with self._lock:
+            self.total += size
+            if self._limit is None:
+                return 0.0
+            now = time.monotonic()
+            self._free_at = max(self._free_at, now - self._BURST_SECONDS) + size / self._limit
+            if self._free_at > now:
+                self.last_throttled = now
+            return max(self._free_at - now, 0.0)
+
+
+class CircuitPacer:
+    """Relays ban an address that builds circuits too fast (dos.c). This stays at half of their limits."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._drained_at: dict[str, float] = {}
+
+    def delay(self, first_hop: str, params: Mapping[str, int], now: float) -> float:
+        """Book one circuit, and say how long to wait before building it."""
+        interval = 2 / max(params.get("DoSCircuitCreationRate", 3), 1)
+        burst = max(params.get("DoSCircuitCreationBurst", 90) // 2, 1)
+        with self._lock:
+            self._drained_at = {hop: at for hop, at in self._drained_at.items() if at > now}
+            self._drained_at[first_hop] = self._drained_at.get(first_hop, now) + interval
+            return max(self._drained_at[first_hop] - now - burst * interval, 0.0)

@@ -1,0 +1,65 @@
+"""A tor process that cannot outlive us."""
+
+import os
+import socket
+import subprocess
+from collections.abc import Iterable
+from pathlib import Path
+
+from estimator.errors import DiProberError
+from prober.programs import find_program
+
+
+def torrc_string(text: object) -> str:
+    """`text` as one torrc value, whatever characters it holds."""
+    escaped = (chr(b) if 32 <= b < 127 and b not in b'"\\' else f"\\x{b:02x}" for b in os.fsencode(str(text)))
+    return '"' + "".join(escaped) + '"'
+
+
+def write_torrc(folder: Path, lines: Iterable[str]) -> list[str]:
+    """Write folder/torrc, and return the command that runs tor on it and on no system-wide defaults."""
+    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    folder = folder.resolve()
+    (folder / "torrc").write_text("\n".join([f"DataDirectory {torrc_string(folder)}", *lines, ""]))
+    (folder / "defaults").write_text("")
+    return [find_program("tor"), "-f", str(folder / "torrc"), "--defaults-torrc", str(folder / "defaults")]
+
+
+class TorProcess:
+    """`control` is an owning control connection: tor exits when it closes, even if we die by SIGKILL."""
+
+    def __init__(self, folder: Path, lines: Iterable[str]) -> None:
+        self.folder = folder
+        command = write_torrc(folder, ["Log notice stdout", "ShutdownWaitLength 0", *lines])
+        self.control, theirs = socket.socketpair()
+        self._log = folder / "tor.log"
+        if self._log.exists():
+            self._log.replace(folder / "tor.previous.log")
+        with theirs, open(self._log, "ab") as log:
+            self._process = subprocess.Popen(
+                [*command, "__OwningControllerFD", str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,  # Ctrl-C is for us; we then stop tor in order.
+            )
+        self.pid = self._process.pid
+
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    def failure(self, what: str) -> DiProberError:
+        lines = self._log.read_text(errors="replace").splitlines()
+        complaints = [line.split("] ", 1)[-1] for line in lines if "[warn]" in line or "[err]" in line]
+        said = " / ".join((complaints or lines)[-3:])
+        return DiProberError(f"tor {what}. It said: {said} (see {self._log})")
+
+    def stop(self) -> None:
+        self._process.terminate()
+        try:
+            self._process.wait(2)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self.control.close()

@@ -1,0 +1,1 @@
+"""The flow-level simulator, and the private network of real tor processes."""

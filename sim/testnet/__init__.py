@@ -1,0 +1,1 @@
+"""A private Tor network whose relays have known capacities."""
