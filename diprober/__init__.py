@@ -1,1 +1,40 @@
-"""DiProber."""
+"""DiProber measures the capacity of Tor relays. What this module exports is the public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from diprober.api import estimate, load, simulate
+    from estimator.errors import DiProberError, InputError
+    from estimator.formats.measurements import Measurements
+    from estimator.interface import Capacities, Estimator
+    from estimator.pairs import Pairs
+    from estimator.tracker import Estimates
+    from sim.flow.results import Outcome
+
+__all__ = [
+    "Capacities",
+    "DiProberError",
+    "Estimates",
+    "Estimator",
+    "InputError",
+    "Measurements",
+    "Outcome",
+    "Pairs",
+    "estimate",
+    "load",
+    "simulate",
+]
+
+# Imported on first use, since the command line passes through here and must start at once.
+_HOMES = ("estimator.errors", "estimator.pairs", "estimator.interface", "diprober.api")
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'diprober' has no attribute {name!r}")
+    return next(getattr(module, name) for module in map(import_module, _HOMES) if hasattr(module, name))
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,12 +5,17 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
+from diprober.report.data import Subject
+from diprober.report.page import render
 from diprober.tables import describe_load, estimates_csv, estimates_table, mean_error
 from estimator.formats.files import write_atomically
+from estimator.formats.inputs import load_measurements
 from estimator.formats.publishing import LATEST
 from estimator.formats.record import Record
 from estimator.formats.table import csv_text
 from estimator.formats.values import format_rate
+from estimator.interface import Load
+from estimator.methods.names import SELF_CALIBRATING
 from prober.config import EstimatorConfig, PathsConfig
 from prober.lock import locked
 from prober.programs import find_program
@@ -29,23 +34,41 @@ def run_demo(out: Path, load: LoadName, epochs: int, relays: int, seed: int, met
         find_program(program)
     network = PrivateNetwork(out / ".network", relays, seed, load)
     estimator = EstimatorConfig(method)
-    if method != "diprober-net":
+    if method != SELF_CALIBRATING:
         told = network.true_load()
         estimator = EstimatorConfig(method, told.clients, round(told.client_bandwidth or 1))
-        logger.info("%s is told --clients %g --client-bandwidth %d", method, told.clients, estimator.client_bandwidth)
+        logger.info(
+            "%s is told --clients %g --client-bandwidth %d", method, told.clients, estimator.client_bandwidth
+        )
     with locked(out):
         _set_aside_earlier_results(out)
-        logger.info("Starting %d tor relays (seed %d); their first consensus takes about 25 s", len(network.hosts), seed)
+        logger.info(
+            "Starting %d tor relays (seed %d); their first consensus takes about 25 s",
+            len(network.hosts),
+            seed,
+        )
         with network:
             write_truth(network, out / "truth.csv")
             config = network.scanner_config(PathsConfig(network.folder / "scanner", out / "log"))
             with Service(replace(config, estimator=estimator), show_record) as service:
                 logger.info("Scanning %d shaped relays %d times, with load %r", relays, epochs, load)
                 for number, _ in enumerate(run_epochs(network, service, epochs), 1):
-                    write_atomically(out / "estimates.csv", estimates_csv(service.estimates, service.ledger.latest))
+                    write_atomically(
+                        out / "estimates.csv", estimates_csv(service.estimates, service.ledger.latest)
+                    )
                     write_atomically(out / LATEST, service.bandwidth_file())
                     error = mean_error(service.estimates.as_dict(), network.truth)
-                    logger.info("Epoch %d of %d: mean error %.1f%%. Waiting for the consensus to carry it", number, epochs, 100 * error)
+                    logger.info(
+                        "Epoch %d of %d: mean error %.1f%%. Waiting for the consensus to carry it",
+                        number,
+                        epochs,
+                        100 * error,
+                    )
+        measurements = load_measurements([out / "log"])
+        given = Load(estimator.clients, estimator.client_bandwidth)
+        write_atomically(
+            out / "report.html", render(Subject(measurements, (method,), given, truth=network.truth))
+        )
     if service.estimates.load:
         logger.info("%s", describe_load(service.estimates.load))
     table = estimates_table(service.estimates, service.ledger.latest, network.truth)
@@ -60,9 +83,21 @@ def write_truth(network: PrivateNetwork, path: Path) -> None:
 def show_record(record: Record) -> None:
     if record.m1 and record.m2:
         marks = f"  ({', '.join(record.marks)})" if record.marks else ""
-        logger.info("  %-19s m1 %11s   m2 %11s%s", record.nickname, format_rate(record.m1), format_rate(record.m2), marks)
+        logger.info(
+            "  %-19s m1 %11s   m2 %11s%s",
+            record.nickname,
+            format_rate(record.m1),
+            format_rate(record.m2),
+            marks,
+        )
     else:
-        logger.info("  %-19s failed: %s (%s; at fault: %s)", record.nickname, record.cause, record.detail, record.blame)
+        logger.info(
+            "  %-19s failed: %s (%s; at fault: %s)",
+            record.nickname,
+            record.cause,
+            record.detail,
+            record.blame,
+        )
 
 
 def _set_aside_earlier_results(out: Path) -> None:

@@ -19,7 +19,9 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: 
     widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
     lines = (
-        "  ".join(cell.ljust(widths[i]) if i < text_columns else cell.rjust(widths[i]) for i, cell in enumerate(row))
+        "  ".join(
+            cell.ljust(widths[i]) if i < text_columns else cell.rjust(widths[i]) for i, cell in enumerate(row)
+        )
         for row in cells
     )
     return "".join(line.rstrip() + "\n" for line in lines)
@@ -57,7 +59,7 @@ def estimates_csv(estimates: Estimates, described: Mapping[str, Record]) -> str:
 
 
 def estimates_json(estimates: Estimates, described: Mapping[str, Record], method: str) -> str:
-    load = asdict(estimates.load) | {"identified": estimates.load.identified} if estimates.load else None
+    load = asdict(estimates.load) if estimates.load else None
     return to_json({"method": method, "load": load, "relays": estimate_rows(estimates, described)})
 
 
@@ -70,7 +72,9 @@ def estimates_table(
     lines = []
     for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"]):
         relay = row["fingerprint"]
-        lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
+        lines.append(
+            [row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)]
+        )
         if truth:
             true = truth.get(relay)
             lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]

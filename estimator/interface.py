@@ -1,6 +1,5 @@
 """What every estimation method offers."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -44,10 +43,8 @@ class InferredLoad:
     """The standard deviation of the logarithm of a probe's rate."""
     uncertainty: float
     """The standard deviation of the logarithm of the clients' total traffic."""
-
-    @property
-    def identified(self) -> bool:
-        return math.isfinite(self.uncertainty) and self.uncertainty < 0.15
+    identified: bool
+    """False if that uncertainty matters to the capacities; their intervals then allow for it."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +62,8 @@ class Estimator(ABC):
 
     has_scale: bool = True
     """False if the estimates mean something only in proportion to each other."""
+    needs_pairs: bool = True
+    """False if the method can do without m2 and the position probabilities."""
 
     @abstractmethod
     def update(self, pairs: Pairs) -> None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.arrays import Floats, grown
-from estimator.interface import Estimator, InferredLoad
+from estimator.errors import InputError
+from estimator.interface import Capacities, Estimator, InferredLoad
 from estimator.pairs import Pairs
 
 
@@ -36,6 +37,10 @@ class Tracker:
 
     def feed(self, pairs: Pairs) -> None:
         """Take pairs that are sorted by epoch and then by fingerprint."""
+        if self.estimator.needs_pairs and np.isnan(pairs.m2).any():
+            raise InputError(
+                "sbws's results hold one rate, not a pair. Use --method sbws for them, apart from pairs."
+            )
         if pairs.fingerprints is not self._table:
             self._table = pairs.fingerprints
             self._number_in_table = np.array([self._numbers.get(f, -1) for f in self._table], np.int64)
@@ -50,9 +55,13 @@ class Tracker:
         """The relays that have an estimate, sorted by fingerprint."""
         if not self._fingerprints:
             return Estimates([], np.empty(0))
-        found = self.estimator.capacities()
+        return self.named(self.estimator.capacities())
+
+    def named(self, found: Capacities) -> Estimates:
         order = np.array(sorted(range(len(self._fingerprints)), key=self._fingerprints.__getitem__))
         capacity = grown(np.asarray(found.capacity, float), len(order), np.nan)
         order = order[np.isfinite(capacity[order])]
-        low, high = (None if bound is None else bound[order] for bound in (found.low, found.high))
+        low, high = (
+            None if bound is None else np.asarray(bound, float)[order] for bound in (found.low, found.high)
+        )
         return Estimates([self._fingerprints[i] for i in order], capacity[order], low, high, found.load)

@@ -82,7 +82,9 @@ class TorClient:
             self._controller.add_event_listener(self._streams.put, "STREAM")
             self._controller.add_event_listener(self._on_status, "STATUS_CLIENT")
             self._controller.add_event_listener(self._on_descriptors, "NEWDESC")
-            self._socks_port = int(self._controller.get_info("net/listeners/socks").split()[0].strip('"').split(":")[-1])
+            self._socks_port = int(
+                self._controller.get_info("net/listeners/socks").split()[0].strip('"').split(":")[-1]
+            )
         except BaseException as error:
             self.close()
             if isinstance(error, Exception):
@@ -92,7 +94,11 @@ class TorClient:
     def healthy(self) -> bool:
         """False once tor has died, hung up, or left a command unanswered; stem would wait for ever."""
         oldest = min(self._commands.copy().values(), default=time.monotonic())
-        return self.process.running() and self._controller.is_alive() and time.monotonic() - oldest < _COMMAND_DEADLINE
+        return (
+            self.process.running()
+            and self._controller.is_alive()
+            and time.monotonic() - oldest < _COMMAND_DEADLINE
+        )
 
     def info(self, key: str) -> str | None:
         """GETINFO, or None if tor has no answer to it."""
@@ -141,7 +147,13 @@ class TorClient:
         with self._changed:
             self._changed.wait_for(lambda: self._status(circuit) == "CLOSED", 0.3)
         reason = self.closing_reason(circuit)
-        return circuit.path[0] if reason == "CHANNEL_CLOSED" else circuit.path[-1] if "DESTROYED" in reason else ""
+        return (
+            circuit.path[0]
+            if reason == "CHANNEL_CLOSED"
+            else circuit.path[-1]
+            if "DESTROYED" in reason
+            else ""
+        )
 
     def close(self) -> None:
         self.process.stop()
@@ -191,7 +203,11 @@ class TorClient:
             if circuit and event.remote_reason and not circuit.stream_end:
                 circuit.stream_end = event.remote_reason
             with contextlib.suppress(ProbeFailure):
-                if event.status == "NEW" and circuit and self._command(f"ATTACHSTREAM {event.id} {circuit.id}").is_ok():
+                if (
+                    event.status == "NEW"
+                    and circuit
+                    and self._command(f"ATTACHSTREAM {event.id} {circuit.id}").is_ok()
+                ):
                     continue
                 if event.status in ("NEW", "DETACHED"):  # It would wait for us for two minutes.
                     self._command(f"CLOSESTREAM {event.id} 1")

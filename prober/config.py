@@ -1,9 +1,10 @@
 """The scanner's settings. docs/deploying.md describes each."""
 
 import ipaddress
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from estimator.errors import InputError, quoted
@@ -29,9 +30,19 @@ class DestinationConfig:
         except ValueError:
             usable = False
         if not usable or not self.url.isprintable() or " " in self.url:
-            raise InputError(f"The destination {quoted(self.url)} is not a URL like https://example.org/1GiB.")
-        if isinstance(self.verify, str) and not Path(self.verify).exists():
-            raise InputError(f"verify is {quoted(self.verify)}; it must be true, false or a certificate's path.")
+            raise InputError(
+                f"The destination {quoted(self.url)} is not a URL like https://example.org/1GiB."
+            )
+
+    def anchored_at(self, folder: Path) -> Self:
+        if not isinstance(self.verify, str):
+            return self
+        certificate = folder / os.path.expanduser(self.verify)
+        if not os.path.exists(certificate):
+            raise InputError(
+                f"verify is {quoted(self.verify)}; it must be true, false or a certificate's path."
+            )
+        return replace(self, verify=str(certificate))
 
     @property
     def host(self) -> str:
@@ -79,7 +90,9 @@ class ScannerConfig:
         if self.host_number > self.hosts:
             raise InputError(f"host_number is {self.host_number}; it must be from 1 to hosts, {self.hosts}.")
         if self.phase_timeout < self.window + 1:
-            raise InputError("phase_timeout must be at least a second longer than window, or no phase can settle.")
+            raise InputError(
+                "phase_timeout must be at least a second longer than window, or no phase can settle."
+            )
 
 
 @dataclass(frozen=True)
@@ -122,7 +135,9 @@ class TorConfig:
     def __post_init__(self) -> None:
         for line in self.lines:
             if not line.replace("\t", " ").isprintable():
-                raise InputError(f"The tor option {quoted(line)} must be one line. Give each option its own entry.")
+                raise InputError(
+                    f"The tor option {quoted(line)} must be one line. Give each option its own entry."
+                )
 
 
 @dataclass(frozen=True)
@@ -133,3 +148,14 @@ class Config:
     publish: PublishConfig = field(default_factory=PublishConfig)
     paths: PathsConfig = field(default_factory=PathsConfig)
     tor: TorConfig = field(default_factory=TorConfig)
+
+    def anchored_at(self, folder: Path) -> Self:
+        """With the default home and the certificates' paths taken from `folder`."""
+        paths = (
+            replace(self.paths, home=folder / self.paths.home)
+            if self.paths.home == PathsConfig.home
+            else self.paths
+        )
+        return replace(
+            self, paths=paths, destinations=tuple(d.anchored_at(folder) for d in self.destinations)
+        )

@@ -122,7 +122,11 @@ class Destinations:
             logger.info("%s works again", destination.config.public_url)
         destination.fault, destination.failures = None, 0
         if idle:
-            destination.ceiling, destination.ceiling_at, destination.warned_of_ceiling = outcome, self._clock(), False
+            destination.ceiling, destination.ceiling_at, destination.warned_of_ceiling = (
+                outcome,
+                self._clock(),
+                False,
+            )
 
     def _pause(self, destination: Destination, fault: str, earlier_pauses: int) -> None:
         pause = min(_FIRST_PAUSE * 2 ** min(earlier_pauses, 20), _LONGEST_PAUSE)

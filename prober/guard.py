@@ -20,7 +20,10 @@ _PUBLIC_AUTHORITIES = {
     "EFCBE720AB3A82B99F9E953CD5BF50F7EEFC7B97": "154.35.175.225",
     "F533C81CEF0BC0267857C99B2F471ADF249FA232": "128.31.0.39",
 }
-_CURE = "For a private network, list its DirAuthority lines in tor.lines; else set scanner.public_network = true."
+_CURE = (
+    "For a private network, list its DirAuthority lines among the tor options; "
+    "to scan the public one, set public_network = true under [scanner] (in an sbws.ini, under [diprober])."
+)
 
 
 def refuse_public_torrc(lines: Iterable[str]) -> None:
@@ -34,8 +37,14 @@ def refuse_public_torrc(lines: Iterable[str]) -> None:
             raise InputError(f"The tor options name an authority of the public Tor network. {_CURE}")
         if option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY", "DIRSERVER") and len(words) > 1:
             private = True
-        elif option.startswith(("/", "%")) or option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY") or line.endswith("\\"):
-            raise InputError(f"The tor option {line!r} could bring back the public Tor network's authorities. Remove it.")
+        elif (
+            option.startswith(("/", "%"))
+            or option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY")
+            or line.endswith("\\")
+        ):
+            raise InputError(
+                f"The tor option {line!r} could bring back the public Tor network's authorities. Remove it."
+            )
     if not private:
         raise InputError(f"This configuration would scan the public Tor network. {_CURE}")
 

@@ -47,7 +47,9 @@ class Scanner:
 
     def __init__(self, config: Config, tors: TorPair, cancel: threading.Event) -> None:
         self._config, self._cancel = config.scanner, cancel
-        self.equipment = Equipment(config.scanner, tors, Destinations(config.destinations), Meter(config.scanner.max_bandwidth))
+        self.equipment = Equipment(
+            config.scanner, tors, Destinations(config.destinations), Meter(config.scanner.max_bandwidth)
+        )
         self.priority = Priority()
         self._pacer = CircuitPacer()
         self._rng = random.Random()
@@ -64,7 +66,13 @@ class Scanner:
         relays = measurable(self.network, self._config)
         return [relay.fingerprint for relay in relays if is_ours(relay.fingerprint, self._config)]
 
-    def scan(self, epoch: int, emit: Callable[[Record], None], seconds: float = math.inf, patience: float = math.inf) -> None:
+    def scan(
+        self,
+        epoch: int,
+        emit: Callable[[Record], None],
+        seconds: float = math.inf,
+        patience: float = math.inf,
+    ) -> None:
         """Measure each relay once, starting none after `seconds` or after `patience` seconds of idleness.
 
         Raises Cancelled if told to stop.
@@ -80,9 +88,16 @@ class Scanner:
                 busy_at = time.monotonic() if self._running else busy_at
                 if self._cancel.is_set():
                     raise Cancelled
-                if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS or not self.equipment.tors.healthy():
+                if (
+                    time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS
+                    or not self.equipment.tors.healthy()
+                ):
                     self._adopt(self.equipment.tors.network())
-                while len(self._running) < self._config.slots and time.monotonic() < closing and self._start_one():
+                while (
+                    len(self._running) < self._config.slots
+                    and time.monotonic() < closing
+                    and self._start_one()
+                ):
                     pass
                 self._collect(wait=0.1)
                 self._abandon_stuck()
@@ -97,7 +112,9 @@ class Scanner:
             self._pools: dict[str, HelperPool] = {}
 
     def _start_one(self) -> bool:
-        if not self._waiting or (self._running and time.monotonic() - self.equipment.meter.last_throttled < 1):
+        if not self._waiting or (
+            self._running and time.monotonic() - self.equipment.meter.last_throttled < 1
+        ):
             return False
         destination = self.equipment.destinations.choose()
         if destination is None:
@@ -110,7 +127,11 @@ class Scanner:
                 self._waiting.remove(job)
                 if isinstance(error, ProbeFailure):
                     details = {"cause": error.cause, "detail": error.detail, "blame": error.blame}
-                    self._log(self.network.relays[job.fingerprint].record(time=time.time(), type="failure", **details))
+                    self._log(
+                        self.network.relays[job.fingerprint].record(
+                            time=time.time(), type="failure", **details
+                        )
+                    )
                 return True
             if route:
                 params = self.network.consensus.params
@@ -130,7 +151,9 @@ class Scanner:
         now = time.monotonic()
         self._shunned_until = {relay: until for relay, until in self._shunned_until.items() if until > now}
         try:
-            route = self._pools[url].route(target, busy, {*self._shunned_until, *job.tried_helpers}, job.as_entry)
+            route = self._pools[url].route(
+                target, busy, {*self._shunned_until, *job.tried_helpers}, job.as_entry
+            )
         except NoHelperError as error:
             logger.warning("The network is too small to measure %s: %s", job.fingerprint, error)
             raise ProbeFailure("no-helper", str(error), blame="scanner") from None
@@ -176,7 +199,9 @@ class Scanner:
 
     def _abandon_stuck(self) -> None:
         for attempt in [attempt for attempt in self._running if time.monotonic() > attempt.deadline]:
-            logger.error("The measurement of %s is stuck; going on without it", attempt.route.target.fingerprint)
+            logger.error(
+                "The measurement of %s is stuck; going on without it", attempt.route.target.fingerprint
+            )
             attempt.cancel.set()
             self._running[attempt].free_retries = 0
             self._conclude(attempt, attempt.failed(ProbeFailure("stuck", "the worker hung", blame="scanner")))

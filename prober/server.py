@@ -70,12 +70,16 @@ class FileHandler(BaseHTTPRequestHandler):
 class DestinationServer(ThreadingHTTPServer):
     request_queue_size = 128
 
-    def __init__(self, host: str = "127.0.0.1", port: int = 0, handler: type[FileHandler] = FileHandler) -> None:
+    def __init__(
+        self, host: str = "127.0.0.1", port: int = 0, handler: type[FileHandler] = FileHandler
+    ) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__((host, port), handler)
         except OSError as error:
-            raise InputError(f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --port or --host.") from None
+            raise InputError(
+                f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --port or --host."
+            ) from None
         self.block = memoryview(random.Random(0).randbytes(_BLOCK_BYTES))
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}/file"
 

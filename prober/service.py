@@ -32,6 +32,7 @@ logger = logging.getLogger(__name__)
 
 # A scan of a set number of epochs should end, so it gives up when it has recorded nothing for this long.
 _GIVE_UP_SECONDS = 120
+NO_DESTINATION = "There is no destination. Add [[destinations]] with a url, or pass --destination URL."
 
 
 class Service:
@@ -39,7 +40,7 @@ class Service:
 
     def __init__(self, config: Config, on_record: Callable[[Record], None] = lambda record: None) -> None:
         if not config.destinations:
-            raise InputError("There is no destination. Add [[destinations]] with a url, or pass --destination URL.")
+            raise InputError(NO_DESTINATION)
         self.config = config
         self.cancel = threading.Event()
         self.tors = TorPair(config, self.cancel)
@@ -79,8 +80,12 @@ class Service:
             started = time.monotonic()
             records = self.scan_epoch(math.inf if epochs else period)
             pairs = sum(record.type == "pair" for record in records)
-            logger.info("Epoch %d: %d relays measured, %d attempts failed", number, pairs, len(records) - pairs)
-            if pairs and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
+            logger.info(
+                "Epoch %d: %d relays measured, %d attempts failed", number, pairs, len(records) - pairs
+            )
+            if pairs and (
+                number == epochs or time.monotonic() - last_published >= self.config.publish.interval
+            ):
                 self._publish_or_warn()
                 last_published = time.monotonic()
             self._tidy()
@@ -89,7 +94,9 @@ class Service:
                     raise Cancelled
                 self.tors.network()
         if self.ledger.newest < self._started:
-            raise DiProberError(f"No relay could be measured. `diprober status --log {self.log.folder}` has the causes.")
+            raise DiProberError(
+                f"No relay could be measured. `diprober status --log {self.log.folder}` has the causes."
+            )
 
     def scan_epoch(self, seconds: float = math.inf) -> list[Record]:
         # Epochs never run backwards, whatever the clock does.
@@ -118,12 +125,20 @@ class Service:
             "tor_version": self.tors.version,
         }
         options = FileOptions(config.publish.scale_to_consensus, config.publish.max_share, headers)
-        current = {relay.fingerprint: relay.record(time=0) for relay in measurable(self.tors.network(), config.scanner)}
+        current = {
+            relay.fingerprint: relay.record(time=0)
+            for relay in measurable(self.tors.network(), config.scanner)
+        }
         return bandwidth_file(self.estimates.as_dict(), self.ledger, time.time(), options, current)
 
     def _publish_or_warn(self) -> None:
         try:
-            publish(self.bandwidth_file(), self.config.paths.bandwidth_folder, time.time(), self.config.publish.keep)
+            publish(
+                self.bandwidth_file(),
+                self.config.paths.bandwidth_folder,
+                time.time(),
+                self.config.publish.keep,
+            )
             self.published_at = time.time()
         except DiProberError as error:
             logger.error("%s", error)
@@ -144,7 +159,9 @@ class Service:
         keep = self.config.paths.keep_logs
         self.ledger.forget_before(self.ledger.newest - keep)
         attempts = self.scanner.priority.last_attempt
-        self.scanner.priority.last_attempt = {r: at for r, at in attempts.items() if r in self.ledger.last_attempt}
+        self.scanner.priority.last_attempt = {
+            r: at for r, at in attempts.items() if r in self.ledger.last_attempt
+        }
         try:
             self.log.tidy(time.time(), keep)
         except (OSError, DiProberError) as error:

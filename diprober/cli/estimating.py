@@ -15,6 +15,7 @@ from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, check_met
 
 if TYPE_CHECKING:
     from estimator.formats.measurements import Measurements
+    from estimator.interface import Load
 
 logger = logging.getLogger(__name__)
 
@@ -29,19 +30,31 @@ class Format(StrEnum):
 
 
 Inputs = Annotated[
-    list[str], typer.Argument(metavar="INPUT...", help="Logs, pairs tables or sbws results: files, folders, or - for standard input.")
+    list[str],
+    typer.Argument(
+        metavar="INPUT...",
+        help="Logs, pairs tables or sbws results: files, folders, or - for standard input.",
+    ),
 ]
-Clients = Annotated[float | None, typer.Option(metavar="N", help="The mean number of client flows. Inferred if left out.")]
+Clients = Annotated[
+    float | None, typer.Option(metavar="N", help="The mean number of client flows. Inferred if left out.")
+]
 ClientBandwidth = Annotated[
-    str | None, typer.Option(metavar="RATE", help="A flow's mean rate, such as 13000 or 13kB/s. Inferred if left out.")
+    str | None,
+    typer.Option(metavar="RATE", help="A flow's mean rate, such as 13000 or 13kB/s. Inferred if left out."),
 ]
 Consensus = Annotated[
-    list[Path] | None, typer.Option(metavar="PATH", help="Consensus files or folders, for tables without p_* columns.")
+    list[Path] | None,
+    typer.Option(metavar="PATH", help="Consensus files or folders, for tables without p_* columns."),
 ]
-Since = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out what came before this time (UTC).")]
+Since = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Leave out what came before this time (UTC).")
+]
 Until = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out this time and what came after.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Stop at the first bad row.")]
-Tolerance = Annotated[float, typer.Option(metavar="X", help="The paper's methods: how far m1 / (2 m2) may be from 1 in case 1.")]
+Tolerance = Annotated[
+    float, typer.Option(metavar="X", help="The paper's methods: how far m1 / (2 m2) may be from 1 in case 1.")
+]
 
 
 @commands.command(
@@ -55,46 +68,110 @@ def estimate(
     method: Method = DEFAULT_METHOD,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
-    format: Annotated[Format, typer.Option(case_sensitive=False, help="v3bw is Tor's bandwidth file.")] = Format.table,
+    format: Annotated[
+        Format, typer.Option(case_sensitive=False, help="v3bw is Tor's bandwidth file.")
+    ] = Format.table,
     output: Output = None,
     consensus: Consensus = None,
     since: Since = None,
     until: Until = None,
     strict: Strict = False,
     tolerance: Tolerance = DEFAULT_TOLERANCE,
-    scale_to_consensus: Annotated[bool, typer.Option("--scale-to-consensus", help="v3bw: match the consensus's total.")] = False,
-    max_share: Annotated[float | None, typer.Option(metavar="X", help="v3bw: the most of the total for one relay, such as 0.05.")] = None,
+    scale_to_consensus: Annotated[
+        bool, typer.Option("--scale-to-consensus", help="v3bw: match the consensus's total.")
+    ] = False,
+    max_share: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="v3bw: the most of the total for one relay, such as 0.05."),
+    ] = None,
 ) -> None:
     """Estimate capacities from logs or pairs tables."""
     from diprober import tables
     from estimator.formats.bandwidth_file import FileOptions, bandwidth_file
     from estimator.formats.ledger import Ledger
     from estimator.formats.publishing import check_replacement
-    from estimator.formats.values import parse_bytes
-    from estimator.interface import Load
     from estimator.methods.registry import build_estimator
     from estimator.tracker import Tracker
 
     method, options = check_method(method), FileOptions(scale_to_consensus, max_share)
-    load = Load(clients, None if client_bandwidth is None else parse_bytes(client_bandwidth))
-    tracker = Tracker(build_estimator(method, load, tolerance))
+    tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth), tolerance))
     measurements = _load(inputs, consensus, since, until, strict, output)
     tracker.feed(measurements.pairs)
     estimates = tracker.estimates()
     if estimates.load:
-        logger.log(logging.INFO if estimates.load.identified else logging.WARNING, "%s", tables.describe_load(estimates.load))
+        logger.log(
+            logging.INFO if estimates.load.identified else logging.WARNING,
+            "%s",
+            tables.describe_load(estimates.load),
+        )
     if format is Format.v3bw:
         text = bandwidth_file(estimates.as_dict(), Ledger(measurements), time.time(), options)
         check_replacement(text, output, time.time())
     elif format is Format.json:
         text = tables.estimates_json(estimates, measurements.latest, method)
     else:
-        text = (tables.estimates_csv if format is Format.csv else tables.estimates_table)(estimates, measurements.latest)
+        text = (tables.estimates_csv if format is Format.csv else tables.estimates_table)(
+            estimates, measurements.latest
+        )
     emit(text, output)
 
 
+@commands.command(
+    epilog=example("report diprober-demo/log --output report.html", "report log/ --compare sbws.v3bw")
+)
+def report(
+    inputs: Inputs,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE")] = Path("report.html"),
+    methods: Annotated[
+        list[str] | None,
+        typer.Option("--method", metavar="NAME", help="The first is explained; others stand beside it."),
+    ] = None,
+    compare: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Another scanner's bandwidth file.")
+    ] = None,
+    truth: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="True capacities. [default: a truth.csv beside the log]"),
+    ] = None,
+    clients: Clients = None,
+    client_bandwidth: ClientBandwidth = None,
+    consensus: Consensus = None,
+    since: Since = None,
+    until: Until = None,
+    strict: Strict = False,
+    tolerance: Tolerance = DEFAULT_TOLERANCE,
+) -> None:
+    """Write one HTML page that explains the estimates and works offline."""
+    from diprober.report.data import Subject
+    from diprober.report.page import render
+    from diprober.report.sources import truth_beside
+    from estimator.formats.bandwidth_reader import read_bandwidth_file
+    from estimator.formats.capacities import read_truth
+    from estimator.formats.problems import Problems
+
+    names, load = tuple(map(check_method, methods or [DEFAULT_METHOD])), _given(clients, client_bandwidth)
+    files = {path.name: read_bandwidth_file(path, Problems(strict)) for path in compare or ()}
+    others = {f"{name} ({file.software})": file.weights for name, file in files.items()}
+    measurements = _load(inputs, consensus, since, until, strict, output)
+    true = read_truth(truth) if truth else truth_beside(inputs, measurements.pairs.fingerprints)
+    emit(render(Subject(measurements, names, load, tolerance, true, others)), output)
+    logger.info("Wrote %s", output)
+
+
+def _given(clients: float | None, client_bandwidth: str | None) -> "Load":
+    from estimator.formats.values import parse_bytes
+    from estimator.interface import Load
+
+    return Load(clients, None if client_bandwidth is None else parse_bytes(client_bandwidth))
+
+
 def _load(
-    inputs: list[str], consensus: list[Path] | None, since: str | None, until: str | None, strict: bool, output: Path | None
+    inputs: list[str],
+    consensus: list[Path] | None,
+    since: str | None,
+    until: str | None,
+    strict: bool,
+    output: Path | None,
 ) -> "Measurements":
     from estimator.formats.inputs import load_measurements
     from estimator.formats.times import parse_time
@@ -105,6 +182,10 @@ def _load(
     measurements = load_measurements(inputs, consensus=consensus or (), since=start, until=end, strict=strict)
     if not len(measurements.pairs):
         failures = f", only {len(measurements.failures)} failures" if measurements.failures else ""
-        cure = "Widen --since and --until" if since or until else "Give a log, a pairs table, or a folder of them"
+        cure = (
+            "Widen --since and --until"
+            if since or until
+            else "Give a log, a pairs table, or a folder of them"
+        )
         raise InputError(f"There are no measured pairs in {', '.join(inputs)}{failures}. {cure}.")
     return measurements

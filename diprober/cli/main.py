@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from diprober.cli import estimating, scanning, testnet
+from diprober.cli import estimating, scanning, simulating, testnet
 from diprober.cli.options import example
 from estimator.errors import DiProberError, InputError
 from estimator.formats.values import printable
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for commands in (testnet.commands, scanning.commands, estimating.commands):
+for commands in (testnet.commands, scanning.commands, estimating.commands, simulating.commands):
     app.registered_commands += commands.registered_commands
 app.add_typer(testnet.group, name="testnet")
 
@@ -37,7 +37,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _common(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show warnings and errors only.")] = False,
 ) -> None:
     handler = logging.StreamHandler()

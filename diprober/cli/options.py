@@ -10,7 +10,9 @@ from estimator.methods.names import METHODS
 
 Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random choice.")]
-Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.")
+]
 
 
 def example(*commands: str) -> str:

@@ -2,16 +2,105 @@
 
 import contextlib
 import logging
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from diprober.cli.options import example
+from diprober.cli.options import emit, example
+from estimator.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 commands = typer.Typer()
+
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="DiProber's TOML, or an sbws.ini.")
+]
+Chutney = Annotated[
+    Path | None, typer.Option(metavar="NODES_DIR", help="A chutney network's net/nodes folder.")
+]
+Log = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The log's folder, in place of the configured one.")
+]
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+
+
+@commands.command(
+    epilog=example("scan --chutney chutney/net/nodes --epochs 1", "scan --config /etc/diprober/diprober.toml")
+)
+def scan(
+    config: ConfigFile = None,
+    chutney: Chutney = None,
+    destination: Annotated[
+        str | None, typer.Option(metavar="URL", help="In place of the configured ones.")
+    ] = None,
+    epochs: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Stop after N passes, and print the estimates.")
+    ] = None,
+    log: Log = None,
+    metrics_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, metavar="N", help="Serve Prometheus metrics on loopback.")
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Only check the configuration, and print it as understood.")
+    ] = False,
+) -> None:
+    """Measure relays and write bandwidth files; without --epochs, for ever."""
+    from diprober.scan import checked_config_text, choose_config, run_scan
+    from diprober.tables import estimates_table
+
+    chosen = choose_config(config, chutney, log)
+    if check:
+        emit(checked_config_text(chosen, needs_destination=not (chutney or destination)))
+        return
+    try:
+        service = run_scan(chosen, destination, chutney is not None, epochs, metrics_port)
+    except KeyboardInterrupt:
+        if epochs:
+            raise
+        logger.info("Stopped")
+    else:
+        emit(estimates_table(service.estimates, service.ledger.latest))
+
+
+@commands.command(
+    epilog=example(
+        "status --config /etc/diprober/diprober.toml", "status --log diprober-demo/log --format json"
+    )
+)
+def status(
+    config: ConfigFile = None,
+    chutney: Chutney = None,
+    log: Log = None,
+    max_age: Annotated[str, typer.Option(metavar="TIME", help="Older results are a problem.")] = "6h",
+    format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.table,
+) -> None:
+    """Show coverage, age and failures. The exit status is 0 if all is well, and 1 if not."""
+    from diprober.status import check_health, health_json, health_text
+    from estimator.formats.publishing import LATEST
+    from estimator.formats.values import parse_duration
+
+    bandwidth_file, hosts = None, 1
+    if config or chutney:
+        from diprober.scan import choose_config
+
+        chosen = choose_config(config, chutney, log)
+        log, bandwidth_file, hosts = (
+            chosen.paths.log_folder,
+            chosen.paths.bandwidth_folder / LATEST,
+            chosen.scanner.hosts,
+        )
+    if log is None:
+        raise InputError("Give --config FILE, --chutney NODES_DIR or --log DIR.")
+    health = check_health(log, bandwidth_file, parse_duration(max_age), hosts)
+    emit((health_json if format is Format.json else health_text)(health, log))
+    raise typer.Exit(1 if health.problems else 0)
 
 
 @commands.command(epilog=example("serve --port 8080"))

@@ -18,7 +18,11 @@ logger = logging.getLogger(__name__)
 commands = typer.Typer()
 group = typer.Typer(
     help="The private network alone: start it, run commands inside it, stop it.",
-    epilog=example("testnet start", "testnet run -- diprober scan --config testnet/scanner.toml --epochs 1", "testnet stop"),
+    epilog=example(
+        "testnet start",
+        "testnet run -- diprober scan --config testnet/scanner.toml --epochs 1",
+        "testnet stop",
+    ),
     no_args_is_help=True,
 )
 
@@ -29,7 +33,9 @@ class Load(StrEnum):
     full = "full"
 
 
-LoadOption = Annotated[Load, typer.Option(case_sensitive=False, help="Background clients: none, capped or greedy.")]
+LoadOption = Annotated[
+    Load, typer.Option(case_sensitive=False, help="Background clients: none, capped or greedy.")
+]
 Relays = Annotated[int, typer.Option(min=6, max=60, metavar="N", help="How many shaped relays.")]
 Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The network's folder.")]
 
@@ -49,7 +55,7 @@ def demo(
     from diprober.demo import run_demo
 
     emit(run_demo(out, load.value, epochs, relays, seed, method))
-    logger.info("The results are in %s", out)
+    logger.info("The results are in %s; open %s to see why", out, out / "report.html")
 
 
 @commands.command(epilog=example("setup"))
@@ -61,15 +67,23 @@ def setup() -> None:
 
 
 @group.command(epilog=example("testnet start --load under"))
-def start(folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1) -> None:
+def start(
+    folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1
+) -> None:
     """Start the network in the background."""
     logger.info("Starting the network; its first consensus takes about 25 s")
     background.start(folder, [f"--load={load}", f"--relays={relays}", f"--seed={seed}"])
-    logger.info("Ready. %s configures a scanner for it, and %s has the truth", folder / "scanner.toml", folder / "truth.csv")
+    logger.info(
+        "Ready. %s configures a scanner for it, and %s has the truth",
+        folder / "scanner.toml",
+        folder / "truth.csv",
+    )
 
 
 @group.command(epilog=example("testnet hold --load full"))
-def hold(folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1) -> None:
+def hold(
+    folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1
+) -> None:
     """Run the network in the foreground, until Ctrl-C."""
     namespace.isolate()
     from diprober.held_network import hold_network

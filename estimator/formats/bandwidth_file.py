@@ -34,7 +34,9 @@ class FileOptions:
 
     def __post_init__(self) -> None:
         if self.max_share is not None and not 0 < self.max_share <= 1:
-            raise InputError(f"The largest share must be above 0 and at most 1, such as 0.05, not {self.max_share}.")
+            raise InputError(
+                f"The largest share must be above 0 and at most 1, such as 0.05, not {self.max_share}."
+            )
 
 
 def bandwidth_file(
@@ -68,7 +70,11 @@ def bandwidth_file(
     headers = _headers(ledger, counts, len(eligible), network, newest, now) | dict(options.headers)
     lines = [str(int(newest)), "version=1.6.0", *_pairs(headers), "====="]
     for relay in sorted(described):
-        keys = _relay_keys(described[relay], counts[relay], ledger.last_success.get(relay) or ledger.last_attempt.get(relay, newest))
+        keys = _relay_keys(
+            described[relay],
+            counts[relay],
+            ledger.last_success.get(relay) or ledger.last_attempt.get(relay, newest),
+        )
         keys |= {} if relay in bw else {"unmeasured": 1, "vote": 0}
         keys |= {} if enough else {"under_min_report": 1, "vote": 0}
         lines.append(" ".join([f"bw={bw.get(relay, 1)}", f"node_id=${relay}", *_pairs(keys)]))

@@ -56,7 +56,11 @@ class LogWriter:
                 self._write(path, msgspec.json.Encoder().encode_lines(self._waiting))
             except OSError as error:
                 if self.fault is None:
-                    logger.error("Cannot write %s: %s. Records wait in memory until that is fixed", path, error.strerror)
+                    logger.error(
+                        "Cannot write %s: %s. Records wait in memory until that is fixed",
+                        path,
+                        error.strerror,
+                    )
                 self.fault = error.strerror
             else:
                 self._waiting.clear()
@@ -65,7 +69,9 @@ class LogWriter:
     def close(self) -> None:
         self.append([])
         if self._waiting:
-            raise DiProberError(f"{len(self._waiting)} records could not be written to {self.folder}: {self.fault}.")
+            raise DiProberError(
+                f"{len(self._waiting)} records could not be written to {self.folder}: {self.fault}."
+            )
 
     def _write(self, path: Path, data: bytes) -> None:
         with open(path, "a+b", buffering=0) as file:

@@ -29,7 +29,9 @@ class ConsensusArchive:
         self._places: dict[str, int] = {}
         by_start = {}
         for document in documents:
-            places = [self._places.setdefault(relay.fingerprint, len(self._places)) for relay in document.relays]
+            places = [
+                self._places.setdefault(relay.fingerprint, len(self._places)) for relay in document.relays
+            ]
             rows = np.full((len(self._places), 4), np.nan)
             rows[places] = np.c_[document.probabilities, document.weights]
             by_start[document.valid_after] = (document.valid_until, rows)
@@ -51,7 +53,9 @@ class ConsensusArchive:
         return [float(value) for value in rows[place]]
 
 
-def read_pairs_table(text: str, path: object, into: Collector, problems: Problems, archive: ConsensusArchive) -> None:
+def read_pairs_table(
+    text: str, path: object, into: Collector, problems: Problems, archive: ConsensusArchive
+) -> None:
     table = read_table(text, path, ("time", "fingerprint", "m1", "m2"), (*_POSITIONS, "nickname"), problems)
     absent = [name for name in _POSITIONS if name not in table.columns]
     if absent and not archive:

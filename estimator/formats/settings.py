@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import math
+import os
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
@@ -16,7 +17,16 @@ from estimator.formats.numbers import parse_number
 from estimator.formats.values import parse_bytes, parse_duration, parse_fingerprint
 
 _Settings = TypeVar("_Settings")
-_TRUTHS = {"true": True, "on": True, "yes": True, "1": True, "false": False, "off": False, "no": False, "0": False}
+_TRUTHS = {
+    "true": True,
+    "on": True,
+    "yes": True,
+    "1": True,
+    "false": False,
+    "off": False,
+    "no": False,
+    "0": False,
+}
 _MAX_SETTINGS_BYTES = 2**20
 
 
@@ -56,7 +66,9 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
             raise InputError(f"{path} is nested too deeply to be a settings file.") from None
         except ValueError as error:
             cause = error
-    raise InputError(f'{path} is not valid TOML: {cause}. Text needs quotes, as in load = "full"; decimals take a point.')
+    raise InputError(
+        f'{path} is not valid TOML: {cause}. Text needs quotes, as in load = "full"; decimals take a point.'
+    )
 
 
 def normal_key(key: str) -> str:
@@ -104,7 +116,13 @@ def _convert(hint: Any, value: Any, folder: Path | None, name: str) -> Any:
         is_text = str in arguments and isinstance(value, str) and value.strip().lower() not in _TRUTHS
         return _convert(str if is_text else arguments[0], value, folder, name)
     if origin is tuple:
-        items = value if isinstance(value, list | tuple) else value.splitlines() if isinstance(value, str) else [value]
+        items = (
+            value
+            if isinstance(value, list | tuple)
+            else value.splitlines()
+            if isinstance(value, str)
+            else [value]
+        )
         return tuple(_convert(arguments[0], item, folder, name) for item in items if item != "")
     if origin is Literal:
         if (word := str(value).strip().lower()) not in arguments:
@@ -125,7 +143,9 @@ def _annotated(hint: Any, notes: tuple[Any, ...], value: Any, folder: Path | Non
     value = _convert(hint, value, folder, name)
     for note in notes:
         if isinstance(note, Between) and value is not None and not note.low <= value <= note.high:
-            raise InputError(f"{name} is {value:,.10g}; it must be from {note.low:,.10g} to {note.high:,.10g}.")
+            raise InputError(
+                f"{name} is {value:,.10g}; it must be from {note.low:,.10g} to {note.high:,.10g}."
+            )
     return value
 
 
@@ -135,7 +155,7 @@ def _scalar(hint: type, value: Any, folder: Path | None, name: str) -> Any:
     if hint is str and isinstance(value, str | Path):
         return str(value).strip()
     if hint is Path and isinstance(value, str | Path) and "\0" not in str(value):
-        return (folder or Path()) / Path(value).expanduser()
+        return (folder or Path()) / os.path.expanduser(value)
     if hint in (int, float) and not isinstance(value, bool):
         try:
             number = parse_number(value, None) if isinstance(value, str) else float(value)

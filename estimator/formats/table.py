@@ -57,7 +57,9 @@ def read_table(
             raise InputError(f"{path}, line {start + 1}: two columns are named {name}. Rename or remove one.")
     numbers, rows = [], []
     needed = max(places.values()) + 1
-    reader = csv.reader((line + "\n" for line in lines[start + 1 :]), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        (line + "\n" for line in lines[start + 1 :]), delimiter=delimiter, skipinitialspace=True
+    )
     end = start + 1
     try:
         for row in reader:
@@ -115,6 +117,8 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _inert(cell: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))):
+    if isinstance(cell, str) and (
+        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    ):
         return f"'{cell}"
     return cell

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimator.arrays import Floats, Ints, compiled, grown
+from estimator.arrays import Floats, Ints, compiled, grown, lean
 
 BIN_RATIO = 1.02
 CENTRES = 100.0 * BIN_RATIO ** np.arange(1000)  # 100 B/s to 39 GB/s
@@ -29,7 +29,7 @@ class BinnedLikelihood:
         return self._best.copy()
 
 
-@compiled
+@lean
 def log_factorial(x: float) -> float:
     """gammaln(x + 1) to within 1e-5, by Stirling's series, which takes one logarithm."""
     if x < 2:

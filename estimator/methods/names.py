@@ -2,12 +2,19 @@
 
 from estimator.errors import InputError, quoted
 
-METHODS = ("diprober-wh", "diprober-o")
-DEFAULT_METHOD = "diprober-wh"
+SELF_CALIBRATING = "diprober-net"
+ACTUAL = "actual"
+METHODS = (SELF_CALIBRATING, "diprober-wh", "diprober-o", "mleflow-q", "mleflow-cf", "torflow-p", "sbws")
+SIMULATED_METHODS = (*METHODS, ACTUAL)
+DEFAULT_METHOD = SELF_CALIBRATING
 DEFAULT_TOLERANCE = 0.2
 
 
 def check_method(name: str, known: tuple[str, ...] = METHODS) -> str:
     if (canonical := name.strip().lower().replace("_", "-")) not in known:
+        if canonical == ACTUAL:
+            raise InputError(
+                "`actual` is the truth, which only a simulation has. For a log, use `report --truth FILE`."
+            )
         raise InputError(f"{quoted(name)} is not a method here. Choose from {', '.join(known)}.")
     return canonical

@@ -25,7 +25,9 @@ def start(folder: Path, options: list[str]) -> None:
     (folder / _STATE).unlink(missing_ok=True)
     command = [sys.executable, "-m", "diprober", "testnet", "hold", "--dir", str(folder), *options]
     with open(folder / "testnet.log", "wb") as log:
-        holder = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
+        holder = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+        )
     try:
         while not (folder / _STATE).exists():
             if holder.poll() is not None:
@@ -51,7 +53,14 @@ def command_inside(folder: Path, command: list[str]) -> list[str]:
     if not shutil.which("nsenter"):
         raise DiProberError("nsenter was not found. Install the util-linux package.")
     same_users = os.readlink(f"/proc/{pid}/ns/user") == os.readlink("/proc/self/ns/user")
-    return ["nsenter", f"--target={pid}", "--net", *([] if same_users else ["--user", "--preserve-credentials"]), "--", *command]
+    return [
+        "nsenter",
+        f"--target={pid}",
+        "--net",
+        *([] if same_users else ["--user", "--preserve-credentials"]),
+        "--",
+        *command,
+    ]
 
 
 def stop(folder: Path) -> None:
@@ -61,7 +70,9 @@ def stop(folder: Path) -> None:
     deadline = time.monotonic() + _STOP_DEADLINE
     while is_locked(folder):
         if time.monotonic() > deadline:
-            raise DiProberError(f"The network did not stop. End process {pid}, and its tor processes go with it.")
+            raise DiProberError(
+                f"The network did not stop. End process {pid}, and its tor processes go with it."
+            )
         time.sleep(0.1)
     (folder / _STATE).unlink(missing_ok=True)
 

@@ -30,7 +30,9 @@ def install_missing() -> None:
     logger.info("Unpacking %s into %s", " and ".join(packages), tools_folder())
     root = tools_folder() / "root"
     unpack(packages, root)
-    libraries = ":".join(str(path) for pattern in ("usr/lib/*-linux-*", "lib/*-linux-*") for path in root.glob(pattern))
+    libraries = ":".join(
+        str(path) for pattern in ("usr/lib/*-linux-*", "lib/*-linux-*") for path in root.glob(pattern)
+    )
     for name in missing:
         folders = ":".join(str(root / folder) for folder in ("usr/bin", "usr/sbin", "bin", "sbin"))
         program = shutil.which(name, path=folders)

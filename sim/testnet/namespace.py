@@ -67,9 +67,16 @@ def shape(link_rates: Mapping[str, float]) -> None:
 
 
 def _batch(program: str, commands: list[str]) -> None:
-    result = subprocess.run([find_program(program), "-batch", "-"], input="\n".join([*commands, ""]), capture_output=True, text=True)
+    result = subprocess.run(
+        [find_program(program), "-batch", "-"],
+        input="\n".join([*commands, ""]),
+        capture_output=True,
+        text=True,
+    )
     if result.returncode:
-        raise DiProberError(f"{program} failed: {result.stderr.strip()}. Set DIPROBER_NO_NAMESPACE=1 to do without it.")
+        raise DiProberError(
+            f"{program} failed: {result.stderr.strip()}. Set DIPROBER_NO_NAMESPACE=1 to do without it."
+        )
 
 
 if __name__ == "__main__":

@@ -102,11 +102,17 @@ class PrivateNetwork:
     def publish(self, text: str, also_seen_by: Callable[[], Network] | None = None) -> None:
         """Give the authorities a bandwidth file, and wait for a consensus that carries it."""
         write_atomically(self.bandwidth_file, text)
-        rows = [dict(word.split("=", 1) for word in line.split()) for line in text.splitlines() if "node_id=" in line]
+        rows = [
+            dict(word.split("=", 1) for word in line.split())
+            for line in text.splitlines()
+            if "node_id=" in line
+        ]
         voted = {row["node_id"][1:]: 1000 * int(row["bw"]) for row in rows if row.get("vote") != "0"}
 
         def carries_them(network: Network) -> bool:
-            listed = [(network.relays[relay].status, bw) for relay, bw in voted.items() if relay in network.relays]
+            listed = [
+                (network.relays[relay].status, bw) for relay, bw in voted.items() if relay in network.relays
+            ]
             return all(status.weight == bw and not status.unmeasured for status, bw in listed)
 
         self._await(self._directory, carries_them)
@@ -118,11 +124,18 @@ class PrivateNetwork:
         load = self.true_load()
         consensus = self.view().consensus
         fingerprints = [relay.fingerprint for relay in consensus.relays]
-        self.start_flows(draw_paths(fingerprints, consensus.probabilities, self._rng.poisson(load.clients or 0), self._rng))
+        self.start_flows(
+            draw_paths(fingerprints, consensus.probabilities, self._rng.poisson(load.clients or 0), self._rng)
+        )
 
     def start_flows(self, paths: list[tuple[str, ...]]) -> None:
         mean = self.true_load().client_bandwidth or 0 if self.load == "under" else math.inf
         self.traffic.replace([Flow(path, mean * self._rng.uniform(*_DEMAND_SPREAD)) for path in paths])
+
+    def renew_descriptors(self) -> None:
+        """Relays otherwise report what they have observed only after hours."""
+        for process in self.processes.values():
+            process.control.sendall(f"SETCONF ContactInfo=none{time.time():.0f}\r\n".encode())
 
     def start_relay(self, host: Host) -> None:
         process = TorProcess(host.folder, relay_lines(host, self.hosts, self.bandwidth_file, self.shaped))
@@ -131,7 +144,9 @@ class PrivateNetwork:
 
     def _start(self) -> None:
         if not self.shaped:
-            logger.warning("No network namespace here, so tor's own rate limit is used: the truth is only approximate")
+            logger.warning(
+                "No network namespace here, so tor's own rate limit is used: the truth is only approximate"
+            )
         for folder in [host.folder for host in self.hosts] + list(self.folder.glob("client[0-9]*")):
             shutil.rmtree(folder, ignore_errors=True)
         with ThreadPoolExecutor(4) as pool:
@@ -150,7 +165,9 @@ class PrivateNetwork:
         clients = [self._start_client(number) for number in range(_CLIENT_PROCESSES)]
         self._directory = Directory(clients[0])
         for directory in [self._directory, *map(Directory, clients[1:])]:
-            self._await(directory, lambda view: len(view.relays) == len(self.hosts) and view.described_share() == 1)
+            self._await(
+                directory, lambda view: len(view.relays) == len(self.hosts) and view.described_share() == 1
+            )
         self.traffic = Traffic(clients, source.server_address[1])
         self._stack.callback(self.traffic.stop)
 

@@ -50,14 +50,28 @@ def make_keys(host: Host) -> None:
         names = {"-i": "authority_identity_key", "-s": "authority_signing_key", "-c": "authority_certificate"}
         files = [word for flag, name in names.items() for word in (flag, str(keys / name))]
         address = f"{host.address}:{host.dir_port}"
-        _run([find_program("tor-gencert"), "--create-identity-key", "--passphrase-fd", "0", "-a", address, *files])
-        host.v3_identity = re.findall(r"^fingerprint (\w+)", (keys / names["-c"]).read_text(), re.MULTILINE)[0]
+        _run(
+            [
+                find_program("tor-gencert"),
+                "--create-identity-key",
+                "--passphrase-fd",
+                "0",
+                "-a",
+                address,
+                *files,
+            ]
+        )
+        host.v3_identity = re.findall(r"^fingerprint (\w+)", (keys / names["-c"]).read_text(), re.MULTILINE)[
+            0
+        ]
 
 
 def _run(command: list[str]) -> None:
     result = subprocess.run(command, input="\n", capture_output=True, text=True)
     if result.returncode:
-        raise DiProberError(f"{Path(command[0]).name} could not make keys: {(result.stdout + result.stderr)[-400:]}")
+        raise DiProberError(
+            f"{Path(command[0]).name} could not make keys: {(result.stdout + result.stderr)[-400:]}"
+        )
 
 
 def network_lines(hosts: list[Host]) -> list[str]:
@@ -110,7 +124,11 @@ def _authority_lines(host: Host, hosts: list[Host], bandwidth_file: Path) -> lis
         f"V3BandwidthsFile {torrc_string(bandwidth_file)}",
         f"V3AuthVotingInterval {VOTING_INTERVAL}",
         f"TestingV3AuthInitialVotingInterval {VOTING_INTERVAL}",
-        *(f"{prefix}{delay} 2" for prefix in ("V3Auth", "TestingV3AuthInitial") for delay in ("VoteDelay", "DistDelay")),
+        *(
+            f"{prefix}{delay} 2"
+            for prefix in ("V3Auth", "TestingV3AuthInitial")
+            for delay in ("VoteDelay", "DistDelay")
+        ),
         "V3AuthNIntervalsValid 30",
         "TestingDirAuthVoteGuard " + ",".join(h.fingerprint for h in hosts if h.node.role == "guard"),
         "TestingDirAuthVoteExit " + ",".join(h.fingerprint for h in hosts if h.node.exits),

@@ -54,7 +54,9 @@ class Flow:
     received: int = 0
 
 
-def draw_paths(fingerprints: Sequence[str], p: Floats, count: int, rng: np.random.Generator) -> list[tuple[str, ...]]:
+def draw_paths(
+    fingerprints: Sequence[str], p: Floats, count: int, rng: np.random.Generator
+) -> list[tuple[str, ...]]:
     """As tor does: the exit first, then a guard and a middle that are not yet in the path."""
     paths = []
     for _ in range(count):
@@ -90,7 +92,9 @@ class Traffic:
             except ProbeFailure as failure:
                 logger.warning("A background flow did not start: %s", failure)
                 continue
-            self._threads.append(threading.Thread(target=self._run, args=(flow, client, circuit), name="flow", daemon=True))
+            self._threads.append(
+                threading.Thread(target=self._run, args=(flow, client, circuit), name="flow", daemon=True)
+            )
             self._threads[-1].start()
         deadline = time.monotonic() + _START_DEADLINE
         while not all(flow.received for flow in flows) and time.monotonic() < deadline:

@@ -1,0 +1,23 @@
+"""Runs Debian's sbws with one change: like DiProber, it does not measure the helpers named in SBWS_SKIP."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from sbws import sbws
+from sbws.lib.relayprioritizer import RelayPrioritizer
+
+_best_priority = RelayPrioritizer.best_priority
+
+
+def _targets_only(*arguments: Any, **options: Any) -> Iterator[Any]:
+    return (
+        relay
+        for relay in _best_priority(*arguments, **options)
+        if relay.fingerprint not in os.environ["SBWS_SKIP"]
+    )
+
+
+if __name__ == "__main__":
+    RelayPrioritizer.best_priority = _targets_only
+    sbws.main()

@@ -1,0 +1,78 @@
+"""The public functions. docs/python.md shows them in use."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from diprober.simulating import run_methods
+from estimator.formats.inputs import load_measurements
+from estimator.formats.measurements import Measurements
+from estimator.formats.settings import build
+from estimator.formats.times import parse_time
+from estimator.formats.values import parse_bytes
+from estimator.interface import Estimator, Load
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
+from estimator.methods.registry import build_estimator
+from estimator.threads import available_cores
+from estimator.tracker import Estimates, Tracker
+from sim.flow.results import Outcome
+from sim.flow.scenario import Scenario
+
+_Path = str | os.PathLike[str]
+_Time = datetime | str | float | None
+
+
+def load(
+    *inputs: _Path,
+    consensus: _Path | Iterable[_Path] = (),
+    since: _Time = None,
+    until: _Time = None,
+    strict: bool = False,
+) -> Measurements:
+    """Read logs, pairs tables or sbws results, from files or folders, as `diprober estimate` does."""
+    documents = [consensus] if isinstance(consensus, str | os.PathLike) else consensus
+    return load_measurements(
+        [os.fspath(source) for source in inputs],
+        consensus=[os.fspath(document) for document in documents],
+        since=-math.inf if since is None else parse_time(str(since)),
+        until=math.inf if until is None else parse_time(str(until)),
+        strict=strict,
+    )
+
+
+def estimate(
+    measurements: Measurements,
+    method: str | Estimator = DEFAULT_METHOD,
+    *,
+    clients: float | None = None,
+    client_bandwidth: float | str | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> Estimates:
+    """Run a built-in method, or a fresh estimator of your own, over all epochs."""
+    if isinstance(method, str):
+        rate = parse_bytes(client_bandwidth) if isinstance(client_bandwidth, str) else client_bandwidth
+        method = build_estimator(method, Load(clients, rate), tolerance)
+    tracker = Tracker(method)
+    tracker.feed(measurements.pairs)
+    return tracker.estimates()
+
+
+def simulate(
+    methods: str | Iterable[str | Estimator] | Mapping[str, str | Estimator] = DEFAULT_METHOD,
+    *,
+    log: _Path | None = None,
+    **scenario: Any,
+) -> dict[str, Outcome]:
+    """Run each method in closed loop. Keyword arguments are scenario keys; an estimator goes by its class's name."""
+    if not isinstance(methods, Mapping):
+        listed = [methods] if isinstance(methods, str) else methods
+        methods = {method if isinstance(method, str) else type(method).__name__: method for method in listed}
+    checked = {
+        name: check_method(m, SIMULATED_METHODS) if isinstance(m, str) else m for name, m in methods.items()
+    }
+    return run_methods(
+        build(Scenario, scenario), checked, available_cores(), None if log is None else Path(log)
+    )

@@ -1,0 +1,175 @@
+"""simulate, sweep and reproduce."""
+
+from dataclasses import asdict, replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from diprober.cli.options import Output, emit, example
+from estimator.errors import InputError
+from estimator.methods.names import DEFAULT_METHOD, SIMULATED_METHODS, check_method
+from estimator.threads import available_cores
+
+commands = typer.Typer()
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+Methods = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--method", metavar="NAME", help=f"Repeat it to compare: {', '.join(SIMULATED_METHODS)}, or all."
+    ),
+]
+Jobs = Annotated[
+    int | None,
+    typer.Option(min=1, max=1024, metavar="N", help="How many runs at once. [default: every core]"),
+]
+Seeds = Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="How many seeds.")]
+
+
+def _names(methods: list[str] | None) -> list[str]:
+    given = [name for item in methods or [DEFAULT_METHOD] for name in item.split(",")]
+    return list(
+        SIMULATED_METHODS
+        if "all" in given
+        else dict.fromkeys(check_method(n, SIMULATED_METHODS) for n in given)
+    )
+
+
+@commands.command(
+    epilog=example(
+        "simulate --load under --noise 0.1 --method diprober-net --method diprober-wh",
+        "simulate --set scale=0.1 --set daily_swing=0.3 --epochs 24 --report report.html",
+    )
+)
+def simulate(
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML scenario, which options override.")
+    ] = None,
+    network: Annotated[
+        str | None, typer.Option(metavar="paper|FILE", help="A consensus, or a table of capacities.")
+    ] = None,
+    load: Annotated[
+        str | None, typer.Option(metavar="full|under", help="Greedy or capped clients. [default: full]")
+    ] = None,
+    methods: Methods = None,
+    epochs: Annotated[int | None, typer.Option(metavar="N", help="[default: 50]")] = None,
+    clients: Annotated[
+        float | None, typer.Option(metavar="N", help="Mean number of flows. [default: 1e6]")
+    ] = None,
+    noise: Annotated[
+        float | None, typer.Option(metavar="S", help="Measurement noise; 0.1 is 10%. [default: 0]")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="[default: 1]")] = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="X", help="Of the case test; 0 is exact. [default: 0.2]")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key.")
+    ] = None,
+    log: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the prober's log and truth.csv here.")
+    ] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
+    format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.table,
+    output: Output = None,
+    threads: Annotated[
+        int | None, typer.Option(min=1, max=256, metavar="N", help="Changes the speed, never the result.")
+    ] = None,
+) -> None:
+    """Simulate the whole network in closed loop (the paper's Algorithm 1)."""
+    names = _names(methods)
+    from estimator.formats.settings import build, normal_key
+    from sim.flow.scenario import Scenario, read_scenario
+
+    values: dict[str, Any] = asdict(read_scenario(scenario)) if scenario else {}
+    for setting in settings or ():
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, such as noise=0.1, not {setting!r}.")
+        values[normal_key(key)] = value
+    options = {
+        "network": network,
+        "load": load,
+        "epochs": epochs,
+        "clients": clients,
+        "noise": noise,
+        "seed": seed,
+        "tolerance": tolerance,
+    }
+    chosen = build(Scenario, values | {key: value for key, value in options.items() if value is not None})
+
+    from diprober import simulating
+
+    kept: list[Any] = []
+    outcomes = simulating.run_methods(
+        chosen, {n: n for n in names}, threads or available_cores(), log, kept if report else None
+    )
+    if format is Format.json:
+        emit(simulating.outcomes_json(chosen, outcomes), output)
+    else:
+        emit(
+            (simulating.outcomes_csv if format is Format.csv else simulating.outcomes_table)(outcomes), output
+        )
+    if report:
+        from diprober.report.sources import simulation_report
+
+        emit(simulation_report(chosen, kept, outcomes), report)
+
+
+@commands.command(
+    epilog=example(
+        "sweep examples/noisy.toml --method diprober-net --method diprober-wh --seeds 5 -o sweep.csv"
+    )
+)
+def sweep(
+    scenarios: Annotated[list[Path], typer.Argument(metavar="SCENARIO...", help="TOML scenario files.")],
+    methods: Methods = None,
+    seeds: Seeds = 5,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="Finished runs are kept in FILE.runs.")
+    ] = Path("sweep.csv"),
+    jobs: Jobs = None,
+    dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+) -> None:
+    """Run scenarios x methods x seeds into one tidy table. Run it again to resume."""
+    names = _names(methods)
+    from sim.flow.scenario import read_scenario
+    from sim.flow.sweep import Run, run_sweep, tidy_table
+
+    stems_differ = len({path.stem for path in scenarios}) == len(set(scenarios))
+    named = {path.stem if stems_differ else str(path): read_scenario(path) for path in scenarios}
+    runs = [
+        Run(name, replace(scenario, seed=scenario.seed + offset), method)
+        for name, scenario in named.items()
+        for method in names
+        for offset in range(seeds)
+    ]
+    results = run_sweep(runs, output.with_name(output.name + ".runs"), jobs or available_cores(), dask)
+    emit(tidy_table(runs, results), output)
+
+
+@commands.command(epilog=example("reproduce --out paper", "reproduce --scale 0.1 --seeds 1"))
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures and tables go.")] = Path(
+        "reproduction"
+    ),
+    seeds: Seeds = 5,
+    scale: Annotated[
+        float, typer.Option(metavar="X", help="A fraction of the paper's size, for a quick look.")
+    ] = 1.0,
+    epochs: Annotated[int, typer.Option(metavar="N")] = 50,
+    jobs: Jobs = None,
+) -> None:
+    """Reproduce the paper's figures, and print our results beside its claims."""
+    from diprober.reproduction import reproduce as run
+    from sim.flow.scenario import Scenario
+
+    emit(run(out, Scenario(scale=scale, epochs=epochs), seeds, jobs or available_cores()))

@@ -1,0 +1,68 @@
+// The data, formats, and element builders. Text only ever enters the page as text nodes.
+const data = JSON.parse(document.getElementById("data").textContent);
+const byId = (id) => document.getElementById(id);
+const known = Number.isFinite;
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+const mean = (values) => sum(values) / values.length;
+const median = (values) => Float64Array.from(values).sort()[(values.length - 1) >> 1] ?? NaN;
+
+function unpack(text) {
+  if (!text) return new Float32Array(data.fingerprints.length).fill(NaN);
+  const binary = atob(text);
+  const bytes = new Uint8Array(binary.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
+  return new Float32Array(bytes.buffer);
+}
+
+const everyone = data.fingerprints.map((_, i) => i);
+const [capacity, low, high] = ["capacity", "low", "high"].map((key) => unpack(data.estimates[key]));
+const weight = unpack(data.weight);
+const truth = unpack(data.truth);
+const methods = data.methods.map((method) => ({ name: method.name, capacity: unpack(method.capacity) }));
+const pairs = Object.fromEntries(["time", "m1", "m2", "w", "marks"].map((key) => [key, unpack(data.pairs[key])]));
+const pairStarts = [0];
+for (const count of data.pairs.counts) pairStarts.push(pairStarts.at(-1) + Math.min(count, data.pairs.most));
+
+const nameOf = (i) => data.nicknames[i] || data.fingerprints[i].slice(0, 8);
+const failuresOf = (i) => data.failures.relays[i]?.count ?? 0;
+const count = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
+const percent = (value) => (known(value) ? `${(100 * value).toFixed(Math.abs(value) < 1 ? 1 : 0)}%` : "–");
+const signed = (value) => (value > 0 ? "+" : "") + percent(value);
+const times = (value) => (known(value) ? `${Number(value.toPrecision(3))}×` : "–");
+const moment = (seconds) => new Date(1000 * seconds).toISOString().slice(0, 19).replace("T", " ");
+
+function rate(value) {
+  if (!known(value)) return "–";
+  const [size, unit] = [[1e9, "GB/s"], [1e6, "MB/s"], [1e3, "kB/s"]].find(([size]) => value >= size) ?? [1, "B/s"];
+  return `${Number((value / size).toPrecision(3))} ${unit}`;
+}
+
+// Each relay's share of `ours` over its share of `theirs`, among the relays that both have.
+function shareRatios(ours, theirs) {
+  const both = everyone.filter((i) => ours[i] > 0 && theirs[i] > 0);
+  const scale = sum(both.map((i) => theirs[i])) / sum(both.map((i) => ours[i]));
+  return new Map(both.map((i) => [i, (scale * ours[i]) / theirs[i]]));
+}
+const overweight = shareRatios(weight, capacity);
+
+function element(tag, children = [], properties = {}) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...[children].flat());
+  return node;
+}
+
+function activates(node, action) {
+  node.tabIndex = 0;
+  node.onclick = action;
+  node.onkeydown = (event) => event.key === "Enter" && action();
+}
+
+function table(headings, rows, onChoose) {
+  const body = rows.map((cells, index) => {
+    const row = element("tr", cells.map((cell) => element("td", String(cell))));
+    if (onChoose) activates(row, () => onChoose(index));
+    return row;
+  });
+  const head = element("tr", headings.map((heading) => element("th", heading, { scope: "col" })));
+  return element("table", [element("thead", head), element("tbody", body)]);
+}

@@ -1,0 +1,51 @@
+"""Reports on a simulation, and the truth that lies beside a log."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from diprober.report.data import Subject
+from diprober.report.page import render
+from estimator.formats.capacities import read_truth
+from estimator.formats.measurements import Measurements
+from estimator.interface import Load
+from estimator.methods.names import ACTUAL, DEFAULT_METHOD
+from estimator.pairs import Pairs
+from sim.flow.results import Outcome
+from sim.flow.scenario import Scenario
+from sim.flow.simulation import Simulation
+
+logger = logging.getLogger(__name__)
+
+
+def simulation_report(scenario: Scenario, epochs: Sequence[Pairs], outcomes: Mapping[str, Outcome]) -> str:
+    """Explains the first method's run. The others stand beside it as their own closed loops left them."""
+    first, *rest = outcomes
+    method = DEFAULT_METHOD if first == ACTUAL else first
+    finals = {name: outcome.final for name, outcome in outcomes.items()}
+    return render(
+        Subject(
+            Measurements(Pairs.joined(epochs, epochs[0].fingerprints), [], {}),
+            (method,),
+            Load() if first == ACTUAL else Simulation(scenario, first).told_load(),
+            scenario.tolerance,
+            truth=dict(zip(finals[first].fingerprints, finals[first].truth.tolist(), strict=True)),
+            others={
+                n: dict(zip(finals[n].fingerprints, finals[n].estimate.tolist(), strict=True))
+                for n in rest
+                if n != method
+            },
+            with_baselines=not rest,
+        )
+    )
+
+
+def truth_beside(inputs: Sequence[str], relays: Sequence[str]) -> dict[str, float]:
+    """From the truth.csv that `demo` or `simulate` left, if it is about these relays."""
+    for source in inputs:
+        path = Path(source).absolute()
+        for folder in (path, *path.parents[: 1 if path.is_dir() else 2]):
+            if (file := folder / "truth.csv").is_file() and (truth := read_truth(file)).keys() & set(relays):
+                logger.info("Comparing with the truth in %s", file)
+                return truth
+    return {}

@@ -1,0 +1,59 @@
+"""The scanner's health, for people and for monitoring."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+from diprober.tables import aligned, to_json
+from estimator.errors import InputError
+from estimator.formats.inputs import load_measurements
+from estimator.formats.ledger import RECENT_DAYS, Ledger
+from estimator.formats.log_writer import log_files
+from estimator.formats.publishing import timestamp_of
+from prober.health import Health, assess
+from prober.lock import is_locked
+
+
+def check_health(log: Path, bandwidth_file: Path | None, max_age: float, hosts: int) -> Health:
+    if not log.exists():
+        raise InputError(f"There is no log at {log}. Check the path, or start the scanner.")
+    ledger = Ledger()
+    for path in log_files(log)[-RECENT_DAYS - 1 :] or [log]:
+        ledger.add(load_measurements([path]))
+    return assess(
+        ledger, time.time(), max_age, (timestamp_of(bandwidth_file) or 0) if bandwidth_file else None, hosts
+    )
+
+
+def health_json(health: Health, log: Path) -> str:
+    return to_json(
+        {"ok": not health.problems, "running": is_locked(log), "coverage": health.coverage} | asdict(health)
+    )
+
+
+def health_text(health: Health, log: Path) -> str:
+    lines = [
+        f"PROBLEM: {'; '.join(health.problems)}" if health.problems else "OK",
+        f"Scanner:          {'running' if is_locked(log) else 'not running'}",
+        f"Coverage:         {health.coverage:.0%}, {health.measured} of {health.relays} relays in {RECENT_DAYS} days",
+        f"Newest pair:      {_span(health.newest_age, ' old')}",
+        f"Bandwidth file:   {_span(health.bandwidth_file_age, ' old')}",
+        f"Half the network: {_span(health.time_to_report_half_network, ' to measure')}",
+        f"Pairs:            {health.pairs}",
+        f"Failures:         {sum(sum(blames.values()) for blames in health.failures.values())}",
+    ]
+    rows = [
+        [cause, blame, str(count)]
+        for cause, blames in health.failures.items()
+        for blame, count in blames.items()
+    ]
+    return "\n".join(lines) + "\n" + ("\n" + aligned(["cause", "at fault", "count"], rows, 2) if rows else "")
+
+
+def _span(seconds: float | None, suffix: str) -> str:
+    if seconds is None:
+        return "-"
+    size, unit = next(
+        ((s, u) for s, u in ((86400, "days"), (3600, "h"), (60, "min")) if seconds >= 2 * s), (1, "s")
+    )
+    return f"{seconds / size:.0f} {unit}{suffix}"

@@ -1,0 +1,45 @@
+"""Reads any scanner's bandwidth file, versions 1.0 to 1.6."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from estimator.errors import InputError, quoted
+from estimator.formats.files import check_relay_count, read_document
+from estimator.formats.problems import Problems
+from estimator.formats.values import parse_fingerprint
+
+
+@dataclass(frozen=True)
+class BandwidthFile:
+    software: str
+    weights: dict[str, float]
+    """Bytes/s, for the relays that the scanner measured."""
+
+
+def read_bandwidth_file(path: Path, problems: Problems) -> BandwidthFile:
+    lines = [(number, line.strip()) for number, line in enumerate(read_document(path).split("\n"), 1)]
+    lines = [(number, line) for number, line in lines if line and not line.startswith("@type")]
+    if not lines or not lines[0][1].isdecimal():
+        raise InputError(f"{path} is not a bandwidth file, which begins with a Unix time. Give a .v3bw file.")
+    headers: dict[str, str] = {}
+    weights = {}
+    for number, line in lines[1:]:
+        keys = {key: value for key, _, value in (word.partition("=") for word in line.split())}
+        if "node_id" not in keys and "bw" not in keys:
+            headers |= keys
+            continue
+        try:
+            fingerprint, bw = parse_fingerprint(keys.get("node_id", "")), keys.get("bw", "")
+            if not bw.isdecimal() or len(bw) > 10:
+                raise InputError(f"bw is {quoted(bw)}, not a whole number of kB/s")
+        except InputError as error:
+            problems.report(path, number, error)
+            continue
+        if keys.get("unmeasured") != "1":
+            weights[fingerprint] = 1000.0 * int(bw)
+    check_relay_count(len(weights), path)
+    if not headers.get("version", "1.").startswith("1."):
+        raise InputError(
+            f"{path} has version {quoted(headers['version'])}; this release reads versions 1.0 to 1.6."
+        )
+    return BandwidthFile(headers.get("software", "torflow"), weights)

@@ -1,0 +1,1 @@
+"""diprober-net, the network-aware estimator. docs/method.md derives it."""

@@ -1,0 +1,128 @@
+"""Finds the load and the noise that make the pairs likeliest, with every capacity integrated out by the filter."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Floats
+from estimator.interface import InferredLoad, Load
+from estimator.methods.net.anchoring import anchored
+from estimator.methods.net.beliefs import Batch, Beliefs
+from estimator.methods.net.filter import LOG_DENSITY
+from estimator.methods.net.fitting import Fit
+from estimator.methods.net.levels import CENTRES, Epoch, mean_flow_rate
+from estimator.methods.net.model import P, daily_cycle, demand_survival, noise_of
+
+_SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 16_000, 400_000
+_LEAST_FAULT, _FAULT_PER_PAIR = 0.04, 0.05
+_GREEDY = 100.0  # Times the typical level.
+_HOURS_FOR_A_CYCLE = 10
+_WELL_KNOWN = 0.025  # The most that the load may add to a typical capacity's error, and count as identified.
+
+
+@dataclass(frozen=True)
+class Calibration:
+    theta: Floats
+    load: InferredLoad
+
+
+def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
+    """From a cold start, so that the result depends on the pairs alone. Large logs are sampled by relay."""
+    pairs = sum(len(epoch.pairs) for epoch in epochs)
+    few = _a_few(epochs) if pairs > _ROUGH_PAIRS else epochs
+    search, rough = _sample(few, _SEARCH_PAIRS), _sample(few, _ROUGH_PAIRS)
+    free = set(P)
+    if given.clients is not None:
+        free -= {P.CLIENTS}
+    if np.ptp([epoch.pairs.time[0] for epoch in epochs]) < 3600 * _HOURS_FOR_A_CYCLE:
+        free -= {P.SWING_COS, P.SWING_SIN}
+    fits = [Fit(rough, start, _blurred(start), sorted(free), given) for start in _starts(search, given)]
+    for fit in fits:
+        fit.climb(25 if pairs <= _ROUGH_PAIRS else 8)
+    best = max(fits, key=lambda fit: fit.score)
+    if pairs > _ROUGH_PAIRS:
+        best.move_to(_sample(epochs, _FINE_PAIRS))
+        best.climb(4)
+    theta, uncertainty = best.theta, best.load_uncertainty()
+    if given.clients is None:
+        # More pairs shrink the fit's statistical error, but not the pull of a fault that each of them shares.
+        fault = math.hypot(
+            _LEAST_FAULT, min(uncertainty * _FAULT_PER_PAIR * math.sqrt(len(best.batch.relay)), 1)
+        )
+        theta, anchor_error = anchored(_sample(epochs, _ANCHOR_PAIRS), theta, fault)
+        # A sample's error in the count is gone where the anchor holds.
+        uncertainty = math.hypot(uncertainty if pairs <= _FINE_PAIRS else 0, anchor_error)
+    return Calibration(theta, _describe(theta, best, given, uncertainty))
+
+
+def _sample(epochs: Sequence[Epoch], size: int) -> Batch:
+    return Batch.of(epochs, math.ceil(sum(len(epoch.pairs) for epoch in epochs) / size))
+
+
+def _a_few(epochs: Sequence[Epoch]) -> list[Epoch]:
+    """Enough for about five pairs of each relay; most from the start, when weights move most."""
+    per_relay = sum(len(epoch.pairs) for epoch in epochs) / len(epochs[-1].pairs.fingerprints)
+    wanted = min(math.ceil(len(epochs) * 5 / per_relay), len(epochs))
+    ranks = np.arange(wanted)
+    return [
+        epochs[i] for i in ranks + ((ranks / max(wanted - 1, 1)) ** 3 * (len(epochs) - wanted)).astype(int)
+    ]
+
+
+def _starts(batch: Batch, given: Load) -> list[Floats]:
+    """The best of a coarse grid with greedy clients, and the best with modest ones."""
+    level = math.log(mean_flow_rate(batch.paths, (batch.rates.max(initial=1e6) > CENTRES).astype(float)))
+    relays = 1 / max(float(batch.p.mean()) if len(batch.p) else 0, 1e-6)
+    counts = (
+        np.log(relays * np.geomspace(0.01, 1e4, 16))
+        if given.clients is None
+        else [math.log(given.clients + 1e-12)]
+    )
+
+    def guess(count: float, median: float | None) -> Floats:
+        demand = (
+            (-3.0, level - 0.5, level + math.log(_GREEDY))
+            if median is None
+            else (0.0, median - 0.4, median + 0.4)
+        )
+        return np.array([count, demand[0], demand[1], -0.7, demand[2], -0.7, -2.5, -3.5, -3.0, -3.5, 0, 0, 0])
+
+    def score(theta: Floats) -> float:
+        return float(Beliefs().update(batch, _blurred(theta))[:, LOG_DENSITY].sum())
+
+    medians = (
+        [math.log(given.client_bandwidth)] if given.client_bandwidth else list(level - np.arange(0, 7.5, 1.0))
+    )
+    greedy = max((guess(count, None) for count in counts), key=score)
+    modest = max(
+        (guess(count, median) for count in counts[:: 1 + (len(counts) > 1)] for median in medians), key=score
+    )
+    return [greedy, modest]
+
+
+def _blurred(theta: Floats) -> Floats:
+    """With so much noise that a rough guess cannot pass the pairs that contradict it off as wild."""
+    blurred = theta.copy()
+    blurred[[P.NOISE, P.MISFIT]] = math.log(0.3), math.log(0.2)
+    return blurred
+
+
+def _describe(theta: Floats, fit: Fit, given: Load, uncertainty: float) -> InferredLoad:
+    batch = fit.batch
+    demand = demand_survival(theta)
+    # Demand beyond what nearly any path allows cannot be told from greed.
+    reachable = batch.paths > 0.02
+    cells = (np.flatnonzero((demand <= 1 - share) & reachable) for share in (0.25, 0.5, 0.75))
+    swing, peak = daily_cycle(theta)
+    return InferredLoad(
+        clients=math.exp(theta[P.CLIENTS]) if given.clients is None else given.clients,
+        client_bandwidth=given.client_bandwidth or mean_flow_rate(batch.paths, demand),
+        demand_quartiles=tuple(float(CENTRES[found[0]]) if len(found) else math.inf for found in cells),
+        daily_swing=swing,
+        peak_hour=peak,
+        noise=noise_of(theta)[0],
+        uncertainty=uncertainty,
+        identified=uncertainty * fit.client_share() < _WELL_KNOWN,
+    )

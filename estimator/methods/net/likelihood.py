@@ -1,0 +1,185 @@
+"""One pair's likelihood, as a mixture of Gaussians in the logarithm of the capacity.
+
+With k probes at rate m_k and x client flows, capacity = k m_k + the sum over the flows of min(m_k, e). Each
+plausible x gives one Gaussian, weighted by its Poisson probability and by how well the two probes then agree.
+"""
+
+import math
+
+from estimator.arrays import Floats, lean
+from estimator.methods.bins import log_factorial
+from estimator.methods.net.levels import CELLS, EDGES, LOWEST, RATE, SLOPE, SQUARE, STEP
+
+MAX_TERMS = 40
+WEIGHT, MEAN, VARIANCE, CLIENT_SHARE = range(4)
+_COUNTED_SINGLY = 10.0
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+@lean
+def _look_up(table: Floats, place: float, column: int) -> float:
+    place = min(max(place, 0.0), CELLS - 1.001)
+    edge = int(place)
+    return float(table[edge, column] + (place - edge) * (table[edge + 1, column] - table[edge, column]))
+
+
+@lean
+def _likely_ratio(tables: Floats, expected: Floats, place: float) -> float:
+    """log(m1 / m2) without noise, for a relay with the expected clients whose mean level is at `place`."""
+    low, high = 0.0, math.log(2)
+    for _ in range(5):
+        ratio = (low + high) / 2
+        squeezed = 0.0
+        for position in range(3):
+            if expected[position] > 0:
+                for offset in (-0.33, 0.0, 0.33):
+                    squeezed += (
+                        expected[position]
+                        * _look_up(tables[position], place + offset * ratio / STEP, SLOPE)
+                        / 3
+                    )
+        # (1 + ratio + ratio^2 / 2) stands for exp(ratio).
+        low, high = (ratio, high) if ratio * (1 + ratio / 2) * (1 + squeezed) < 1 else (low, ratio)
+    return (low + high) / 2
+
+
+@lean
+def client_terms(
+    tables: Floats, rates: Floats, expected: Floats, network: tuple[Floats, Floats], noise: float, out: Floats
+) -> tuple[float, float]:
+    """Fill out[phase] with what one client does at the probe's rate; return the clients' count and its variance.
+
+    On real tor a link is shared among connections, so flows to the same neighbour count as one client.
+    """
+    crowding, sampling = network
+    for phase in range(2):
+        out[phase, SLOPE] = out[phase, RATE] = out[phase, SQUARE] = 0.0
+    places = math.log(rates[0] / LOWEST) / STEP, math.log(rates[1] / LOWEST) / STEP
+    # The curves are read where the two levels likely were, and followed in a straight line to where they were seen.
+    stray = (
+        (places[0] - places[1]) * STEP - _likely_ratio(tables, expected, (places[0] + places[1]) / 2)
+    ) / 2
+    stray = min(max(stray, -2 * noise), 2 * noise)
+    factor = math.exp(stray)
+    count = variance = 0.0
+    for position in range(3):
+        flows, table = expected[position], tables[position]
+        if flows <= 0:
+            continue
+        clients, spread, bundle, bundle_places = flows, flows, 1.0, 0.0
+        if crowding[position] > 0:
+            clients = -math.expm1(-flows * crowding[position]) / crowding[position]
+            spread = clients * (1 + math.exp(-flows * crowding[position])) / 2
+            bundle = flows / clients
+            bundle_places = math.log(bundle) / STEP
+        count, variance = count + clients, variance + spread
+        for phase in range(2):
+            place = places[phase] + (2 * phase - 1) * stray / STEP - bundle_places
+            seen = rates[phase] / bundle
+            likely = seen * factor if phase else seen / factor
+            slope, mean = _look_up(table, place, SLOPE), min(max(_look_up(table, place, RATE), 1e-9), likely)
+            stretch = 1 + min(slope / mean, 1 / likely) * (seen - likely)
+            out[phase, SLOPE] += clients * slope
+            out[phase, RATE] += clients * bundle * mean * stretch
+            square = min(_look_up(table, place, SQUARE), likely * mean)
+            # Where only a sample of the relays was measured, all flows share the sample's error.
+            square += max(square - mean**2, 0.0) * clients * sampling[position]
+            out[phase, SQUARE] += clients * square * (bundle * stretch) ** 2
+    for phase in range(2):
+        for column in range(3):
+            out[phase, column] /= max(count, 1e-300)
+    return count, variance
+
+
+@lean
+def expected_share(tables: Floats, expected: Floats, capacity: float) -> float:
+    """The part of `capacity` that the expected clients would take beside one probe, whatever was measured."""
+    low, high = 0, CELLS - 1
+    while high - low > 1:
+        edge = (low + high) // 2
+        taken = 0.0
+        for position in range(3):
+            taken += expected[position] * tables[position, edge, RATE]
+        low, high = (edge, high) if EDGES[edge] + taken < capacity else (low, edge)
+    traffic = 0.0
+    for position in range(3):
+        traffic += expected[position] * tables[position, high, RATE]
+    return min(traffic / capacity, 1 - EDGES[low] / capacity)
+
+
+@lean
+def gaussian_for(
+    rates: Floats,
+    client: Floats,
+    count: float,
+    count_variance: float,
+    noise: float,
+    misfit: float,
+    out: Floats,
+) -> tuple[float, float]:
+    """Fill `out` for a count of clients. Returns the higher of the two log capacities, and their elasticity."""
+    one = rates[0] + count * client[0, RATE]
+    two = 2 * rates[1] + count * client[1, RATE]
+    # The elasticities carry a probe's noise into the capacity, and are the Jacobian back to the probe.
+    lever_one = rates[0] * (1 + count * client[0, SLOPE]) / one
+    lever_two = rates[1] * (2 + count * client[1, SLOPE]) / two
+    share_one, share_two = 1 - rates[0] / one, 1 - 2 * rates[1] / two
+    own_one = (noise * lever_one) ** 2 + (misfit * (1 - lever_one)) ** 2
+    own_two = (noise * lever_two) ** 2 + (misfit * (1 - lever_two)) ** 2
+    # Both phases meet the same clients, so what is unknown about them is common to the two.
+    common_one = (
+        math.sqrt(max(count * client[0, SQUARE] + (count_variance - count) * client[0, RATE] ** 2, 0)) / one
+    )
+    common_two = (
+        math.sqrt(max(count * client[1, SQUARE] + (count_variance - count) * client[1, RATE] ** 2, 0)) / two
+    )
+    log_one, gap = math.log(one), math.log(one / two)
+    gap_variance = own_one + own_two + (common_one - common_two) ** 2
+    pull = (own_one + common_one * (common_one - common_two)) / gap_variance
+    out[WEIGHT] = (
+        lever_one
+        * lever_two
+        * math.exp(-0.5 * gap**2 / gap_variance)
+        / (_ROOT_TWO_PI * math.sqrt(gap_variance))
+    )
+    out[MEAN] = log_one - pull * gap
+    out[VARIANCE] = own_one + common_one**2 - pull**2 * gap_variance
+    # The clients scatter on a linear scale and the noise on a logarithmic one; these are the second-order terms.
+    lever, common = (lever_one + lever_two) / 2, common_one * common_two
+    saturated = min(
+        (lever - 1 + (share_one + share_two) / 2) / max(lever * (share_one + share_two) / 2, 1e-9), 1.0
+    )
+    out[MEAN] += 0.75 * noise**2 * lever * (1 - lever) - (1.5 - saturated) * min(common, 0.05)
+    out[CLIENT_SHARE] = (share_one + share_two) / 2
+    return log_one - min(gap, 0), lever
+
+
+@lean
+def poisson_mixture(
+    rates: Floats, client: Floats, mean: float, variance: float, noise: float, misfit: float, terms: Floats
+) -> int:
+    """Fill `terms` with a Gaussian for each plausible number of clients, and return how many there are."""
+    if mean <= 0:
+        gaussian_for(rates, client, 0.0, 0.0, noise, misfit, terms[0])
+        return 1
+    if mean <= _COUNTED_SINGLY:
+        reach = 3.5 * math.sqrt(mean)
+        first, step, blur = float(max(math.floor(mean - reach), 0)), 1.0, 0.0
+        size = int(mean + reach + 3 - first)
+    else:  # Five blurred counts stand for them all.
+        blur = 0.36 * variance
+        step = 1.1 * math.sqrt(variance - blur)
+        first, size = mean - 2 * step, 5
+    sharpness, log_mean, total = mean / (variance - blur), math.log(mean), 0.0
+    for term in range(size):
+        count = first + term * step
+        if blur:
+            chance = (0.05, 0.2133, 0.4734, 0.2133, 0.05)[term]
+        else:
+            chance = math.exp(sharpness * (count * log_mean - mean - log_factorial(count)))
+        gaussian_for(rates, client, count, blur, noise, misfit, terms[term])
+        terms[term, WEIGHT] *= chance
+        total += chance
+    for term in range(size):
+        terms[term, WEIGHT] /= total
+    return size

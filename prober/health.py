@@ -1,0 +1,56 @@
+"""Whether the scanner is doing its job, judged from its log and its bandwidth file."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from estimator.formats.bandwidth_file import MIN_PERCENT_ELIGIBLE
+from estimator.formats.ledger import RECENT_DAYS, SUCCESS, Ledger
+
+
+@dataclass(frozen=True)
+class Health:
+    relays: int
+    measured: int
+    """Relays with a recent pair."""
+    pairs: int
+    failures: dict[str, dict[str, int]]
+    """Recent counts by cause, and then by who was at fault."""
+    newest_age: float | None
+    bandwidth_file_age: float | None
+    time_to_report_half_network: int | None
+    problems: list[str]
+
+    @property
+    def coverage(self) -> float:
+        return min(self.measured / self.relays, 1.0) if self.relays else 0.0
+
+
+def assess(
+    ledger: Ledger, now: float, max_age: float, file_time: float | None = None, hosts: int = 1
+) -> Health:
+    """`file_time` is the bandwidth file's timestamp: 0 if it is missing, None if none is expected."""
+    outcomes: Counter[tuple[str, str]] = Counter()
+    for (_, cause, blame), count in ledger.outcomes().items():
+        outcomes[cause, blame] += count
+    pairs = outcomes.pop((SUCCESS, ""), 0)
+    failures: dict[str, dict[str, int]] = {}
+    for (cause, blame), count in outcomes.most_common():
+        failures.setdefault(cause, {})[blame] = count
+    relays = ledger.network_size() // hosts
+    measured = sum(time > now - RECENT_DAYS * 86400 for time in ledger.last_success.values())
+    age = now - ledger.newest if ledger.last_success else None
+    file_age = now - file_time if file_time else None
+    problems = []
+    if age is None or age > max_age:
+        problems.append(
+            "nothing has been measured" if age is None else f"the newest pair is {age / 3600:.1f} h old"
+        )
+    elif age < -3600:
+        problems.append("the log is ahead of the clock")
+    if 100 * measured < MIN_PERCENT_ELIGIBLE * relays:
+        problems.append(f"under {MIN_PERCENT_ELIGIBLE}% of the relays are measured")
+    if file_time is not None and (file_age is None or file_age > max_age):
+        problems.append("there is no bandwidth file" if file_age is None else "the bandwidth file is stale")
+    return Health(
+        relays, measured, pairs, failures, age, file_age, ledger.time_to_cover_half(relays), problems
+    )

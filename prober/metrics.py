@@ -1,0 +1,77 @@
+"""Prometheus metrics, served on loopback."""
+
+import contextlib
+from collections.abc import Iterator
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    start_http_server,
+)
+
+from estimator.errors import InputError
+from estimator.formats.record import Record
+from prober.service import Service
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self._registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self._pairs = Counter("diprober_pairs", "Pairs measured.", registry=registry)
+        self._marks = Counter("diprober_marked_pairs", "Pairs by mark.", ["mark"], registry=registry)
+        self._failures = Counter(
+            "diprober_failures", "Failed attempts.", ["cause", "blame"], registry=registry
+        )
+        self._bytes = Counter("diprober_received_bytes", "Bytes downloaded by probes.", registry=registry)
+        self._newest = Gauge(
+            "diprober_last_pair_timestamp_seconds", "When the last pair ended.", registry=registry
+        )
+        self._seconds = Histogram(
+            "diprober_attempt_seconds",
+            "How long attempts take.",
+            buckets=(5, 8, 10, 15, 20, 30, 60),
+            registry=registry,
+        )
+
+    def count(self, record: Record) -> None:
+        self._bytes.inc(record.received)
+        self._seconds.observe(record.seconds)
+        if record.type == "failure":
+            self._failures.labels(record.cause, record.blame).inc()
+            return
+        self._pairs.inc()
+        self._newest.set(record.time)
+        for mark in record.marks:
+            self._marks.labels(mark).inc()
+
+    @contextlib.contextmanager
+    def serving(self, service: Service, port: int) -> Iterator[None]:
+        destinations = service.scanner.equipment.destinations.all
+        gauges = {
+            "consensus_relays": ("Relays in the consensus.", lambda: len(service.scanner.network.relays)),
+            "estimated_relays": ("Relays with an estimate.", lambda: len(service.estimates.fingerprints)),
+            "working_destinations": ("Destinations in use.", lambda: sum(not d.fault for d in destinations)),
+            "tor_restarts": ("tor clients replaced since the start.", lambda: service.tors.restarts),
+            "log_writable": ("0 while the log cannot be written.", lambda: int(service.log.fault is None)),
+            "bandwidth_file_timestamp_seconds": (
+                "When the last file was written.",
+                lambda: service.published_at,
+            ),
+        }
+        for name, (description, read) in gauges.items():
+            Gauge(f"diprober_{name}", description, registry=self._registry).set_function(read)
+        try:
+            server, _ = start_http_server(port, "127.0.0.1", self._registry)
+        except OSError as error:
+            raise InputError(
+                f"Cannot serve metrics on port {port}: {error.strerror}. Choose another port."
+            ) from None
+        try:
+            yield
+        finally:
+            server.shutdown()
+            server.server_close()

@@ -1,0 +1,1 @@
+"""The flow-level simulator: the paper's Algorithm 1."""

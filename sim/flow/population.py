@@ -1,0 +1,77 @@
+"""The relays over time: who is present, with what capacity, and who lies."""
+
+import numpy as np
+
+from estimator.arrays import Bools, Floats
+from estimator.errors import InputError
+from estimator.formats.files import MAX_RELAYS
+from estimator.pairs import CLASS_NAMES
+from estimator.positions import bandwidth_weights, position_probabilities
+from sim.flow.networks import load_relays, random_fingerprints
+from sim.flow.scenario import Scenario
+
+_OBSERVED_EPOCHS = 120
+
+
+class Population:
+    """Arrays are indexed by seat. A relay that leaves gives its seat to a newcomer of the same class."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        relays = load_relays(scenario.network, scenario.seed, scenario.scale)
+        self._scenario, self._relays = scenario, relays
+        self._rng = np.random.default_rng([scenario.seed, 1])
+        self.classes = relays.classes
+        empty = [name for number, name in enumerate(CLASS_NAMES) if number not in self.classes]
+        if empty and (scenario.paths == "three-relay" or len(empty) == len(CLASS_NAMES)):
+            raise InputError(
+                f"{scenario.network} has no {' and no '.join(empty)} relays. A path needs one of each class."
+            )
+        seats = len(self.classes)
+        self._departures = self._rng.binomial(seats, scenario.churn, scenario.epochs).tolist()
+        if seats + sum(self._departures) > MAX_RELAYS:
+            raise InputError(
+                f"That makes over {MAX_RELAYS:,} relays in all, which is the limit. Lower churn or epochs."
+            )
+        names = np.array(relays.fingerprints + random_fingerprints(sum(self._departures), self._rng))
+        self.fingerprints: list[str] = np.sort(names).tolist()
+        """Every relay that will ever be present."""
+        identities = np.searchsorted(np.sort(names), names)
+        self.identity, self._newcomers = identities[:seats], identities[seats:]
+        """Each seat's index into `fingerprints`."""
+        self.capacity = relays.capacity.copy()
+        self.lies = self._rng.random(seats) < scenario.liars
+        self._peak, self._peak_age = np.zeros(seats), np.zeros(seats)
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    def advance(self) -> Bools:
+        """Move on by an epoch, and return the seats that changed hands."""
+        rng, original = self._rng, self._relays.capacity
+        changing = np.flatnonzero(rng.random(len(self)) < self._scenario.capacity_changes)
+        self.capacity[changing] *= rng.choice([0.5, 2.0], len(changing))
+        self.capacity[changing] = np.clip(self.capacity[changing], original.min() / 2, original.max() * 2)
+        seats = rng.choice(len(self), self._departures.pop(), replace=False)
+        self.identity[seats], self._newcomers = self._newcomers[: len(seats)], self._newcomers[len(seats) :]
+        for kind in np.unique(self.classes[seats]):
+            alike = seats[self.classes[seats] == kind]
+            self.capacity[alike] = rng.choice(original[self.classes == kind], len(alike))
+        self._peak[seats] = 0
+        return np.isin(np.arange(len(self)), seats)
+
+    def observe(self, weight: Floats) -> Floats:
+        """What each relay reports: the most that its weight has brought it in five days, up to its capacity."""
+        carried = np.minimum(weight, self.capacity)
+        renewed = (carried >= self._peak) | (self._peak_age >= _OBSERVED_EPOCHS)
+        self._peak, self._peak_age = (
+            np.where(renewed, carried, self._peak),
+            np.where(renewed, 0, self._peak_age + 1),
+        )
+        return self._peak * np.where(self.lies, self._scenario.lie_factor, 1)
+
+    def probabilities(self, weight: Floats) -> Floats:
+        """One-relay paths use the middle position alone."""
+        if self._scenario.paths == "one-relay":
+            return np.outer(weight / weight.sum(), [0.0, 1.0, 0.0])
+        flags = self._relays.is_guard, self._relays.is_exit
+        return position_probabilities(weight, *flags, bandwidth_weights(weight, *flags))

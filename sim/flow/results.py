@@ -1,0 +1,106 @@
+"""How far a simulation's estimates are from the truth."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from estimator.arrays import Floats, Ints
+from estimator.interface import InferredLoad
+from estimator.pairs import CLASS_NAMES
+
+ByClass = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The relays present after an epoch. Those never measured have NaN as their estimate."""
+
+    names: Sequence[str]
+    identity: Ints
+    classes: Ints
+    truth: Floats
+    estimate: Floats
+    low: Floats | None = None
+    high: Floats | None = None
+    has_scale: bool = True
+    load: InferredLoad | None = None
+
+    @property
+    def fingerprints(self) -> list[str]:
+        return [self.names[i] for i in self.identity]
+
+    def relative_error(self) -> Floats:
+        return np.abs(self.estimate / self.truth - 1) if self.has_scale else np.full(len(self.truth), np.nan)
+
+    def share_error(self) -> Floats:
+        """Of each relay's share among the measured relays of its class."""
+        known = np.isfinite(self.estimate)
+        estimated, true = (
+            np.bincount(self.classes[known], rates[known], 3) for rates in (self.estimate, self.truth)
+        )
+        error: Floats = np.abs(
+            self.estimate / self.truth * (true / np.maximum(estimated, 1e-300))[self.classes] - 1
+        )
+        return error
+
+    def errors(self) -> dict[str, ByClass]:
+        return {
+            "error": self.class_means(self.relative_error()),
+            "share_error": self.class_means(self.share_error()),
+        }
+
+    def coverage(self) -> Floats:
+        """1 where the interval holds the truth, 0 where not, NaN where there is none."""
+        if self.low is None or self.high is None:
+            return np.full(len(self.truth), np.nan)
+        return np.where(np.isfinite(self.low), (self.low <= self.truth) & (self.truth <= self.high), np.nan)
+
+    def class_means(self, values: Floats) -> ByClass:
+        groups = (
+            values[(self.classes == number) & np.isfinite(values)] for number in range(len(CLASS_NAMES))
+        )
+        return {
+            name: float(group.mean()) if len(group) else None
+            for name, group in zip(CLASS_NAMES, groups, strict=True)
+        }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One method's results. Errors are mean relative errors, as fractions, by class."""
+
+    error: ByClass
+    share_error: ByClass
+    path_bandwidth: dict[str, float | None]
+    """The mean, std, min and max of the clients' rates under the final weights."""
+    coverage: ByClass
+    by_epoch: list[dict[str, ByClass]]
+    final: Snapshot
+
+    def as_dict(self) -> dict[str, Any]:
+        figures = {
+            name: getattr(self, name)
+            for name in ("error", "share_error", "path_bandwidth", "coverage", "by_epoch")
+        }
+        return figures | {
+            "unmeasured": int(np.isnan(self.final.estimate).sum()),
+            "inferred_load": asdict(self.final.load) if self.final.load else None,
+        }
+
+
+def summarise(final: Snapshot, by_epoch: list[dict[str, ByClass]], client_rates: Floats) -> Outcome:
+    bandwidth = {
+        name: float(getattr(client_rates, name)()) if len(client_rates) else None
+        for name in ("mean", "std", "min", "max")
+    }
+    errors = by_epoch[-1]
+    return Outcome(
+        errors["error"],
+        errors["share_error"],
+        bandwidth,
+        final.class_means(final.coverage()),
+        by_epoch,
+        final,
+    )

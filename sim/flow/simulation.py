@@ -1,0 +1,145 @@
+"""Algorithm 1: clients follow the weights, probes measure, and the estimates become the next weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Floats
+from estimator.formats.record import MIN_RATE
+from estimator.interface import MAX_RATE, Estimator, Load
+from estimator.methods.names import ACTUAL, SELF_CALIBRATING
+from estimator.methods.registry import build_estimator
+from estimator.pairs import Pairs
+from estimator.tracker import Tracker
+from sim.flow.allocation import fair_levels, flow_rates
+from sim.flow.clients import Clients
+from sim.flow.population import Population
+from sim.flow.probing import probe
+from sim.flow.results import Outcome, Snapshot, summarise
+from sim.flow.scenario import Scenario
+
+START = 1767225600  # 2026-01-01, at midnight.
+EPOCH_SECONDS = 3600
+_UNIFORM_WEIGHT = 1e7
+_LEAST_SHARE = 1e-9
+
+
+@dataclass
+class Simulation:
+    """One method in closed loop. Under one seed, all methods meet the same relays and the same random numbers."""
+
+    scenario: Scenario
+    method: str | Estimator
+    threads: int = 1
+
+    def __post_init__(self) -> None:
+        self.population = Population(self.scenario)
+        self.epoch = 0
+        self._clients = Clients(self.scenario, self.threads)
+        self._place = {fingerprint: i for i, fingerprint in enumerate(self.population.fingerprints)}
+        starts_true = self.scenario.initial_weights == "actual" or self.method == ACTUAL
+        self._weight = (
+            self.population.capacity.copy() if starts_true else np.full(len(self.population), _UNIFORM_WEIGHT)
+        )
+        self._tracker = None if self.method == ACTUAL else Tracker(self._estimator())
+
+    def run(self, on_pairs: Callable[[Pairs], None] = lambda pairs: None) -> Outcome:
+        errors = []
+        for _ in range(self.scenario.epochs):
+            on_pairs(self.step())
+            errors.append(self.snapshot.errors())
+        return summarise(self.snapshot, errors, self.client_rates(self._weight))
+
+    def step(self) -> Pairs:
+        """Run one epoch, and leave its estimates in `snapshot`."""
+        if self.epoch:
+            departed = self.population.advance()
+            self._clients.lose_guards(departed)
+            self._weight[departed] = np.median(self._weight)
+        if self._tracker is None:
+            self._weight = self.population.capacity.copy()
+        pairs = self._measure(np.random.default_rng([self.scenario.seed, 2, self.epoch]))
+        self.snapshot = self._estimate(pairs)
+        known = np.isfinite(self.snapshot.estimate)
+        weight = np.where(
+            known, self.snapshot.estimate, np.median(self.snapshot.estimate[known]) if known.any() else 1
+        )
+        self._weight = np.clip(weight, max(weight.max() * _LEAST_SHARE, MIN_RATE), MAX_RATE)
+        self.epoch += 1
+        return pairs
+
+    def client_rates(self, weight: Floats) -> Floats:
+        """What clients get under `weight` at the day's mean load, with no probe running."""
+        rng = np.random.default_rng([self.scenario.seed, 3])
+        flows = self._clients.arrive(self.population.probabilities(weight), None, rng)
+        return flow_rates(flows, fair_levels(flows, self.population.capacity, np.zeros((len(weight), 2))))
+
+    def told_load(self) -> Load:
+        """The paper's methods learn the true count, and the mean rate under perfect weights. diprober-net never."""
+        if not self.scenario.tell_load or self.method == SELF_CALIBRATING:
+            return Load()
+        rates = self.client_rates(self.population.capacity)
+        return Load(self.scenario.mean_clients, float(rates.mean()) if len(rates) else 1.0)
+
+    def _estimator(self) -> Estimator:
+        if isinstance(self.method, str):
+            return build_estimator(self.method, self.told_load(), self.scenario.tolerance)
+        return self.method
+
+    def _measure(self, rng: np.random.Generator) -> Pairs:
+        scenario, relays = self.scenario, self.population
+        weight = np.minimum(
+            self._weight * np.exp(scenario.weight_jitter * rng.standard_normal(len(relays))), MAX_RATE
+        )
+        p = relays.probabilities(weight)
+        measured = rng.permutation(len(relays)) < max(round(scenario.measured_share * len(relays)), 1)
+        flows = self._clients.arrive(p, self.epoch, rng)
+        readings = probe(flows, relays.capacity, measured, scenario, rng, self.threads)
+        observed = relays.observe(weight)
+        seats = np.flatnonzero(measured)[np.argsort(relays.identity[measured])]
+        rates = {
+            "m1": readings.m1,
+            "m2": readings.m2,
+            "first": readings.first,
+            "weight": weight,
+            "observed": observed,
+        }
+        time = START + EPOCH_SECONDS * self.epoch
+        return Pairs.of(
+            relays.fingerprints,
+            relays.identity[seats],
+            p[seats],
+            epoch=time,
+            time=time,
+            marks=readings.marks[seats],
+            **{name: np.clip(rate[seats], MIN_RATE, MAX_RATE) for name, rate in rates.items()},
+        )
+
+    def _estimate(self, pairs: Pairs) -> Snapshot:
+        relays = self.population
+        truth = relays.capacity.copy()
+        if self._tracker is None:
+            return Snapshot(relays.fingerprints, relays.identity.copy(), relays.classes, truth, truth)
+        self._tracker.feed(pairs)
+        found = self._tracker.estimates()
+        places = [self._place[fingerprint] for fingerprint in found.fingerprints]
+
+        def by_seat(values: Floats) -> Floats:
+            everyone = np.full(len(self._place), np.nan)
+            everyone[places] = values
+            return everyone[relays.identity]
+
+        low, high = (None if bound is None else by_seat(bound) for bound in (found.low, found.high))
+        has_scale = self._tracker.estimator.has_scale
+        return Snapshot(
+            relays.fingerprints,
+            relays.identity.copy(),
+            relays.classes,
+            truth,
+            by_seat(found.capacity),
+            low,
+            high,
+            has_scale,
+            found.load,
+        )
