@@ -10,6 +10,7 @@ from diprober.tables import aligned
 from sim.testnet.install import unpack
 
 LOADS = ("idle", "under", "full")
+_PASSES_IN_THE_TIME = 3  # DiProber goes on for this many times sbws's passes, which still takes it less time.
 
 
 def main() -> None:
@@ -28,14 +29,18 @@ def main() -> None:
         for tool in ("sbws", "diprober"):
             folder = options.out / f"{tool}-{load}-{options.seed}"
             if not (folder / "result.json").exists():
-                arguments = [tool, load, options.seed, options.epochs, folder, packages]
+                passes = options.epochs * (
+                    _PASSES_IN_THE_TIME if tool == "diprober" and load != "idle" else 1
+                )
+                arguments = [tool, load, options.seed, passes, folder, packages]
                 subprocess.run(
                     [sys.executable, "-m", "benchmarks.one_tool", *map(str, arguments)], check=True
                 )
             found = json.loads((folder / "result.json").read_text())
             clients = " / ".join(f"{rate / 1e3:.0f}" for rate in found["clients"]) or "-"
             figures = (
-                f"{found['share_error']:.1%}",
+                f"{found['share_errors'][options.epochs - 1]:.1%}",
+                f"{found['share_errors'][-1]:.1%} ({len(found['share_errors'])})",
                 f"{found['relays_an_hour']:.0f}",
                 f"{found['seconds']:.1f}",
             )
@@ -43,7 +48,8 @@ def main() -> None:
     header = [
         "load",
         "tool",
-        "share error",
+        f"share error, {options.epochs} passes",
+        "at the end (passes)",
         "relays/hour",
         "s of a slot",
         "MB/relay",

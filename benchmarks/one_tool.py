@@ -64,7 +64,7 @@ class Sbws:
         self._environment = os.environ | {
             "PYTHONPATH": str(library),
             "PATH": f"{Path(find_program('tor')).parent}{os.pathsep}{os.environ['PATH']}",
-            "SBWS_SKIP": ",".join(host.fingerprint for host in network.hosts if host.node.role == "helper"),
+            "SBWS_SKIP": ",".join(host.fingerprint for host in network.hosts if not host.node.link_rate),
         }
         self.measured, self.seconds, self.received = 0, 0.0, 0
 
@@ -148,15 +148,15 @@ def compare(tool: str, load: Any, seed: int, epochs: int, folder: Path, packages
     with PrivateNetwork(folder / "nodes", seed=seed, load=load) as network, contextlib.ExitStack() as stack:
         scanner = Sbws(network, folder, packages) if tool == "sbws" else DiProber(network, folder, stack)
         weights, rng = dict.fromkeys(network.truth, 1000.0), np.random.default_rng(seed)
+        errors = []
         for _ in range(epochs):
             _publish(network, weights, tool == "sbws")
             _start_flows(network, weights, rng)
             weights = scanner.one_pass()
-        estimated, true = np.array(
-            [(weights.get(relay, 1.0), capacity) for relay, capacity in network.truth.items()]
-        ).T
+            estimated, true = np.array([(weights.get(r, 1.0), rate) for r, rate in network.truth.items()]).T
+            errors.append(np.abs(estimated / estimated.sum() / (true / true.sum()) - 1).mean())
         result = {
-            "share_error": np.abs(estimated / estimated.sum() / (true / true.sum()) - 1).mean(),
+            "share_errors": errors,
             "relays_an_hour": 3600 * scanner.measured / scanner.seconds,
             "seconds": SLOTS * scanner.seconds / scanner.measured,
             "bytes": scanner.received / scanner.measured,

@@ -130,6 +130,8 @@ def _authority_lines(host: Host, hosts: list[Host], bandwidth_file: Path) -> lis
             for delay in ("VoteDelay", "DistDelay")
         ),
         "V3AuthNIntervalsValid 30",
+        # Diffs against every earlier consensus would soon take a good part of a core.
+        "MaxConsensusAgeForDiffs 1 seconds",
         "TestingDirAuthVoteGuard " + ",".join(h.fingerprint for h in hosts if h.node.role == "guard"),
         "TestingDirAuthVoteExit " + ",".join(h.fingerprint for h in hosts if h.node.exits),
         "TestingDirAuthVoteGuardIsStrict 1",

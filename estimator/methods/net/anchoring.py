@@ -1,4 +1,4 @@
-"""Corrections to the client count that rest on means alone."""
+"""Corrections to the load that rest on means alone."""
 
 import math
 
@@ -6,41 +6,84 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.methods.net.beliefs import Batch, Beliefs
-from estimator.methods.net.filter import LOAD_SHIFT, LOG_DENSITY, PULL
+from estimator.methods.net.filter import LOAD_SHIFT, LOG_DENSITY, LUMPINESS, PULL
 from estimator.methods.net.levels import Epoch
+from estimator.methods.net.likelihood import MEAN
 from estimator.methods.net.model import P
+from estimator.pairs import classes_of
+from estimator.threads import run_all
 
-_MEAN_FAULT = 0.0008  # How far the model's faults may bend the mean of a pair's log capacity.
+# How far the model's faults may bend the mean of a pair's log capacity. It is more where a few flows carry the load.
+_MEAN_FAULT, _LUMPY_FAULT, _TOLERABLE_FAULT = 0.001, 0.25, 0.003
+_MANY_CLIENTS = 50.0
 _TELLING_SHIFT = 0.2
 _NUDGE = 0.02
 _SURPRISE_PAIRS = 300
 _LEAST_SURPRISE, _SURPRISE_SIGMAS = 0.04, 5.0
 
 
-def anchored(batch: Batch, theta: Floats, fault: float) -> tuple[Floats, float]:
-    """Set the count so that relays do not seem to grow or shrink when their weights change; return its error too.
+def anchored(batch: Batch, theta: Floats, fault: float, keep_demand: bool) -> tuple[Floats, float]:
+    """Scale the count and the demand so that relays do not seem to grow or shrink when their weights change.
 
-    The likelihood also reads the load from the shape of the scatter, which a small fault in the model can bend,
-    by as much as `fault`. This equation cannot be bent that way, so it prevails wherever the weights have moved enough.
+    The likelihood also reads the load from the shape of the scatter, which a small fault in the model can
+    bend by as much as `fault`. These equations cannot be bent that way, so they prevail wherever the weights
+    have moved enough. Also returns the error that is left in the clients' log traffic.
     """
-    reference = Beliefs()
-    nudged = reference.update(batch.busier(math.exp(_NUDGE)), theta)[:, PULL]
-    notes = reference.afresh().update(batch, theta)
-    pulls, shifts = notes[:, PULL], notes[:, LOAD_SHIFT]
-    # Small shifts are many, but a fault in the mean weighs more against them.
-    levers = shifts**3 / (shifts**2 + _TELLING_SHIFT**2)
-    slope = max(float((nudged - pulls) @ levers) / _NUDGE, 1e-9)
-    variance = (
-        float(np.sum((pulls * levers) ** 2) + (_MEAN_FAULT * (pulls**2 @ np.abs(levers))) ** 2) / slope**2
-    )
-    trust = fault**2 / (fault**2 + variance) if slope > 1 else 0.0
-    change = 0.0
-    for _ in range(4):
-        before, change = change, trust * (change - min(max(float(pulls @ levers) / slope, -0.1), 0.1))
-        if abs(change - before) < _NUDGE:
+    directions = np.zeros((2, len(P)))
+    directions[0, P.CLIENTS] = directions[1, [P.LIGHT_MEDIAN, P.HEAVY_MEDIAN]] = 1
+    trials = [Beliefs(), Beliefs()]
+    nudged = run_all(lambda i: trials[i].update(batch, theta + _NUDGE * directions[i])[:, PULL], (0, 1), 2)
+    beliefs = Beliefs(_reference(batch, trials[0]))
+    notes = beliefs.update(batch, theta)
+    lumpiness = np.zeros(int(batch.relay.max(initial=0)) + 1)
+    np.maximum.at(lumpiness, batch.relay, notes[:, LUMPINESS])
+    faults = _MEAN_FAULT + _LUMPY_FAULT * lumpiness[batch.relay]
+    pulls, levers = notes[:, PULL], _levers(batch, notes[:, LOAD_SHIFT], faults, theta)
+    slopes = levers @ (np.array(nudged) - pulls).T / _NUDGE
+    chance, reach = levers**2 @ pulls**2 + 1e-9, np.abs(levers) @ (faults * pulls**2)
+    weighted = slopes.T / (chance + (2 * reach) ** 2)
+    prior_precision = np.diag([fault**-2, 1e12 if keep_demand else (fault / 2) ** -2])
+    solver = np.linalg.inv(weighted @ slopes + prior_precision)
+    change = np.zeros(2)
+    for _ in range(3):
+        step = np.clip(-solver @ (weighted @ (levers @ pulls) + prior_precision @ change), -0.1, 0.1)
+        change += step
+        if np.abs(step).max() < _NUDGE:
             break
-        pulls = Beliefs().update(batch.busier(math.exp(change)), theta)[:, PULL]
-    return theta + change * np.eye(len(P))[P.CLIENTS], fault * math.sqrt(1 - trust)
+        pulls = Beliefs().update(batch, theta + change @ directions)[:, PULL]
+    scatter = (weighted * (chance + reach**2)) @ weighted.T + prior_precision
+    moves = np.array([np.nansum((t.likeliest() - beliefs.likeliest())[:, MEAN]) for t in trials])
+    traffic = np.array([1, np.clip(moves[1] / max(moves[0], 1e-12), 0, 1)]) @ solver
+    return theta + change @ directions, math.sqrt(traffic @ scatter @ traffic)
+
+
+def _levers(batch: Batch, shifts: Floats, faults: Floats, theta: Floats) -> Floats:
+    """Each pair's weight in four equations: rises and falls of the weight, on small relays and on large."""
+    # A fault in the mean weighs more against a small shift.
+    telling = shifts**3 / (shifts**2 + _TELLING_SHIFT**2) / (1 + (faults / _TOLERABLE_FAULT) ** 2)
+    clients = batch.p.sum(axis=1) * math.exp(theta[P.CLIENTS])
+    large = clients / (clients + _MANY_CLIENTS)
+    return np.array(
+        [side(telling, 0) * size for side in (np.maximum, np.minimum) for size in (large, 1 - large)]
+    )
+
+
+def _reference(batch: Batch, trial: Beliefs) -> Floats:
+    """The capacity that each relay's weight at its second pair implies.
+
+    Load shifts must not be correlated with the errors of the estimates. A weight may come from our own earlier
+    estimate or from someone's knowledge of the truth; only what is made of weights alone is safe in both cases.
+    """
+    capacity = np.exp(trial.likeliest()[:, MEAN])
+    reference = np.zeros(len(capacity))
+    repeats = np.delete(np.arange(len(batch.relay)), np.unique(batch.relay, return_index=True)[1])
+    relays, places = np.unique(batch.relay[repeats], return_index=True)
+    p = batch.p[repeats[places]]
+    w, classes = p.sum(axis=1), classes_of(p)
+    for kind in np.unique(classes[w > 0]):
+        alike = (classes == kind) & (w > 0)
+        reference[relays[alike]] = w[alike] * np.median(capacity[relays[alike]] / w[alike])
+    return reference
 
 
 def load_surprise(beliefs: Beliefs, epoch: Epoch, theta: Floats) -> float:

@@ -61,9 +61,12 @@ class Batch:
 
 
 class Beliefs:
-    def __init__(self) -> None:
-        self._beliefs: Floats = np.zeros((0, HYPOTHESES, 4))
-        self._notes: Floats = np.zeros((0, 4))
+    def __init__(self, reference: Floats | None = None) -> None:
+        """With a reference capacity for each relay, the filter also notes load shifts."""
+        relays = 0 if reference is None else len(reference)
+        self._beliefs: Floats = np.zeros((relays, HYPOTHESES, 4))
+        self._notes: Floats = np.zeros((relays, 4))
+        self._notes[:, REFERENCE] = reference
 
     def subset(self, every: int) -> "Beliefs":
         """A copy that matches a Batch made with the same `every`."""
@@ -74,13 +77,6 @@ class Beliefs:
     def knows(self, relay: Ints) -> Bools:
         known: Bools = grown(self._notes, int(relay.max(initial=-1)) + 1, 0)[relay, MEASURED] > 0
         return known
-
-    def afresh(self) -> "Beliefs":
-        """No beliefs, but with these estimates as the reference for load shifts."""
-        fresh = Beliefs()
-        fresh._beliefs, fresh._notes = np.zeros_like(self._beliefs), np.zeros_like(self._notes)
-        fresh._notes[:, REFERENCE] = np.nan_to_num(np.exp(self.likeliest()[:, MEAN]))
-        return fresh
 
     def update(self, batch: Batch, theta: Floats) -> Floats:
         """Returns the filter's notes of each pair. The log densities sum to the likelihood of `theta`."""

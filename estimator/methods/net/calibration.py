@@ -15,7 +15,7 @@ from estimator.methods.net.fitting import Fit
 from estimator.methods.net.levels import CENTRES, Epoch, mean_flow_rate
 from estimator.methods.net.model import P, daily_cycle, demand_survival, noise_of
 
-_SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 16_000, 400_000
+_SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 16_000, 300_000
 _LEAST_FAULT, _FAULT_PER_PAIR = 0.04, 0.05
 _GREEDY = 100.0  # Times the typical level.
 _HOURS_FOR_A_CYCLE = 10
@@ -40,20 +40,24 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
         free -= {P.SWING_COS, P.SWING_SIN}
     fits = [Fit(rough, start, _blurred(start), sorted(free), given) for start in _starts(search, given)]
     for fit in fits:
-        fit.climb(25 if pairs <= _ROUGH_PAIRS else 8)
+        fit.climb(25 if pairs <= _ROUGH_PAIRS else 5)
     best = max(fits, key=lambda fit: fit.score)
     if pairs > _ROUGH_PAIRS:
-        best.move_to(_sample(epochs, _FINE_PAIRS))
         best.climb(4)
-    theta, uncertainty = best.theta, best.load_uncertainty()
+        best.move_to(_sample(epochs, _FINE_PAIRS))
+        best.climb(3)
+    # The likelihood takes pairs as independent, but each flow shows at three relays.
+    theta, uncertainty = best.theta, best.load_uncertainty() * (math.sqrt(3) if pairs <= _SEARCH_PAIRS else 1)
     if given.clients is None:
         # More pairs shrink the fit's statistical error, but not the pull of a fault that each of them shares.
         fault = math.hypot(
             _LEAST_FAULT, min(uncertainty * _FAULT_PER_PAIR * math.sqrt(len(best.batch.relay)), 1)
         )
-        theta, anchor_error = anchored(_sample(epochs, _ANCHOR_PAIRS), theta, fault)
+        theta, anchor_error = anchored(
+            _sample(epochs, _ANCHOR_PAIRS), theta, fault, bool(given.client_bandwidth)
+        )
         # A sample's error in the count is gone where the anchor holds.
-        uncertainty = math.hypot(uncertainty if pairs <= _FINE_PAIRS else 0, anchor_error)
+        uncertainty = max(uncertainty if pairs <= _FINE_PAIRS else 0, anchor_error)
     return Calibration(theta, _describe(theta, best, given, uncertainty))
 
 
