@@ -1,17 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -p no:cacheprovider
 
-.PHONY: demo test lint setup reproduce
+.PHONY: demo test test-units test-measuring test-faults lint setup
 
 demo: setup
 	$(BIN)/diprober demo
 
-# The tests against real tor mostly wait, so they run beside the others.
+# The tests against real tor mostly wait, so they run beside the others, which give way to them.
 test: setup
-	@status=0; \
-	$(BIN)/pytest -q -p no:cacheprovider tests/real_tor/test_measuring.py tests/real_tor/test_demo.py & measuring=$$!; \
-	$(BIN)/pytest -q --ignore tests/real_tor/test_measuring.py --ignore tests/real_tor/test_demo.py || status=1; \
-	wait $$measuring || status=1; exit $$status
+	@$(MAKE) --no-print-directory --keep-going --jobs=3 --output-sync=target test-units test-measuring test-faults
+
+test-units:
+	nice $(PYTEST) --ignore tests/real_tor
+
+test-measuring:
+	$(PYTEST) tests/real_tor --ignore tests/real_tor/test_faults.py
+
+test-faults:
+	$(PYTEST) tests/real_tor/test_faults.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -48,14 +48,11 @@ def closed_loop(scenario: Scenario) -> dict[str, Any]:
         if epoch in (5, 50):
             found[f"{epoch} epochs"] = _figures(simulation.snapshot)
     spreads = [
-        simulation.client_rates(weight).std()
-        for weight in (simulation.snapshot.estimate, simulation.snapshot.truth)
+        simulation.client_rates(weight).std() for weight in (simulation.snapshot.estimate, simulation.snapshot.truth)
     ]
     found["spread"] = {"values": [spreads[0] / spreads[1]]}
     rng = np.random.default_rng(scenario.seed)
-    factor = rng.choice(
-        [0.5, 2, 1], len(simulation.population), p=[_CHANGED_SHARE / 2] * 2 + [1 - _CHANGED_SHARE]
-    )
+    factor = rng.choice([0.5, 2, 1], len(simulation.population), p=[_CHANGED_SHARE / 2] * 2 + [1 - _CHANGED_SHARE])
     simulation.population.capacity *= factor
     for _ in range(5):
         simulation.step()
@@ -97,14 +94,9 @@ def _kept(experiment: Any, scenario: Scenario, out: Path) -> dict[str, Any]:
 
 
 def simulated_table(networks: list[str], seeds: int, out: Path, jobs: int) -> str:
-    columns = [
-        Scenario(network=network, load=load, noise=0.1) for network in networks for load in ("full", "under")
-    ]  # type: ignore[arg-type]
+    columns = [Scenario(network=network, load=load, noise=0.1) for network in networks for load in ("full", "under")]
     tasks = [
-        (e, column, seed)
-        for e in (closed_loop, offline, sparse)
-        for seed in range(1, seeds + 1)
-        for column in columns
+        (e, column, seed) for e in (closed_loop, offline, sparse) for seed in range(1, seeds + 1) for column in columns
     ]
     results = Parallel(jobs, batch_size=1)(
         delayed(_kept)(e, replace(column, seed=seed), out) for e, column, seed in tasks
@@ -119,15 +111,12 @@ def simulated_table(networks: list[str], seeds: int, out: Path, jobs: int) -> st
         cells = []
         for column in columns:
             runs = [
-                found[case]
-                for task, found in zip(tasks, results, strict=True)
-                if task[1] == column and case in found
+                found[case] for task, found in zip(tasks, results, strict=True) if task[1] == column and case in found
             ]
             means = np.mean([run["values"] for run in runs], axis=0)
             cell = " / ".join(f"{mean:.{2 if case in ('spread', '50 epochs') else 1}f}" for mean in means)
             cells.append(
-                cell
-                + (f" ({np.mean([run['coverage'] for run in runs]):.0%})" if "coverage" in runs[0] else "")
+                cell + (f" ({np.mean([run['coverage'] for run in runs]):.0%})" if "coverage" in runs[0] else "")
             )
         lines.append(f"| {title} | {' | '.join(cells)} |")
     return "\n".join(lines)
@@ -143,16 +132,14 @@ def real_tor_table(seeds: int, out: Path) -> str:
             folder = out / f"demo-{load}-{seed}"
             if not (folder / "report.html").exists():
                 options = ["--epochs=10", f"--load={load}", f"--seed={seed}", f"--out={folder}"]
-                subprocess.run(
-                    [sys.executable, "-m", "diprober", "demo", *options], check=True, stdout=sys.stderr
-                )
+                subprocess.run([sys.executable, "-m", "diprober", "demo", *options], check=True, stdout=sys.stderr)
             truth, pairs = read_truth(folder / "truth.csv"), load_measurements([folder / "log"]).pairs
             trackers = [Tracker(build_estimator(method, Load())) for method in (NET, "diprober-wh")]
             for tracker in trackers:
                 tracker.feed(pairs)
             net, wh = (tracker.estimates() for tracker in trackers)
             true = np.array([truth[relay] for relay in net.fingerprints])
-            inside = f"{np.sum((net.low <= true) & (true <= net.high))} of {len(true)}"  # type: ignore[operator]
+            inside = f"{np.sum((net.low <= true) & (true <= net.high))} of {len(true)}"
             errors = [f"{100 * mean_error(found.as_dict(), truth):.1f}" for found in (net, wh)]
             lines.append(f"| {load}, seed {seed} | {errors[0]} | {inside} | {errors[1]} |")
     return "\n".join(lines)

@@ -15,9 +15,7 @@ _PASSES_IN_THE_TIME = 3  # DiProber goes on for this many times sbws's passes, w
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--out", type=Path, default=Path("out/against-sbws"), help="finished runs here are kept"
-    )
+    parser.add_argument("--out", type=Path, default=Path("out/against-sbws"), help="finished runs here are kept")
     parser.add_argument("--epochs", type=int, default=3)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
@@ -29,13 +27,9 @@ def main() -> None:
         for tool in ("sbws", "diprober"):
             folder = options.out / f"{tool}-{load}-{options.seed}"
             if not (folder / "result.json").exists():
-                passes = options.epochs * (
-                    _PASSES_IN_THE_TIME if tool == "diprober" and load != "idle" else 1
-                )
+                passes = options.epochs * (_PASSES_IN_THE_TIME if tool == "diprober" and load != "idle" else 1)
                 arguments = [tool, load, options.seed, passes, folder, packages]
-                subprocess.run(
-                    [sys.executable, "-m", "benchmarks.one_tool", *map(str, arguments)], check=True
-                )
+                subprocess.run([sys.executable, "-m", "benchmarks.one_tool", *map(str, arguments)], check=True)
             found = json.loads((folder / "result.json").read_text())
             clients = " / ".join(f"{rate / 1e3:.0f}" for rate in found["clients"]) or "-"
             figures = (

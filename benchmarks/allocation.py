@@ -31,9 +31,7 @@ def epoch_time(scenario: Scenario) -> float:
     relays, threads, rng = Population(scenario), available_cores(), np.random.default_rng(1)
     p, clients = relays.probabilities(relays.capacity), Clients(scenario, threads)
     measured = np.ones(len(relays), bool)
-    return best_time(
-        lambda: probe(clients.arrive(p, 0, rng), relays.capacity, measured, scenario, rng, threads)
-    )
+    return best_time(lambda: probe(clients.arrive(p, 0, rng), relays.capacity, measured, scenario, rng, threads))
 
 
 def main() -> None:
@@ -41,23 +39,17 @@ def main() -> None:
     p = relays.probabilities(relays.capacity)
     choice = best_time(lambda: [rng.choice(len(p), 10**6, p=column) for column in p.T])
     rows = [["NumPy's choice, 3 x 10^6 hops", f"{choice:.3f} s", "", ""]]
-    for small, large in ((Scenario(load=load), Scenario(load=load, scale=10)) for load in ("full", "under")):  # type: ignore[arg-type]
+    for small, large in ((Scenario(load=load), Scenario(load=load, scale=10)) for load in ("full", "under")):
         epoch, tenfold = epoch_time(small), epoch_time(large)
         rows.append([f"An epoch, {small.load}", f"{epoch:.3f} s", f"{epoch / choice:.2f} of choice", "0.35"])
-        rows.append(
-            [f"Ten times the size, {small.load}", f"{tenfold:.3f} s", f"{tenfold / epoch:.1f} times", "15"]
-        )
-    rows.append(
-        ["Peak memory", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB", "", "2"]
-    )
+        rows.append([f"Ten times the size, {small.load}", f"{tenfold:.3f} s", f"{tenfold / epoch:.1f} times", "15"])
+    rows.append(["Peak memory", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB", "", "2"])
     flows, no_probes = Clients(Scenario(), 1).arrive(p, 0, rng), np.zeros((len(p), 2))
     compiled = best_time(lambda: fair_levels(flows, relays.capacity, no_probes))
     paths, start = flows.hops.tolist(), time.perf_counter()
     expected = reference_rates(paths, [math.inf] * len(paths), relays.capacity.tolist())
     plain = time.perf_counter() - start
-    difference = np.abs(
-        flow_rates(flows, fair_levels(flows, relays.capacity, no_probes)) / expected - 1
-    ).max()
+    difference = np.abs(flow_rates(flows, fair_levels(flows, relays.capacity, no_probes)) / expected - 1).max()
     rows.append(["One allocation", f"{compiled:.4f} s", f"differs by {difference:.0e}", ""])
     rows.append(["The same in plain Python", f"{plain:.1f} s", f"{plain / compiled:.0f} times", ""])
     print(aligned(["10^6 flows, 6037 relays", "measured", "ratio", "target"], rows), end="")

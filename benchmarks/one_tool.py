@@ -52,7 +52,8 @@ class Sbws:
         lines = "".join(f"\n    {line}" for line in network_lines(network.hosts))
         self._ini = folder / "sbws.ini"
         self._ini.write_text(
-            f"[paths]\nsbws_home = {self._home}\n[scanner]\nnickname = benchmark\ncountry = ZZ\nmeasurement_threads = {SLOTS}\n"
+            f"[paths]\nsbws_home = {self._home}\n"
+            f"[scanner]\nnickname = benchmark\ncountry = ZZ\nmeasurement_threads = {SLOTS}\n"
             f"[destinations]\nlocal = on\n[destinations.local]\nurl = {network.destination.url}\ncountry = ZZ\n"
             f"[tor]\nextra_lines ={lines}\n[logging]\nto_file = no\nlevel = debug\nto_stdout_level = debug\n"
             "format = %(created)f %(message)s\n"
@@ -72,9 +73,7 @@ class Sbws:
         said = self._run("scanner")  # On a test network it stops after one pass.
         started = next(float(line.split()[0]) for line in said.splitlines() if "Measuring " in line)
         results = [
-            json.loads(line)
-            for file in self._home.glob("datadir/*.txt")
-            for line in file.read_text().splitlines()
+            json.loads(line) for file in self._home.glob("datadir/*.txt") for line in file.read_text().splitlines()
         ]
         successes = [result for result in results if result["type"] == "success"]
         self.seconds += max(result["time"] for result in results) - started
@@ -99,35 +98,25 @@ class Sbws:
 
 
 def _voted(text: str) -> dict[str, float]:
-    rows = [
-        dict(word.split("=", 1) for word in line.split()) for line in text.splitlines() if "node_id=" in line
-    ]
+    rows = [dict(word.split("=", 1) for word in line.split()) for line in text.splitlines() if "node_id=" in line]
     return {row["node_id"][1:]: float(row["bw"]) for row in rows}
 
 
 def _start_flows(network: PrivateNetwork, weights: Mapping[str, float], rng: np.random.Generator) -> None:
     """Over the targets alone, so that the helpers' weights do not matter to the clients."""
     weight = np.array([weights.get(relay, 1.0) for relay in network.truth])
-    is_guard, is_exit = (
-        np.array([host.node.role == role for host in network.targets]) for role in ("guard", "exit")
-    )
+    is_guard, is_exit = (np.array([host.node.role == role for host in network.targets]) for role in ("guard", "exit"))
     p = position_probabilities(weight, is_guard, is_exit, bandwidth_weights(weight, is_guard, is_exit))
-    network.start_flows(
-        draw_paths(list(network.truth), p, rng.poisson(network.true_load().clients or 0), rng)
-    )
+    network.start_flows(draw_paths(list(network.truth), p, rng.poisson(network.true_load().clients or 0), rng))
 
 
 def _publish(network: PrivateNetwork, weights: Mapping[str, float], fast_helpers: bool) -> None:
     """sbws finds its helpers by their weight, so for it they get the high one that they deserve."""
     voted = {relay: weights.get(relay, 1.0) for relay in network.truth}
     if fast_helpers:
-        voted |= {
-            host.fingerprint: 10 * max(voted.values()) for host in network.hosts if host.node.role == "helper"
-        }
+        voted |= {host.fingerprint: 10 * max(voted.values()) for host in network.hosts if host.node.role == "helper"}
     network.renew_descriptors()
-    network.publish(
-        f"{int(time.time())}\n" + "".join(f"node_id=${relay} bw={bw:.0f}\n" for relay, bw in voted.items())
-    )
+    network.publish(f"{int(time.time())}\n" + "".join(f"node_id=${relay} bw={bw:.0f}\n" for relay, bw in voted.items()))
 
 
 def _client_rates(network: PrivateNetwork, weights: Mapping[str, float]) -> list[float]:
@@ -137,9 +126,7 @@ def _client_rates(network: PrivateNetwork, weights: Mapping[str, float]) -> list
         time.sleep(2)
         before = [flow.received for flow in network.traffic.flows]
         time.sleep(4)
-        rates += [
-            (flow.received - earlier) / 4 for flow, earlier in zip(network.traffic.flows, before, strict=True)
-        ]
+        rates += [(flow.received - earlier) / 4 for flow, earlier in zip(network.traffic.flows, before, strict=True)]
     return [float(np.mean(rates)), float(np.percentile(rates, 10))] if rates else []
 
 

@@ -12,9 +12,7 @@ _best_priority = RelayPrioritizer.best_priority
 
 def _targets_only(*arguments: Any, **options: Any) -> Iterator[Any]:
     return (
-        relay
-        for relay in _best_priority(*arguments, **options)
-        if relay.fingerprint not in os.environ["SBWS_SKIP"]
+        relay for relay in _best_priority(*arguments, **options) if relay.fingerprint not in os.environ["SBWS_SKIP"]
     )
 
 

@@ -54,9 +54,7 @@ def main(minutes: float) -> None:
                 while time.monotonic() < end:
                     samples.append(_sample(psutil.Process(process.pid)))
                     time.sleep(3)
-                rows.append(
-                    [f"{minutes * period / _PERIODS:g}", *(f"{peak:.0f}" for peak in np.max(samples, axis=0))]
-                )
+                rows.append([f"{minutes * period / _PERIODS:g}", *(f"{peak:.0f}" for peak in np.max(samples, axis=0))])
             process.terminate()
         print(aligned(["peak up to minute", "MiB", "tors' MiB", "threads", "descriptors", "circuits"], rows))
         logged = load_measurements([config.paths.log_folder])

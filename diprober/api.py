@@ -67,12 +67,11 @@ def simulate(
     **scenario: Any,
 ) -> dict[str, Outcome]:
     """Run each method in closed loop. Keyword arguments are scenario keys; an estimator goes by its class's name."""
-    if not isinstance(methods, Mapping):
+    named: Mapping[Any, str | Estimator]
+    if isinstance(methods, Mapping):
+        named = methods
+    else:
         listed = [methods] if isinstance(methods, str) else methods
-        methods = {method if isinstance(method, str) else type(method).__name__: method for method in listed}
-    checked = {
-        name: check_method(m, SIMULATED_METHODS) if isinstance(m, str) else m for name, m in methods.items()
-    }
-    return run_methods(
-        build(Scenario, scenario), checked, available_cores(), None if log is None else Path(log)
-    )
+        named = {method if isinstance(method, str) else type(method).__name__: method for method in listed}
+    checked = {name: check_method(m, SIMULATED_METHODS) if isinstance(m, str) else m for name, m in named.items()}
+    return run_methods(build(Scenario, scenario), checked, available_cores(), None if log is None else Path(log))

@@ -37,9 +37,7 @@ def run_demo(out: Path, load: LoadName, epochs: int, relays: int, seed: int, met
     if method != SELF_CALIBRATING:
         told = network.true_load()
         estimator = EstimatorConfig(method, told.clients, round(told.client_bandwidth or 1))
-        logger.info(
-            "%s is told --clients %g --client-bandwidth %d", method, told.clients, estimator.client_bandwidth
-        )
+        logger.info("%s is told --clients %g --client-bandwidth %d", method, told.clients, estimator.client_bandwidth)
     with locked(out):
         _set_aside_earlier_results(out)
         logger.info(
@@ -53,9 +51,7 @@ def run_demo(out: Path, load: LoadName, epochs: int, relays: int, seed: int, met
             with Service(replace(config, estimator=estimator), show_record) as service:
                 logger.info("Scanning %d shaped relays %d times, with load %r", relays, epochs, load)
                 for number, _ in enumerate(run_epochs(network, service, epochs), 1):
-                    write_atomically(
-                        out / "estimates.csv", estimates_csv(service.estimates, service.ledger.latest)
-                    )
+                    write_atomically(out / "estimates.csv", estimates_csv(service.estimates, service.ledger.latest))
                     write_atomically(out / LATEST, service.bandwidth_file())
                     error = mean_error(service.estimates.as_dict(), network.truth)
                     logger.info(
@@ -66,9 +62,7 @@ def run_demo(out: Path, load: LoadName, epochs: int, relays: int, seed: int, met
                     )
         measurements = load_measurements([out / "log"])
         given = Load(estimator.clients, estimator.client_bandwidth)
-        write_atomically(
-            out / "report.html", render(Subject(measurements, (method,), given, truth=network.truth))
-        )
+        write_atomically(out / "report.html", render(Subject(measurements, (method,), given, truth=network.truth)))
     if service.estimates.load:
         logger.info("%s", describe_load(service.estimates.load))
     table = estimates_table(service.estimates, service.ledger.latest, network.truth)

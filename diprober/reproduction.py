@@ -45,7 +45,7 @@ def reproduce(out: Path, scenario: Scenario, seeds: int, jobs: int) -> str:
             replace(scenario, load=load, seed=seed, tolerance=tolerance),
             method,
             keep_errors=True,
-        )  # type: ignore[arg-type]
+        )
         for load in ("full", "under")
         for label, method, tolerance in variants
         for seed in range(1, seeds + 1)
@@ -74,15 +74,13 @@ def reproduce(out: Path, scenario: Scenario, seeds: int, jobs: int) -> str:
 
 def _claims_table(grouped: defaultdict[str, defaultdict[str, list[Figures]]]) -> str:
     lines = [
-        "| Load | Method | Paper's error % | Share error % | Capacity error % | Paper's std | Clients' kB/s, mean (std) |",
+        "| Load | Method | Paper's error % | Share error % | Capacity error % | Paper's std | Clients' kB/s (std) |",
         "|---|---|---|---|---|---|---|",
     ]
     for load, methods in grouped.items():
         for label, runs in methods.items():
             family = "mleflow" if label.startswith("mleflow") else label.partition(",")[0]
-            mean, std = (
-                np.mean([run["path_bandwidth"][s] or 0 for run in runs]) / 1e3 for s in ("mean", "std")
-            )
+            mean, std = (np.mean([run["path_bandwidth"][s] or 0 for run in runs]) / 1e3 for s in ("mean", "std"))
             claims = (
                 _CLAIMED_ERROR.get((load, family), ""),
                 _CLAIMED_SPREAD.get(family, "") if load == "full" else "",

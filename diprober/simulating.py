@@ -36,7 +36,7 @@ def run_methods(
             scenario.epochs,
             scenario.seed,
         )
-        recorder = log and Recorder(log / name if len(methods) > 1 else log, len(simulation.population))
+        recorder = Recorder(log / name if len(methods) > 1 else log, len(simulation.population)) if log else None
         outcomes[name] = _run(simulation, recorder, None if outcomes else first_pairs)
         if load := outcomes[name].final.load:
             logger.info("%s", describe_load(load))
@@ -79,9 +79,7 @@ def outcomes_table(outcomes: Mapping[str, Outcome]) -> str:
 
 
 def outcomes_json(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> str:
-    return to_json(
-        {"scenario": asdict(scenario), "methods": {name: o.as_dict() for name, o in outcomes.items()}}
-    )
+    return to_json({"scenario": asdict(scenario), "methods": {name: o.as_dict() for name, o in outcomes.items()}})
 
 
 def outcomes_csv(outcomes: Mapping[str, Outcome]) -> str:

@@ -20,15 +20,11 @@ def check_health(log: Path, bandwidth_file: Path | None, max_age: float, hosts: 
     ledger = Ledger()
     for path in log_files(log)[-RECENT_DAYS - 1 :] or [log]:
         ledger.add(load_measurements([path]))
-    return assess(
-        ledger, time.time(), max_age, (timestamp_of(bandwidth_file) or 0) if bandwidth_file else None, hosts
-    )
+    return assess(ledger, time.time(), max_age, (timestamp_of(bandwidth_file) or 0) if bandwidth_file else None, hosts)
 
 
 def health_json(health: Health, log: Path) -> str:
-    return to_json(
-        {"ok": not health.problems, "running": is_locked(log), "coverage": health.coverage} | asdict(health)
-    )
+    return to_json({"ok": not health.problems, "running": is_locked(log), "coverage": health.coverage} | asdict(health))
 
 
 def health_text(health: Health, log: Path) -> str:
@@ -42,18 +38,12 @@ def health_text(health: Health, log: Path) -> str:
         f"Pairs:            {health.pairs}",
         f"Failures:         {sum(sum(blames.values()) for blames in health.failures.values())}",
     ]
-    rows = [
-        [cause, blame, str(count)]
-        for cause, blames in health.failures.items()
-        for blame, count in blames.items()
-    ]
+    rows = [[cause, blame, str(count)] for cause, blames in health.failures.items() for blame, count in blames.items()]
     return "\n".join(lines) + "\n" + ("\n" + aligned(["cause", "at fault", "count"], rows, 2) if rows else "")
 
 
 def _span(seconds: float | None, suffix: str) -> str:
     if seconds is None:
         return "-"
-    size, unit = next(
-        ((s, u) for s, u in ((86400, "days"), (3600, "h"), (60, "min")) if seconds >= 2 * s), (1, "s")
-    )
+    size, unit = next(((s, u) for s, u in ((86400, "days"), (3600, "h"), (60, "min")) if seconds >= 2 * s), (1, "s"))
     return f"{seconds / size:.0f} {unit}{suffix}"

@@ -19,9 +19,7 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: 
     widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
     lines = (
-        "  ".join(
-            cell.ljust(widths[i]) if i < text_columns else cell.rjust(widths[i]) for i, cell in enumerate(row)
-        )
+        "  ".join(cell.ljust(widths[i]) if i < text_columns else cell.rjust(widths[i]) for i, cell in enumerate(row))
         for row in cells
     )
     return "".join(line.rstrip() + "\n" for line in lines)
@@ -72,9 +70,7 @@ def estimates_table(
     lines = []
     for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"]):
         relay = row["fingerprint"]
-        lines.append(
-            [row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)]
-        )
+        lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
         if truth:
             true = truth.get(relay)
             lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]

@@ -49,9 +49,7 @@ def _one_scarce(scarce: float, plenty: float, m: float, d: float) -> tuple[float
     return (plenty + m) / (2 * plenty), to_scarce, (1 - to_scarce) / 2
 
 
-def position_probabilities(
-    weight: Floats, is_guard: Bools, is_exit: Bools, weights: Mapping[str, float]
-) -> Floats:
+def position_probabilities(weight: Floats, is_guard: Bools, is_exit: Bools, weights: Mapping[str, float]) -> Floats:
     """Shape (relays, 3). Relays that clients never pick must come with weight 0."""
     if any(weights.get(name, -1) < 0 for name in WEIGHT_NAMES):
         weights = dict.fromkeys(WEIGHT_NAMES, 1.0)

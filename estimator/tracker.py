@@ -38,9 +38,7 @@ class Tracker:
     def feed(self, pairs: Pairs) -> None:
         """Take pairs that are sorted by epoch and then by fingerprint."""
         if self.estimator.needs_pairs and np.isnan(pairs.m2).any():
-            raise InputError(
-                "sbws's results hold one rate, not a pair. Use --method sbws for them, apart from pairs."
-            )
+            raise InputError("sbws's results hold one rate, not a pair. Use --method sbws for them, apart from pairs.")
         if pairs.fingerprints is not self._table:
             self._table = pairs.fingerprints
             self._number_in_table = np.array([self._numbers.get(f, -1) for f in self._table], np.int64)
@@ -61,7 +59,5 @@ class Tracker:
         order = np.array(sorted(range(len(self._fingerprints)), key=self._fingerprints.__getitem__))
         capacity = grown(np.asarray(found.capacity, float), len(order), np.nan)
         order = order[np.isfinite(capacity[order])]
-        low, high = (
-            None if bound is None else np.asarray(bound, float)[order] for bound in (found.low, found.high)
-        )
+        low, high = (None if bound is None else np.asarray(bound, float)[order] for bound in (found.low, found.high))
         return Estimates([self._fingerprints[i] for i in order], capacity[order], low, high, found.load)

@@ -49,9 +49,7 @@ class Attempt:
         allowed = delay + config.build_timeout + 2 * config.connect_timeout + 3 * config.phase_timeout
         self.deadline = self._started + allowed + 15
         """Every step has its own deadline, so a thread that is still running after this is stuck."""
-        self.thread = threading.Thread(
-            target=self._run, name=f"measure-{route.target.fingerprint[:8]}", daemon=True
-        )
+        self.thread = threading.Thread(target=self._run, name=f"measure-{route.target.fingerprint[:8]}", daemon=True)
         self.thread.start()
 
     def failed(self, failure: ProbeFailure) -> Record:
@@ -79,13 +77,10 @@ class Attempt:
         marks = {
             "disagree": max(reading.first, reading.m2) > AGREEMENT * min(reading.first, reading.m2),
             "unsettled": not reading.settled,
-            "limited": reading.throttled
-            or destinations.is_bottleneck(self._destination, reading.scanner_rate),
+            "limited": reading.throttled or destinations.is_bottleneck(self._destination, reading.scanner_rate),
         }
         rates = {name: round(getattr(reading, name), 1) for name in ("m1", "m2", "first")}
-        return self._record(
-            type="pair", marks=tuple(name for name, is_set in marks.items() if is_set), **rates
-        )
+        return self._record(type="pair", marks=tuple(name for name, is_set in marks.items() if is_set), **rates)
 
     def _blamed(self, failure: ProbeFailure) -> ProbeFailure:
         """Our own side is ruled out before any relay is blamed."""

@@ -10,13 +10,9 @@ _NETWORK_OPTIONS = ("dirauthority", "alternatedirauthority", "alternatebridgeaut
 
 
 def chutney_config(nodes: Path) -> Config:
-    folder = next(
-        (f for f in (nodes, nodes / "nodes", nodes / "net" / "nodes") if any(f.glob("*/torrc"))), None
-    )
+    folder = next((f for f in (nodes, nodes / "nodes", nodes / "net" / "nodes") if any(f.glob("*/torrc"))), None)
     if folder is None:
-        raise InputError(
-            f"{nodes} holds no NNN*/torrc. Give chutney's net/nodes folder, after `chutney configure`."
-        )
+        raise InputError(f"{nodes} holds no NNN*/torrc. Give chutney's net/nodes folder, after `chutney configure`.")
     for torrc in sorted(folder.glob("[0-9]*/torrc")):
         lines = (" ".join(line.partition("#")[0].split()) for line in read_document(torrc).split("\n"))
         if authorities := [line for line in lines if line.partition(" ")[0].lower() in _NETWORK_OPTIONS]:

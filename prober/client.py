@@ -94,11 +94,7 @@ class TorClient:
     def healthy(self) -> bool:
         """False once tor has died, hung up, or left a command unanswered; stem would wait for ever."""
         oldest = min(self._commands.copy().values(), default=time.monotonic())
-        return (
-            self.process.running()
-            and self._controller.is_alive()
-            and time.monotonic() - oldest < _COMMAND_DEADLINE
-        )
+        return self.process.running() and self._controller.is_alive() and time.monotonic() - oldest < _COMMAND_DEADLINE
 
     def info(self, key: str) -> str | None:
         """GETINFO, or None if tor has no answer to it."""
@@ -147,13 +143,7 @@ class TorClient:
         with self._changed:
             self._changed.wait_for(lambda: self._status(circuit) == "CLOSED", 0.3)
         reason = self.closing_reason(circuit)
-        return (
-            circuit.path[0]
-            if reason == "CHANNEL_CLOSED"
-            else circuit.path[-1]
-            if "DESTROYED" in reason
-            else ""
-        )
+        return circuit.path[0] if reason == "CHANNEL_CLOSED" else circuit.path[-1] if "DESTROYED" in reason else ""
 
     def close(self) -> None:
         self.process.stop()
@@ -203,11 +193,7 @@ class TorClient:
             if circuit and event.remote_reason and not circuit.stream_end:
                 circuit.stream_end = event.remote_reason
             with contextlib.suppress(ProbeFailure):
-                if (
-                    event.status == "NEW"
-                    and circuit
-                    and self._command(f"ATTACHSTREAM {event.id} {circuit.id}").is_ok()
-                ):
+                if event.status == "NEW" and circuit and self._command(f"ATTACHSTREAM {event.id} {circuit.id}").is_ok():
                     continue
                 if event.status in ("NEW", "DETACHED"):  # It would wait for us for two minutes.
                     self._command(f"CLOSESTREAM {event.id} 1")

@@ -30,18 +30,14 @@ class DestinationConfig:
         except ValueError:
             usable = False
         if not usable or not self.url.isprintable() or " " in self.url:
-            raise InputError(
-                f"The destination {quoted(self.url)} is not a URL like https://example.org/1GiB."
-            )
+            raise InputError(f"The destination {quoted(self.url)} is not a URL like https://example.org/1GiB.")
 
     def anchored_at(self, folder: Path) -> Self:
         if not isinstance(self.verify, str):
             return self
         certificate = folder / os.path.expanduser(self.verify)
         if not os.path.exists(certificate):
-            raise InputError(
-                f"verify is {quoted(self.verify)}; it must be true, false or a certificate's path."
-            )
+            raise InputError(f"verify is {quoted(self.verify)}; it must be true, false or a certificate's path.")
         return replace(self, verify=str(certificate))
 
     @property
@@ -90,9 +86,7 @@ class ScannerConfig:
         if self.host_number > self.hosts:
             raise InputError(f"host_number is {self.host_number}; it must be from 1 to hosts, {self.hosts}.")
         if self.phase_timeout < self.window + 1:
-            raise InputError(
-                "phase_timeout must be at least a second longer than window, or no phase can settle."
-            )
+            raise InputError("phase_timeout must be at least a second longer than window, or no phase can settle.")
 
 
 @dataclass(frozen=True)
@@ -135,9 +129,7 @@ class TorConfig:
     def __post_init__(self) -> None:
         for line in self.lines:
             if not line.replace("\t", " ").isprintable():
-                raise InputError(
-                    f"The tor option {quoted(line)} must be one line. Give each option its own entry."
-                )
+                raise InputError(f"The tor option {quoted(line)} must be one line. Give each option its own entry.")
 
 
 @dataclass(frozen=True)
@@ -152,10 +144,6 @@ class Config:
     def anchored_at(self, folder: Path) -> Self:
         """With the default home and the certificates' paths taken from `folder`."""
         paths = (
-            replace(self.paths, home=folder / self.paths.home)
-            if self.paths.home == PathsConfig.home
-            else self.paths
+            replace(self.paths, home=folder / self.paths.home) if self.paths.home == PathsConfig.home else self.paths
         )
-        return replace(
-            self, paths=paths, destinations=tuple(d.anchored_at(folder) for d in self.destinations)
-        )
+        return replace(self, paths=paths, destinations=tuple(d.anchored_at(folder) for d in self.destinations))

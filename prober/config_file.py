@@ -9,9 +9,7 @@ from estimator.methods.names import check_method
 from prober.config import Config
 from prober.sbws_config import translate_sbws_ini
 
-_SBWS_SECTION = re.compile(
-    r"^\s*\[\s*(destinations\.[^\]]+|general|diprober)\s*\]", re.MULTILINE | re.IGNORECASE
-)
+_SBWS_SECTION = re.compile(r"^\s*\[\s*(destinations\.[^\]]+|general|diprober)\s*\]", re.MULTILINE | re.IGNORECASE)
 
 
 def read_config(path: Path) -> Config:

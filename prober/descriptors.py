@@ -41,15 +41,8 @@ def parse_descriptor(text: str) -> Descriptor:
         elif line.startswith(("bandwidth ", "family ", "master-key-ed25519 ")):
             keyword, *words = line.split()
             values[keyword] = words
-    rates = [
-        min(float(word), MAX_RATE)
-        for word in values.get("bandwidth", [])
-        if word.isascii() and word.isdigit()
-    ]
-    family = {
-        sys.intern(word[1:41].upper() if word[0] == "$" else word.lower())
-        for word in values.get("family", [])
-    }
+    rates = [min(float(word), MAX_RATE) for word in values.get("bandwidth", []) if word.isascii() and word.isdigit()]
+    family = {sys.intern(word[1:41].upper() if word[0] == "$" else word.lower()) for word in values.get("family", [])}
     for certificate in _FAMILY_CERT.findall(text):
         with contextlib.suppress(ValueError):
             family.add(":" + base64.b64decode(certificate)[_SIGNING_KEY].hex())

@@ -22,9 +22,7 @@ _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
 class Download:
     """Asks for one range after another until it is stopped. Whoever watches it keeps the total deadlines."""
 
-    def __init__(
-        self, destination: DestinationConfig, proxy: str | None, meter: Meter, silence: float
-    ) -> None:
+    def __init__(self, destination: DestinationConfig, proxy: str | None, meter: Meter, silence: float) -> None:
         self.trace = Trace()
         self.failure: ProbeFailure | None = None
         self.answered = False
@@ -47,9 +45,7 @@ class Download:
                 session.trust_env = False  # Proxy variables would override ours.
                 session.proxies = {"http": self._proxy, "https": self._proxy} if self._proxy else {}
                 session.verify = self._destination.verify
-                session.headers.update(
-                    {"Accept-Encoding": "identity", "User-Agent": f"diprober/{version('diprober')}"}
-                )
+                session.headers.update({"Accept-Encoding": "identity", "User-Agent": f"diprober/{version('diprober')}"})
                 while not self._stopping.is_set():
                     self._fetch_range(session)
         except ProbeFailure as failure:
@@ -64,9 +60,7 @@ class Download:
         start = random.randrange(self._size // 2 + 1 if self._size else 2**16)
         headers = {"Range": f"bytes={start}-{start + _LONGEST_RANGE - 1}"}
         url = self._destination.url
-        with session.get(
-            url, headers=headers, stream=True, timeout=self._silence, allow_redirects=False
-        ) as response:
+        with session.get(url, headers=headers, stream=True, timeout=self._silence, allow_redirects=False) as response:
             self.answered = True
             if response.status_code != 206:
                 raise ProbeFailure("http-status", f"status {response.status_code} where 206 is needed")

@@ -38,9 +38,7 @@ def refuse_public_torrc(lines: Iterable[str]) -> None:
         if option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY", "DIRSERVER") and len(words) > 1:
             private = True
         elif (
-            option.startswith(("/", "%"))
-            or option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY")
-            or line.endswith("\\")
+            option.startswith(("/", "%")) or option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY") or line.endswith("\\")
         ):
             raise InputError(
                 f"The tor option {line!r} could bring back the public Tor network's authorities. Remove it."

@@ -25,9 +25,7 @@ class Health:
         return min(self.measured / self.relays, 1.0) if self.relays else 0.0
 
 
-def assess(
-    ledger: Ledger, now: float, max_age: float, file_time: float | None = None, hosts: int = 1
-) -> Health:
+def assess(ledger: Ledger, now: float, max_age: float, file_time: float | None = None, hosts: int = 1) -> Health:
     """`file_time` is the bandwidth file's timestamp: 0 if it is missing, None if none is expected."""
     outcomes: Counter[tuple[str, str]] = Counter()
     for (_, cause, blame), count in ledger.outcomes().items():
@@ -42,15 +40,11 @@ def assess(
     file_age = now - file_time if file_time else None
     problems = []
     if age is None or age > max_age:
-        problems.append(
-            "nothing has been measured" if age is None else f"the newest pair is {age / 3600:.1f} h old"
-        )
+        problems.append("nothing has been measured" if age is None else f"the newest pair is {age / 3600:.1f} h old")
     elif age < -3600:
         problems.append("the log is ahead of the clock")
     if 100 * measured < MIN_PERCENT_ELIGIBLE * relays:
         problems.append(f"under {MIN_PERCENT_ELIGIBLE}% of the relays are measured")
     if file_time is not None and (file_age is None or file_age > max_age):
         problems.append("there is no bandwidth file" if file_age is None else "the bandwidth file is stale")
-    return Health(
-        relays, measured, pairs, failures, age, file_age, ledger.time_to_cover_half(relays), problems
-    )
+    return Health(relays, measured, pairs, failures, age, file_age, ledger.time_to_cover_half(relays), problems)

@@ -24,9 +24,7 @@ class Route:
     @property
     def paths(self) -> list[tuple[str, str]]:
         target = self.target.fingerprint
-        return [
-            (h.fingerprint, target) if self.target_exits else (target, h.fingerprint) for h in self.helpers
-        ]
+        return [(h.fingerprint, target) if self.target_exits else (target, h.fingerprint) for h in self.helpers]
 
     @property
     def relays(self) -> set[str]:
@@ -59,14 +57,10 @@ class HelperPool:
         candidates.sort(key=lambda relay: -relay.status.weight)
         self._last_hops = [relay for relay in candidates if relay.fingerprint in self._exits]
         # Exits are scarce and authorities have other work, so both serve as first hops only in a small network.
-        plain = [
-            r for r in candidates if r.fingerprint not in self._exits and "Authority" not in r.status.flags
-        ]
+        plain = [r for r in candidates if r.fingerprint not in self._exits and "Authority" not in r.status.flags]
         self._first_hops = plain if len(plain) >= _SMALLEST_CHOICE else candidates
 
-    def route(
-        self, target: Relay, busy: Collection[str], shunned: Collection[str], as_entry: bool
-    ) -> Route | None:
+    def route(self, target: Relay, busy: Collection[str], shunned: Collection[str], as_entry: bool) -> Route | None:
         """None if the helpers that it needs are busy. Shunned ones serve only where there are no others."""
         target_exits = target.fingerprint in self._exits and not as_entry
         pool = self._first_hops if target_exits else self._last_hops
@@ -77,19 +71,13 @@ class HelperPool:
             return None
         possible = self._pick(pool, target, (), ())
         if not possible:
-            raise NoHelperError(
-                "no other relay is usable" if target_exits else "no other exit admits the destination"
-            )
-        helpers += [h for h in self._pick(pool, target, {*busy, *(h.fingerprint for h in helpers)}, ())]
-        return (
-            Route(target, (helpers[0], helpers[1 % len(helpers)]), target_exits)
-            if len(helpers) >= len(possible)
-            else None
-        )
+            raise NoHelperError("no other relay is usable" if target_exits else "no other exit admits the destination")
+        helpers += self._pick(pool, target, {*busy, *(helper.fingerprint for helper in helpers)}, ())
+        if len(helpers) < len(possible):
+            return None
+        return Route(target, (helpers[0], helpers[1 % len(helpers)]), target_exits)
 
-    def _pick(
-        self, pool: list[Relay], target: Relay, busy: Collection[str], shunned: Collection[str]
-    ) -> list[Relay]:
+    def _pick(self, pool: list[Relay], target: Relay, busy: Collection[str], shunned: Collection[str]) -> list[Relay]:
         picked: list[Relay] = []
         for relay in self._fast_first(pool, target):
             fingerprint = relay.fingerprint

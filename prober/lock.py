@@ -25,9 +25,7 @@ def locked(folder: Path) -> Iterator[None]:
             time.sleep(0.1)
         if not _takes(descriptor, fcntl.LOCK_EX):
             holder = os.read(descriptor, 20).decode(errors="replace").strip()
-            raise InputError(
-                f"Another DiProber (process {holder}) is using {folder}. Stop it, or use another folder."
-            )
+            raise InputError(f"Another DiProber (process {holder}) is using {folder}. Stop it, or use another folder.")
         with contextlib.suppress(OSError):  # The number is a courtesy, which a full disk may refuse.
             os.write(descriptor, f"{os.getpid():<19}\n".encode())
         yield

@@ -23,13 +23,9 @@ class Metrics:
         ProcessCollector(registry=registry)
         self._pairs = Counter("diprober_pairs", "Pairs measured.", registry=registry)
         self._marks = Counter("diprober_marked_pairs", "Pairs by mark.", ["mark"], registry=registry)
-        self._failures = Counter(
-            "diprober_failures", "Failed attempts.", ["cause", "blame"], registry=registry
-        )
+        self._failures = Counter("diprober_failures", "Failed attempts.", ["cause", "blame"], registry=registry)
         self._bytes = Counter("diprober_received_bytes", "Bytes downloaded by probes.", registry=registry)
-        self._newest = Gauge(
-            "diprober_last_pair_timestamp_seconds", "When the last pair ended.", registry=registry
-        )
+        self._newest = Gauge("diprober_last_pair_timestamp_seconds", "When the last pair ended.", registry=registry)
         self._seconds = Histogram(
             "diprober_attempt_seconds",
             "How long attempts take.",
@@ -67,9 +63,7 @@ class Metrics:
         try:
             server, _ = start_http_server(port, "127.0.0.1", self._registry)
         except OSError as error:
-            raise InputError(
-                f"Cannot serve metrics on port {port}: {error.strerror}. Choose another port."
-            ) from None
+            raise InputError(f"Cannot serve metrics on port {port}: {error.strerror}. Choose another port.") from None
         try:
             yield
         finally:

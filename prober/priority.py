@@ -13,11 +13,7 @@ _BOOST_EVERY = 86400.0
 def measurable(network: Network, config: ScannerConfig) -> list[Relay]:
     """Authorities are left out because votes ignore their measurements, and dedicated helpers by choice."""
     helpers = set(config.helpers)
-    return [
-        r
-        for r in network.relays.values()
-        if "Authority" not in r.status.flags and r.fingerprint not in helpers
-    ]
+    return [r for r in network.relays.values() if "Authority" not in r.status.flags and r.fingerprint not in helpers]
 
 
 def is_ours(fingerprint: str, config: ScannerConfig) -> bool:
@@ -49,9 +45,7 @@ class Priority:
         ordered = sorted(relays, key=rank)
         # A flood of newcomers takes at most every other turn.
         new = [relay for relay in ordered if rank(relay)[0] == -math.inf]
-        turns = [(2 * i, r) for i, r in enumerate(new)] + [
-            (2 * i + 1, r) for i, r in enumerate(ordered[len(new) :])
-        ]
+        turns = [(2 * i, r) for i, r in enumerate(new)] + [(2 * i + 1, r) for i, r in enumerate(ordered[len(new) :])]
         return [relay for _, relay in sorted(turns, key=lambda turn: turn[0])]
 
     def _earns_boost(self, relay: Relay, now: float) -> bool:

@@ -40,9 +40,7 @@ _OWN_SECTION = "diprober"
 
 def translate_sbws_ini(text: str, path: Path) -> dict[str, Any]:
     """Warns of every key that has no effect here."""
-    ini = configparser.ConfigParser(
-        interpolation=configparser.ExtendedInterpolation(), inline_comment_prefixes=("#",)
-    )
+    ini = configparser.ConfigParser(interpolation=configparser.ExtendedInterpolation(), inline_comment_prefixes=("#",))
     try:
         ini.read_string(_with_plain_headers(text), str(path))
         written = [(section, key) for section in ini.sections() for key in ini[section]]
@@ -65,8 +63,7 @@ def _with_plain_headers(text: str) -> str:
     lines = text.replace("\u00a0", " ").split("\n")
     is_header = [line.strip().startswith("[") and line.strip().endswith("]") for line in lines]
     return "\n".join(
-        f"[{line.strip()[1:-1].strip().lower()}]" if yes else line
-        for line, yes in zip(lines, is_header, strict=True)
+        f"[{line.strip()[1:-1].strip().lower()}]" if yes else line for line, yes in zip(lines, is_header, strict=True)
     )
 
 
@@ -90,17 +87,13 @@ def _translate(ini: configparser.ConfigParser) -> tuple[dict[str, Any], set[tupl
     for name in ini["destinations"] if ini.has_section("destinations") else ():
         if name != "usability_test_interval" and _is_on(take("destinations", name), name):
             if not ini.has_section(section := f"destinations.{name}"):
-                raise InputError(
-                    f"The destination {name} is on, but there is no [{section}]. Add it, with a url."
-                )
+                raise InputError(f"The destination {name} is on, but there is no [{section}]. Add it, with a url.")
             given = {ours: take(section, theirs) for theirs, ours in _DESTINATION_KEYS.items()}
             values["destinations"].append({key: value for key, value in given.items() if value})
     for key in ini[_OWN_SECTION] if ini.has_section(_OWN_SECTION) else ():
         section, _, name = key.rpartition(".")
         if section == "destinations":
-            values[section] = [
-                destination | {name: take(_OWN_SECTION, key)} for destination in values[section]
-            ]
+            values[section] = [destination | {name: take(_OWN_SECTION, key)} for destination in values[section]]
         else:
             values[section or "scanner"][name] = take(_OWN_SECTION, key)
     return dict(values), used

@@ -88,16 +88,9 @@ class Scanner:
                 busy_at = time.monotonic() if self._running else busy_at
                 if self._cancel.is_set():
                     raise Cancelled
-                if (
-                    time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS
-                    or not self.equipment.tors.healthy()
-                ):
+                if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS or not self.equipment.tors.healthy():
                     self._adopt(self.equipment.tors.network())
-                while (
-                    len(self._running) < self._config.slots
-                    and time.monotonic() < closing
-                    and self._start_one()
-                ):
+                while len(self._running) < self._config.slots and time.monotonic() < closing and self._start_one():
                     pass
                 self._collect(wait=0.1)
                 self._abandon_stuck()
@@ -112,9 +105,7 @@ class Scanner:
             self._pools: dict[str, HelperPool] = {}
 
     def _start_one(self) -> bool:
-        if not self._waiting or (
-            self._running and time.monotonic() - self.equipment.meter.last_throttled < 1
-        ):
+        if not self._waiting or (self._running and time.monotonic() - self.equipment.meter.last_throttled < 1):
             return False
         destination = self.equipment.destinations.choose()
         if destination is None:
@@ -127,11 +118,7 @@ class Scanner:
                 self._waiting.remove(job)
                 if isinstance(error, ProbeFailure):
                     details = {"cause": error.cause, "detail": error.detail, "blame": error.blame}
-                    self._log(
-                        self.network.relays[job.fingerprint].record(
-                            time=time.time(), type="failure", **details
-                        )
-                    )
+                    self._log(self.network.relays[job.fingerprint].record(time=time.time(), type="failure", **details))
                 return True
             if route:
                 params = self.network.consensus.params
@@ -151,9 +138,7 @@ class Scanner:
         now = time.monotonic()
         self._shunned_until = {relay: until for relay, until in self._shunned_until.items() if until > now}
         try:
-            route = self._pools[url].route(
-                target, busy, {*self._shunned_until, *job.tried_helpers}, job.as_entry
-            )
+            route = self._pools[url].route(target, busy, {*self._shunned_until, *job.tried_helpers}, job.as_entry)
         except NoHelperError as error:
             logger.warning("The network is too small to measure %s: %s", job.fingerprint, error)
             raise ProbeFailure("no-helper", str(error), blame="scanner") from None
@@ -178,8 +163,18 @@ class Scanner:
         if record is None:
             return
         self._log(record)
-        if record.type == "pair":
+        if record.type == "failure":
+            self._learn_from_failure(job, record)
+        elif "disagree" in record.marks and len(set(record.helpers)) == 2 and not job.tried_helpers:
+            # The pair is only a lower bound, so it is worth one more try without the slower probe's helper.
+            job.tried_helpers.add(record.helpers[(record.m2 or 0) < (record.first or 0)])
+            job.attempts_left -= 1
+        else:
             return
+        if job.attempts_left:
+            self._waiting.insert(min(self._config.slots, len(self._waiting)), job)
+
+    def _learn_from_failure(self, job: _Job, record: Record) -> None:
         if record.blame in ("scanner", "destination") and job.free_retries:
             job.free_retries -= 1
         else:
@@ -189,8 +184,6 @@ class Scanner:
             self._shunned_until[record.hop] = time.monotonic() + _SHUN_SECONDS
         # An exit that cannot reach the destination can still be measured as the first hop.
         job.as_entry |= record.blame == "target" and not record.cause.startswith("circuit")
-        if job.attempts_left:
-            self._waiting.insert(min(self._config.slots, len(self._waiting)), job)
 
     def _log(self, record: Record) -> None:
         record.epoch, record.consensus_relays = self._epoch, self._network_size
@@ -199,9 +192,7 @@ class Scanner:
 
     def _abandon_stuck(self) -> None:
         for attempt in [attempt for attempt in self._running if time.monotonic() > attempt.deadline]:
-            logger.error(
-                "The measurement of %s is stuck; going on without it", attempt.route.target.fingerprint
-            )
+            logger.error("The measurement of %s is stuck; going on without it", attempt.route.target.fingerprint)
             attempt.cancel.set()
             self._running[attempt].free_retries = 0
             self._conclude(attempt, attempt.failed(ProbeFailure("stuck", "the worker hung", blame="scanner")))

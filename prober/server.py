@@ -70,9 +70,7 @@ class FileHandler(BaseHTTPRequestHandler):
 class DestinationServer(ThreadingHTTPServer):
     request_queue_size = 128
 
-    def __init__(
-        self, host: str = "127.0.0.1", port: int = 0, handler: type[FileHandler] = FileHandler
-    ) -> None:
+    def __init__(self, host: str = "127.0.0.1", port: int = 0, handler: type[FileHandler] = FileHandler) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__((host, port), handler)

@@ -73,19 +73,16 @@ class Service:
 
     def run(self, epochs: int | None = None) -> None:
         """Without `epochs`, for ever, at one epoch a period. With it, each epoch is one whole pass."""
-        last_published = -math.inf
+        last_published, measured = -math.inf, 0
         for number in range(1, epochs + 1) if epochs else itertools.count(1):
             consensus = self.scanner.network.consensus
             period = self.config.scanner.period or max(consensus.fresh_until - consensus.valid_after, 10)
             started = time.monotonic()
             records = self.scan_epoch(math.inf if epochs else period)
             pairs = sum(record.type == "pair" for record in records)
-            logger.info(
-                "Epoch %d: %d relays measured, %d attempts failed", number, pairs, len(records) - pairs
-            )
-            if pairs and (
-                number == epochs or time.monotonic() - last_published >= self.config.publish.interval
-            ):
+            measured += pairs
+            logger.info("Epoch %d: %d relays measured, %d attempts failed", number, pairs, len(records) - pairs)
+            if pairs and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
                 self._publish_or_warn()
                 last_published = time.monotonic()
             self._tidy()
@@ -93,7 +90,7 @@ class Service:
                 if self.cancel.wait(1):
                     raise Cancelled
                 self.tors.network()
-        if self.ledger.newest < self._started:
+        if not measured:
             raise DiProberError(
                 f"No relay could be measured. `diprober status --log {self.log.folder}` has the causes."
             )
@@ -125,10 +122,7 @@ class Service:
             "tor_version": self.tors.version,
         }
         options = FileOptions(config.publish.scale_to_consensus, config.publish.max_share, headers)
-        current = {
-            relay.fingerprint: relay.record(time=0)
-            for relay in measurable(self.tors.network(), config.scanner)
-        }
+        current = {relay.fingerprint: relay.record(time=0) for relay in measurable(self.tors.network(), config.scanner)}
         return bandwidth_file(self.estimates.as_dict(), self.ledger, time.time(), options, current)
 
     def _publish_or_warn(self) -> None:
@@ -159,9 +153,7 @@ class Service:
         keep = self.config.paths.keep_logs
         self.ledger.forget_before(self.ledger.newest - keep)
         attempts = self.scanner.priority.last_attempt
-        self.scanner.priority.last_attempt = {
-            r: at for r, at in attempts.items() if r in self.ledger.last_attempt
-        }
+        self.scanner.priority.last_attempt = {r: at for r, at in attempts.items() if r in self.ledger.last_attempt}
         try:
             self.log.tidy(time.time(), keep)
         except (OSError, DiProberError) as error:

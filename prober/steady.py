@@ -59,8 +59,7 @@ def read_phase(traces: Sequence[Trace], start: float, now: float, patience: Pati
     middle = (opening + now) / 2
     rates = [trace.rate(opening, now) for trace in traces]
     settled = now - start >= patience.warm_up + patience.window and all(
-        rate > 0
-        and abs(trace.rate(opening, middle) - trace.rate(middle, now)) <= patience.tolerance * sum(rates)
+        rate > 0 and abs(trace.rate(opening, middle) - trace.rate(middle, now)) <= patience.tolerance * sum(rates)
         for trace, rate in zip(traces, rates, strict=True)
     )
     return Reading(rates, settled)

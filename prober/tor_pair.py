@@ -98,6 +98,4 @@ class TorPair:
                     return
             if self._cancel.wait(0.25):
                 raise Cancelled
-        raise client.process.failure(
-            f"had no directory after {_START_DEADLINE} s; check that the authorities run"
-        )
+        raise client.process.failure(f"had no directory after {_START_DEADLINE} s; check that the authorities run")

@@ -47,9 +47,7 @@ Consensus = Annotated[
     list[Path] | None,
     typer.Option(metavar="PATH", help="Consensus files or folders, for tables without p_* columns."),
 ]
-Since = Annotated[
-    str | None, typer.Option(metavar="TIME", help="Leave out what came before this time (UTC).")
-]
+Since = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out what came before this time (UTC).")]
 Until = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out this time and what came after.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Stop at the first bad row.")]
 Tolerance = Annotated[
@@ -68,9 +66,7 @@ def estimate(
     method: Method = DEFAULT_METHOD,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
-    format: Annotated[
-        Format, typer.Option(case_sensitive=False, help="v3bw is Tor's bandwidth file.")
-    ] = Format.table,
+    format: Annotated[Format, typer.Option(case_sensitive=False, help="v3bw is Tor's bandwidth file.")] = Format.table,
     output: Output = None,
     consensus: Consensus = None,
     since: Since = None,
@@ -116,9 +112,7 @@ def estimate(
     emit(text, output)
 
 
-@commands.command(
-    epilog=example("report diprober-demo/log --output report.html", "report log/ --compare sbws.v3bw")
-)
+@commands.command(epilog=example("report diprober-demo/log --output report.html", "report log/ --compare sbws.v3bw"))
 def report(
     inputs: Inputs,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE")] = Path("report.html"),
@@ -182,10 +176,6 @@ def _load(
     measurements = load_measurements(inputs, consensus=consensus or (), since=start, until=end, strict=strict)
     if not len(measurements.pairs):
         failures = f", only {len(measurements.failures)} failures" if measurements.failures else ""
-        cure = (
-            "Widen --since and --until"
-            if since or until
-            else "Give a log, a pairs table, or a folder of them"
-        )
+        cure = "Widen --since and --until" if since or until else "Give a log, a pairs table, or a folder of them"
         raise InputError(f"There are no measured pairs in {', '.join(inputs)}{failures}. {cure}.")
     return measurements

@@ -15,15 +15,9 @@ logger = logging.getLogger(__name__)
 
 commands = typer.Typer()
 
-ConfigFile = Annotated[
-    Path | None, typer.Option("--config", metavar="FILE", help="DiProber's TOML, or an sbws.ini.")
-]
-Chutney = Annotated[
-    Path | None, typer.Option(metavar="NODES_DIR", help="A chutney network's net/nodes folder.")
-]
-Log = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The log's folder, in place of the configured one.")
-]
+ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="DiProber's TOML, or an sbws.ini.")]
+Chutney = Annotated[Path | None, typer.Option(metavar="NODES_DIR", help="A chutney network's net/nodes folder.")]
+Log = Annotated[Path | None, typer.Option(metavar="DIR", help="The log's folder, in place of the configured one.")]
 
 
 class Format(StrEnum):
@@ -37,9 +31,7 @@ class Format(StrEnum):
 def scan(
     config: ConfigFile = None,
     chutney: Chutney = None,
-    destination: Annotated[
-        str | None, typer.Option(metavar="URL", help="In place of the configured ones.")
-    ] = None,
+    destination: Annotated[str | None, typer.Option(metavar="URL", help="In place of the configured ones.")] = None,
     epochs: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Stop after N passes, and print the estimates.")
     ] = None,
@@ -70,9 +62,7 @@ def scan(
 
 
 @commands.command(
-    epilog=example(
-        "status --config /etc/diprober/diprober.toml", "status --log diprober-demo/log --format json"
-    )
+    epilog=example("status --config /etc/diprober/diprober.toml", "status --log diprober-demo/log --format json")
 )
 def status(
     config: ConfigFile = None,

@@ -23,9 +23,7 @@ class Format(StrEnum):
 
 Methods = Annotated[
     list[str] | None,
-    typer.Option(
-        "--method", metavar="NAME", help=f"Repeat it to compare: {', '.join(SIMULATED_METHODS)}, or all."
-    ),
+    typer.Option("--method", metavar="NAME", help=f"Repeat it to compare: {', '.join(SIMULATED_METHODS)}, or all."),
 ]
 Jobs = Annotated[
     int | None,
@@ -37,9 +35,7 @@ Seeds = Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="How ma
 def _names(methods: list[str] | None) -> list[str]:
     given = [name for item in methods or [DEFAULT_METHOD] for name in item.split(",")]
     return list(
-        SIMULATED_METHODS
-        if "all" in given
-        else dict.fromkeys(check_method(n, SIMULATED_METHODS) for n in given)
+        SIMULATED_METHODS if "all" in given else dict.fromkeys(check_method(n, SIMULATED_METHODS) for n in given)
     )
 
 
@@ -61,9 +57,7 @@ def simulate(
     ] = None,
     methods: Methods = None,
     epochs: Annotated[int | None, typer.Option(metavar="N", help="[default: 50]")] = None,
-    clients: Annotated[
-        float | None, typer.Option(metavar="N", help="Mean number of flows. [default: 1e6]")
-    ] = None,
+    clients: Annotated[float | None, typer.Option(metavar="N", help="Mean number of flows. [default: 1e6]")] = None,
     noise: Annotated[
         float | None, typer.Option(metavar="S", help="Measurement noise; 0.1 is 10%. [default: 0]")
     ] = None,
@@ -71,12 +65,8 @@ def simulate(
     tolerance: Annotated[
         float | None, typer.Option(metavar="X", help="Of the case test; 0 is exact. [default: 0.2]")
     ] = None,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key.")
-    ] = None,
-    log: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the prober's log and truth.csv here.")
-    ] = None,
+    settings: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key.")] = None,
+    log: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the prober's log and truth.csv here.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
     format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.table,
     output: Output = None,
@@ -115,9 +105,7 @@ def simulate(
     if format is Format.json:
         emit(simulating.outcomes_json(chosen, outcomes), output)
     else:
-        emit(
-            (simulating.outcomes_csv if format is Format.csv else simulating.outcomes_table)(outcomes), output
-        )
+        emit((simulating.outcomes_csv if format is Format.csv else simulating.outcomes_table)(outcomes), output)
     if report:
         from diprober.report.sources import simulation_report
 
@@ -125,9 +113,7 @@ def simulate(
 
 
 @commands.command(
-    epilog=example(
-        "sweep examples/noisy.toml --method diprober-net --method diprober-wh --seeds 5 -o sweep.csv"
-    )
+    epilog=example("sweep examples/noisy.toml --method diprober-net --method diprober-wh --seeds 5 -o sweep.csv")
 )
 def sweep(
     scenarios: Annotated[list[Path], typer.Argument(metavar="SCENARIO...", help="TOML scenario files.")],
@@ -158,13 +144,9 @@ def sweep(
 
 @commands.command(epilog=example("reproduce --out paper", "reproduce --scale 0.1 --seeds 1"))
 def reproduce(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures and tables go.")] = Path(
-        "reproduction"
-    ),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures and tables go.")] = Path("reproduction"),
     seeds: Seeds = 5,
-    scale: Annotated[
-        float, typer.Option(metavar="X", help="A fraction of the paper's size, for a quick look.")
-    ] = 1.0,
+    scale: Annotated[float, typer.Option(metavar="X", help="A fraction of the paper's size, for a quick look.")] = 1.0,
     epochs: Annotated[int, typer.Option(metavar="N")] = 50,
     jobs: Jobs = None,
 ) -> None:

@@ -33,9 +33,7 @@ class Load(StrEnum):
     full = "full"
 
 
-LoadOption = Annotated[
-    Load, typer.Option(case_sensitive=False, help="Background clients: none, capped or greedy.")
-]
+LoadOption = Annotated[Load, typer.Option(case_sensitive=False, help="Background clients: none, capped or greedy.")]
 Relays = Annotated[int, typer.Option(min=6, max=60, metavar="N", help="How many shaped relays.")]
 Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The network's folder.")]
 
@@ -67,9 +65,7 @@ def setup() -> None:
 
 
 @group.command(epilog=example("testnet start --load under"))
-def start(
-    folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1
-) -> None:
+def start(folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1) -> None:
     """Start the network in the background."""
     logger.info("Starting the network; its first consensus takes about 25 s")
     background.start(folder, [f"--load={load}", f"--relays={relays}", f"--seed={seed}"])
@@ -81,9 +77,7 @@ def start(
 
 
 @group.command(epilog=example("testnet hold --load full"))
-def hold(
-    folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1
-) -> None:
+def hold(folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1) -> None:
     """Run the network in the foreground, until Ctrl-C."""
     namespace.isolate()
     from diprober.held_network import hold_network

@@ -43,12 +43,8 @@ def page_data(subject: Subject) -> dict[str, Any]:
     pairs = measurements.pairs
     names = sorted({*(pairs.fingerprints[i] for i in np.unique(pairs.relay)), *measurements.latest})
     place = {fingerprint: i for i, fingerprint in enumerate(names)}
-    relay = np.array([place.get(fingerprint, -1) for fingerprint in pairs.fingerprints], np.int64)[
-        pairs.relay
-    ]
-    estimates, history = _with_history(
-        subject, min(_MAX_SNAPSHOTS, max(_MAX_HISTORY_POINTS // len(names), 4))
-    )
+    relay = np.array([place.get(fingerprint, -1) for fingerprint in pairs.fingerprints], np.int64)[pairs.relay]
+    estimates, history = _with_history(subject, min(_MAX_SNAPSHOTS, max(_MAX_HISTORY_POINTS // len(names), 4)))
 
     def column(values: Mapping[str, float]) -> str:
         return _packed(np.array([values.get(name, np.nan) for name in names]))
@@ -56,9 +52,7 @@ def page_data(subject: Subject) -> dict[str, Any]:
     def columns(found: Estimates) -> dict[str, str | None]:
         rates = {"capacity": found.capacity, "low": found.low, "high": found.high}
         return {
-            key: None
-            if values is None
-            else column(dict(zip(found.fingerprints, values.tolist(), strict=True)))
+            key: None if values is None else column(dict(zip(found.fingerprints, values.tolist(), strict=True)))
             for key, values in rates.items()
         }
 
@@ -114,9 +108,7 @@ def _other_methods(subject: Subject, main: Estimates) -> dict[str, dict[str, flo
     load = Load(main.load.clients, main.load.client_bandwidth) if main.load else subject.load
     found = {}
     for name in subject.methods[1:] or (_OTHER_METHODS if subject.with_baselines else ()):
-        tracker = Tracker(
-            build_estimator(name, subject.load if name == DEFAULT_METHOD else load, subject.tolerance)
-        )
+        tracker = Tracker(build_estimator(name, subject.load if name == DEFAULT_METHOD else load, subject.tolerance))
         try:
             tracker.feed(subject.measurements.pairs)
         except InputError:  # The input lacks what this method needs.

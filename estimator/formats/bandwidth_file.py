@@ -34,9 +34,7 @@ class FileOptions:
 
     def __post_init__(self) -> None:
         if self.max_share is not None and not 0 < self.max_share <= 1:
-            raise InputError(
-                f"The largest share must be above 0 and at most 1, such as 0.05, not {self.max_share}."
-            )
+            raise InputError(f"The largest share must be above 0 and at most 1, such as 0.05, not {self.max_share}.")
 
 
 def bandwidth_file(

@@ -39,7 +39,5 @@ def read_bandwidth_file(path: Path, problems: Problems) -> BandwidthFile:
             weights[fingerprint] = 1000.0 * int(bw)
     check_relay_count(len(weights), path)
     if not headers.get("version", "1.").startswith("1."):
-        raise InputError(
-            f"{path} has version {quoted(headers['version'])}; this release reads versions 1.0 to 1.6."
-        )
+        raise InputError(f"{path} has version {quoted(headers['version'])}; this release reads versions 1.0 to 1.6.")
     return BandwidthFile(headers.get("software", "torflow"), weights)

@@ -32,13 +32,9 @@ def parse_capacities(text: str, path: object, required: tuple[str, ...]) -> list
         try:
             capacity = parse_number(cells["capacity"], mark) * table.units["capacity"]
             if not 1 <= capacity <= MAX_RATE:
-                raise InputError(
-                    f"the capacity {quoted(cells['capacity'])} is not a rate of at least 1 byte/s"
-                )
+                raise InputError(f"the capacity {quoted(cells['capacity'])} is not a rate of at least 1 byte/s")
             fingerprint = parse_fingerprint(cells.get("fingerprint", f"{index:040X}"))
-            words = frozenset(
-                "".join(c if c.isalpha() else " " for c in cells.get("class", "").lower()).split()
-            )
+            words = frozenset("".join(c if c.isalpha() else " " for c in cells.get("class", "").lower()).split())
             if "class" in required and not words & {"guard", "middle", "exit", "running"}:
                 raise InputError(f"the class {quoted(cells['class'])} is not guard, middle or exit")
             row = CapacityRow(fingerprint, capacity, words)

@@ -77,9 +77,7 @@ def parse_consensus(text: str, source: object) -> Consensus:
         try:
             _read_line(consensus, keyword, rest)
         except (ValueError, IndexError, OverflowError):
-            raise InputError(
-                f"{source}, line {number}: {quoted(line)} is damaged. Copy the file again."
-            ) from None
+            raise InputError(f"{source}, line {number}: {quoted(line)} is damaged. Copy the file again.") from None
     if not whole and not consensus.bandwidth_weights:
         raise InputError(f"{source} ends before its footer, so relays are missing. Copy the file again.")
     check_relay_count(len(consensus.relays), source)

@@ -75,9 +75,7 @@ def read_document(path: str | Path) -> str:
     for block in line_blocks(path):
         data += block
         if len(data) > MAX_DOCUMENT_BYTES:
-            raise InputError(
-                f"{path} is over the limit of 64 MiB for this kind of file. Is it the right one?"
-            )
+            raise InputError(f"{path} is over the limit of 64 MiB for this kind of file. Is it the right one?")
     return decode(bytes(data))
 
 
@@ -99,9 +97,7 @@ def _raw_blocks(path: str | Path) -> Iterator[bytes]:
             total = 0
             while block := stream.read1(_BLOCK_BYTES):
                 total += len(block)
-                if total > min(
-                    MAX_FILE_BYTES, max(MAX_DOCUMENT_BYTES, MAX_COMPRESSION_RATIO * counted.count)
-                ):
+                if total > min(MAX_FILE_BYTES, max(MAX_DOCUMENT_BYTES, MAX_COMPRESSION_RATIO * counted.count)):
                     raise InputError(
                         f"{path} unpacks to over the limit of 16 GiB, or of {MAX_COMPRESSION_RATIO} times its "
                         "size. If it is the right file, unpack it and split it."
@@ -177,6 +173,4 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise DiProberError(
-            f"Cannot write {path}: {error.strerror}. Fix that, or choose another place."
-        ) from None
+        raise DiProberError(f"Cannot write {path}: {error.strerror}. Fix that, or choose another place.") from None

@@ -56,9 +56,7 @@ def load_measurements(
 def _files(source: str | Path) -> list[str | Path]:
     if source == STANDARD_INPUT or not Path(source).is_dir():
         return [source]
-    visible = (
-        p for p in Path(source).rglob("*") if not any(n[0] == "." for n in p.relative_to(source).parts)
-    )
+    visible = (p for p in Path(source).rglob("*") if not any(n[0] == "." for n in p.relative_to(source).parts))
     return [*sorted(path for path in visible if path.is_file())]
 
 

@@ -69,9 +69,7 @@ class LogWriter:
     def close(self) -> None:
         self.append([])
         if self._waiting:
-            raise DiProberError(
-                f"{len(self._waiting)} records could not be written to {self.folder}: {self.fault}."
-            )
+            raise DiProberError(f"{len(self._waiting)} records could not be written to {self.folder}: {self.fault}.")
 
     def _write(self, path: Path, data: bytes) -> None:
         with open(path, "a+b", buffering=0) as file:

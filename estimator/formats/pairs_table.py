@@ -29,9 +29,7 @@ class ConsensusArchive:
         self._places: dict[str, int] = {}
         by_start = {}
         for document in documents:
-            places = [
-                self._places.setdefault(relay.fingerprint, len(self._places)) for relay in document.relays
-            ]
+            places = [self._places.setdefault(relay.fingerprint, len(self._places)) for relay in document.relays]
             rows = np.full((len(self._places), 4), np.nan)
             rows[places] = np.c_[document.probabilities, document.weights]
             by_start[document.valid_after] = (document.valid_until, rows)
@@ -53,9 +51,7 @@ class ConsensusArchive:
         return [float(value) for value in rows[place]]
 
 
-def read_pairs_table(
-    text: str, path: object, into: Collector, problems: Problems, archive: ConsensusArchive
-) -> None:
+def read_pairs_table(text: str, path: object, into: Collector, problems: Problems, archive: ConsensusArchive) -> None:
     table = read_table(text, path, ("time", "fingerprint", "m1", "m2"), (*_POSITIONS, "nickname"), problems)
     absent = [name for name in _POSITIONS if name not in table.columns]
     if absent and not archive:
@@ -65,7 +61,8 @@ def read_pairs_table(
         )
     mark = table.decimal_mark((*_POSITIONS, "m1", "m2"))
     read_time, read_fingerprint = cache(TimeReader(set(table.columns["time"])).read), cache(parse_fingerprint)
-    relays, rows, newest = [], [], {}
+    relays, rows = [], []
+    newest: dict[str, tuple[float, int]] = {}
     for row, line in enumerate(table.lines):
         try:
             fingerprint = read_fingerprint(table.columns["fingerprint"][row])

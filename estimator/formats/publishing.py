@@ -41,9 +41,7 @@ def check_replacement(text: str, path: Path | None, now: float) -> None:
                 "left as it is. Check that the scanner runs, or write to another file."
             )
         if is_good and "under_min_report=1" in text and b"under_min_report=1" not in path.read_bytes():
-            raise StaleDataError(
-                f"Under 60% of the relays are measured, so {path} was left as it is, still valid."
-            )
+            raise StaleDataError(f"Under 60% of the relays are measured, so {path} was left as it is, still valid.")
     if is_stale:
         logger.warning("The newest measurement is over 3 days old, so authorities will ignore this file")
 

@@ -67,9 +67,7 @@ def read_sbws_results(blocks: Iterable[bytes], path: object, into: Collector, pr
     into.add_records(failures)
     into.check_size(path)
     relay, time, m1, observed, weight = np.array(rows, float).reshape(-1, 5).T
-    into.add_pairs(
-        Pairs.of((), relay, np.zeros((len(rows), 3)), time=time, m1=m1, observed=observed, weight=weight)
-    )
+    into.add_pairs(Pairs.of((), relay, np.zeros((len(rows), 3)), time=time, m1=m1, observed=observed, weight=weight))
 
 
 def _as_record(result: _Result) -> Record:

@@ -116,13 +116,7 @@ def _convert(hint: Any, value: Any, folder: Path | None, name: str) -> Any:
         is_text = str in arguments and isinstance(value, str) and value.strip().lower() not in _TRUTHS
         return _convert(str if is_text else arguments[0], value, folder, name)
     if origin is tuple:
-        items = (
-            value
-            if isinstance(value, list | tuple)
-            else value.splitlines()
-            if isinstance(value, str)
-            else [value]
-        )
+        items = value if isinstance(value, list | tuple) else value.splitlines() if isinstance(value, str) else [value]
         return tuple(_convert(arguments[0], item, folder, name) for item in items if item != "")
     if origin is Literal:
         if (word := str(value).strip().lower()) not in arguments:
@@ -143,9 +137,7 @@ def _annotated(hint: Any, notes: tuple[Any, ...], value: Any, folder: Path | Non
     value = _convert(hint, value, folder, name)
     for note in notes:
         if isinstance(note, Between) and value is not None and not note.low <= value <= note.high:
-            raise InputError(
-                f"{name} is {value:,.10g}; it must be from {note.low:,.10g} to {note.high:,.10g}."
-            )
+            raise InputError(f"{name} is {value:,.10g}; it must be from {note.low:,.10g} to {note.high:,.10g}.")
     return value
 
 

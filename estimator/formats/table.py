@@ -44,9 +44,7 @@ class Table:
         return shown or ("." if self.delimiter == "," else None)
 
 
-def read_table(
-    text: str, path: object, required: Sequence[str], optional: Sequence[str], problems: Problems
-) -> Table:
+def read_table(text: str, path: object, required: Sequence[str], optional: Sequence[str], problems: Problems) -> Table:
     """The named columns, whatever their order, spelling and delimiter, and whatever stands above them."""
     lines = text.replace("\0", "").split("\n")
     start, delimiter, header = _find_header(lines, path, required)
@@ -57,9 +55,7 @@ def read_table(
             raise InputError(f"{path}, line {start + 1}: two columns are named {name}. Rename or remove one.")
     numbers, rows = [], []
     needed = max(places.values()) + 1
-    reader = csv.reader(
-        (line + "\n" for line in lines[start + 1 :]), delimiter=delimiter, skipinitialspace=True
-    )
+    reader = csv.reader((line + "\n" for line in lines[start + 1 :]), delimiter=delimiter, skipinitialspace=True)
     end = start + 1
     try:
         for row in reader:
@@ -117,8 +113,6 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _inert(cell: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(cell, str) and (
-        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-    ):
+    if isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))):
         return f"'{cell}"
     return cell

@@ -62,9 +62,7 @@ class TimeReader:
 
         date = _DAY_AND_MONTH.match(cell)
         if date and self._day_first is None and int(date[1]) != int(date[3]):
-            raise AmbiguousError(
-                f"{quoted(cell)} could be day/month or month/day; write dates like 2026-01-31"
-            )
+            raise AmbiguousError(f"{quoted(cell)} could be day/month or month/day; write dates like 2026-01-31")
         # dateutil reads UTC+2 the POSIX way, as two hours behind.
         text = re.sub(r"\b(?:UTC|GMT)(?=[-+]\d)", "", cell[:80])
         with warnings.catch_warnings():

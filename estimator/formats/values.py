@@ -35,9 +35,7 @@ def parse_fingerprint(text: str) -> str:
     """40 upper-case hex digits, from any of the forms in which tor shows them."""
     match = _FINGERPRINT.fullmatch("".join(text.replace(":", "").split()).upper().lstrip("'"))
     if not match:
-        raise InputError(
-            f"{quoted(text)} is not a fingerprint of 40 hex digits" if text.strip() else "no fingerprint"
-        )
+        raise InputError(f"{quoted(text)} is not a fingerprint of 40 hex digits" if text.strip() else "no fingerprint")
     return match[1]
 
 

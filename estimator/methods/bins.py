@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import Floats, Ints, compiled, grown, lean
 
 BIN_RATIO = 1.02
-CENTRES = 100.0 * BIN_RATIO ** np.arange(1000)  # 100 B/s to 39 GB/s
+CENTRES: Floats = np.geomspace(100, 100 * BIN_RATIO**999, 1000)  # 100 B/s to 39 GB/s
 # The model forbids a negative client count. A finite penalty, as if rates had this much noise, keeps one
 # noisy epoch from ruling out the truth for ever.
 _PENALTY_WIDTH = 0.05

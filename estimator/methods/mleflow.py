@@ -35,9 +35,7 @@ class ClosedForm(Estimator):
         self._sums = grown(self._sums, len(pairs.fingerprints), 0)
         self._unloaded = grown(self._unloaded, len(pairs.fingerprints), np.nan)
         self._unloaded[pairs.relay] = pairs.m1
-        loaded = pairs[
-            self._clients * pairs.w > 0
-        ]  # Without clients the formula degenerates; the capacity is m1.
+        loaded = pairs[self._clients * pairs.w > 0]  # Without clients the formula degenerates; the capacity is m1.
         logarithm = np.log(loaded.m1) + np.log(self._clients * loaded.w)
         np.add.at(self._sums, loaded.relay, np.c_[np.ones(len(loaded)), 1 / loaded.m1, logarithm / loaded.m1])
 
@@ -45,7 +43,5 @@ class ClosedForm(Estimator):
         capacity, loaded = self._unloaded.copy(), self._sums[:, 0] > 0
         count, inverse, logarithm = self._sums[loaded].T
         harmonic_mean = count / inverse
-        capacity[loaded] = (
-            harmonic_mean / lambertw(harmonic_mean * np.exp(np.minimum(-logarithm / inverse, 600))).real
-        )
+        capacity[loaded] = harmonic_mean / lambertw(harmonic_mean * np.exp(np.minimum(-logarithm / inverse, 600))).real
         return Capacities(capacity)

@@ -27,9 +27,7 @@ class Flows:
     """A flow's number and its other two hops."""
 
 
-def index_flows(
-    hops: Array, demand: Floats, relays: int, threads: int = 1, space: Array | None = None
-) -> Flows:
+def index_flows(hops: Array, demand: Floats, relays: int, threads: int = 1, space: Array | None = None) -> Flows:
     """`space`, of shape (n, 3) and int32, is used for the index if it is large enough."""
     parts = pieces(len(hops), threads)
     counts = np.stack(run_all(lambda part: _count(hops[part[0] : part[1]], relays), parts, threads))
@@ -45,9 +43,7 @@ def fair_levels(flows: Flows, capacity: Floats, probe_limits: Floats) -> Floats:
 
     `probe_limits` has shape (relays, 2): the most that each of a relay's two probes can take, 0 for no probe.
     """
-    return _fill(
-        flows.hops, flows.demand, flows.starts, flows.entries, capacity, np.sort(probe_limits, axis=1)
-    )
+    return _fill(flows.hops, flows.demand, flows.starts, flows.entries, capacity, np.sort(probe_limits, axis=1))
 
 
 def flow_rates(flows: Flows, levels: Floats) -> Floats:
@@ -84,9 +80,7 @@ def _level(spare: float, rising: float, lower_limit: float, upper_limit: float) 
 
 
 @compiled
-def _fill(
-    hops: Array, demand: Floats, starts: Ints, entries: Array, capacity: Floats, limits: Floats
-) -> Floats:
+def _fill(hops: Array, demand: Floats, starts: Ints, entries: Array, capacity: Floats, limits: Floats) -> Floats:
     relays = len(capacity)
     levels = np.full(relays, math.inf)
     is_open = np.ones(relays + 1, np.uint8)

@@ -52,9 +52,7 @@ def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
         names = [consensus.relays[i].fingerprint for i in used]
         if len(set(names)) < len(names):
             raise InputError(f"{network} lists a relay twice. Use one consensus as it was published.")
-        return Relays(
-            names, consensus.weights[used], consensus.flagged("Guard")[used], consensus.is_exit[used]
-        )
+        return Relays(names, consensus.weights[used], consensus.flagged("Guard")[used], consensus.is_exit[used])
     rows = sorted(parse_capacities(text, network, ("capacity", "class")), key=lambda row: row.fingerprint)
     return Relays(
         [row.fingerprint for row in rows],
@@ -70,9 +68,7 @@ def paper_relays(seed: int, scale: float = 1.0) -> Relays:
     counts = [max(round(count * scale), 3) for count in PAPER_COUNTS]
     capacities = [
         _class_capacities(count, total / full * count, np.array(percentiles, float), rng)
-        for count, full, total, percentiles in zip(
-            counts, PAPER_COUNTS, PAPER_TOTALS, PERCENTILES, strict=True
-        )
+        for count, full, total, percentiles in zip(counts, PAPER_COUNTS, PAPER_TOTALS, PERCENTILES, strict=True)
     ]
     classes = np.repeat([GUARD, MIDDLE, EXIT], counts)
     capacity = 1000 * np.concatenate(capacities)

@@ -77,9 +77,7 @@ def _draw_without(running: Floats, bits: np.uint64, one: int, other: int) -> int
 
 
 @compiled
-def _draw(
-    hops: Array, start: int, end: int, seed: np.uint64, aliases: Array, running: Floats, kept: Array
-) -> None:
+def _draw(hops: Array, start: int, end: int, seed: np.uint64, aliases: Array, running: Floats, kept: Array) -> None:
     size = aliases.shape[1]
     for flow in range(start, end):
         one = other = size

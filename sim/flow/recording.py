@@ -46,7 +46,7 @@ class Recorder:
                 m1=m1,
                 m2=m2,
                 first=first,
-                marks=_MARK_NAMES[marks],  # type: ignore[arg-type]
+                marks=_MARK_NAMES[marks],
                 weight=weight,
                 observed=observed,
                 consensus_relays=self._network_size,
@@ -58,9 +58,7 @@ class Recorder:
         self._writer.close()
 
     def write_truth(self, final: Snapshot) -> None:
-        rows = zip(
-            final.fingerprints, final.truth.tolist(), (CLASS_NAMES[c] for c in final.classes), strict=True
-        )
+        rows = zip(final.fingerprints, final.truth.tolist(), (CLASS_NAMES[c] for c in final.classes), strict=True)
         write_atomically(
             self._writer.folder / "truth.csv", csv_text(("fingerprint", "capacity", "class"), sorted(rows))
         )

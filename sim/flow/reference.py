@@ -4,9 +4,7 @@ import math
 from collections.abc import Sequence
 
 
-def reference_rates(
-    paths: Sequence[Sequence[int]], demands: Sequence[float], capacity: Sequence[float]
-) -> list[float]:
+def reference_rates(paths: Sequence[Sequence[int]], demands: Sequence[float], capacity: Sequence[float]) -> list[float]:
     """Each flow's max-min fair rate. A probe is a flow whose path is one relay."""
     rates = [0.0] * len(paths)
     spare = list(capacity)

@@ -37,12 +37,8 @@ class Snapshot:
     def share_error(self) -> Floats:
         """Of each relay's share among the measured relays of its class."""
         known = np.isfinite(self.estimate)
-        estimated, true = (
-            np.bincount(self.classes[known], rates[known], 3) for rates in (self.estimate, self.truth)
-        )
-        error: Floats = np.abs(
-            self.estimate / self.truth * (true / np.maximum(estimated, 1e-300))[self.classes] - 1
-        )
+        estimated, true = (np.bincount(self.classes[known], rates[known], 3) for rates in (self.estimate, self.truth))
+        error: Floats = np.abs(self.estimate / self.truth * (true / np.maximum(estimated, 1e-300))[self.classes] - 1)
         return error
 
     def errors(self) -> dict[str, ByClass]:
@@ -58,12 +54,9 @@ class Snapshot:
         return np.where(np.isfinite(self.low), (self.low <= self.truth) & (self.truth <= self.high), np.nan)
 
     def class_means(self, values: Floats) -> ByClass:
-        groups = (
-            values[(self.classes == number) & np.isfinite(values)] for number in range(len(CLASS_NAMES))
-        )
+        groups = (values[(self.classes == number) & np.isfinite(values)] for number in range(len(CLASS_NAMES)))
         return {
-            name: float(group.mean()) if len(group) else None
-            for name, group in zip(CLASS_NAMES, groups, strict=True)
+            name: float(group.mean()) if len(group) else None for name, group in zip(CLASS_NAMES, groups, strict=True)
         }
 
 
@@ -81,8 +74,7 @@ class Outcome:
 
     def as_dict(self) -> dict[str, Any]:
         figures = {
-            name: getattr(self, name)
-            for name in ("error", "share_error", "path_bandwidth", "coverage", "by_epoch")
+            name: getattr(self, name) for name in ("error", "share_error", "path_bandwidth", "coverage", "by_epoch")
         }
         return figures | {
             "unmeasured": int(np.isnan(self.final.estimate).sum()),

@@ -45,15 +45,11 @@ class Scenario:
             object.__setattr__(self, "network", str(self.network))
         check_ranges(self)
         if self.load == "full" and (self.demand, self.demand_mean) != (Scenario.demand, Scenario.demand_mean):
-            raise InputError(
-                'At full load clients take all they can get. To shape their demand, set load = "under".'
-            )
+            raise InputError('At full load clients take all they can get. To shape their demand, set load = "under".')
         if self.network != "paper" and self.scale != 1:
             raise InputError("scale applies to the paper's network only. Remove it, or the network.")
         if self.mean_clients > MAX_CLIENTS:
-            raise InputError(
-                f"That scale implies over {MAX_CLIENTS:,.0f} clients, which is the limit. Set clients."
-            )
+            raise InputError(f"That scale implies over {MAX_CLIENTS:,.0f} clients, which is the limit. Set clients.")
 
     @property
     def mean_clients(self) -> float:

@@ -62,9 +62,7 @@ class Simulation:
         pairs = self._measure(np.random.default_rng([self.scenario.seed, 2, self.epoch]))
         self.snapshot = self._estimate(pairs)
         known = np.isfinite(self.snapshot.estimate)
-        weight = np.where(
-            known, self.snapshot.estimate, np.median(self.snapshot.estimate[known]) if known.any() else 1
-        )
+        weight = np.where(known, self.snapshot.estimate, np.median(self.snapshot.estimate[known]) if known.any() else 1)
         self._weight = np.clip(weight, max(weight.max() * _LEAST_SHARE, MIN_RATE), MAX_RATE)
         self.epoch += 1
         return pairs
@@ -89,9 +87,7 @@ class Simulation:
 
     def _measure(self, rng: np.random.Generator) -> Pairs:
         scenario, relays = self.scenario, self.population
-        weight = np.minimum(
-            self._weight * np.exp(scenario.weight_jitter * rng.standard_normal(len(relays))), MAX_RATE
-        )
+        weight = np.minimum(self._weight * np.exp(scenario.weight_jitter * rng.standard_normal(len(relays))), MAX_RATE)
         p = relays.probabilities(weight)
         measured = rng.permutation(len(relays)) < max(round(scenario.measured_share * len(relays)), 1)
         flows = self._clients.arrive(p, self.epoch, rng)

@@ -36,9 +36,7 @@ def run_sweep(runs: Sequence[Run], store: Path, jobs: int, dask_address: str | N
     """Each run's figures, in order. Runs whose results are already in `store` are not repeated."""
     for scenario in {replace(run.scenario, seed=1) for run in runs}:
         Population(scenario)  # A bad network is refused before any work starts.
-    networks = {
-        name: "" if name == PAPER else read_document(name) for name in {run.scenario.network for run in runs}
-    }
+    networks = {name: "" if name == PAPER else read_document(name) for name in {run.scenario.network for run in runs}}
     digests = {name: hashlib.sha256(text.encode()).hexdigest() for name, text in networks.items()}
     files = [store / f"{_key(run, digests[run.scenario.network])}.json" for run in runs]
     results = [_stored(file) for file in files]
@@ -60,10 +58,7 @@ def tidy_table(runs: Sequence[Run], results: Sequence[Figures]) -> str:
         which = (run.name, run.method, run.scenario.seed)
         for metric in ("error", "share_error", "coverage"):
             rows += [(*which, metric, name, value) for name, value in figures[metric].items()]
-        rows += [
-            (*which, f"path_bandwidth_{name}", "all", value)
-            for name, value in figures["path_bandwidth"].items()
-        ]
+        rows += [(*which, f"path_bandwidth_{name}", "all", value) for name, value in figures["path_bandwidth"].items()]
     return csv_text(("scenario", "method", "seed", "metric", "class", "value"), rows)
 
 
@@ -90,9 +85,7 @@ def _simulate(task: tuple[int, Run, str]) -> tuple[int, Figures]:
     with tempfile.NamedTemporaryFile("w", encoding="utf-8") as copy:  # A remote worker cannot read our files.
         copy.write(network)
         copy.flush()
-        outcome = Simulation(
-            replace(run.scenario, network=copy.name) if network else run.scenario, run.method
-        ).run()
+        outcome = Simulation(replace(run.scenario, network=copy.name) if network else run.scenario, run.method).run()
     figures = outcome.as_dict()
     if run.keep_errors:
         figures["relays"] = {

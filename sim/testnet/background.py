@@ -25,9 +25,7 @@ def start(folder: Path, options: list[str]) -> None:
     (folder / _STATE).unlink(missing_ok=True)
     command = [sys.executable, "-m", "diprober", "testnet", "hold", "--dir", str(folder), *options]
     with open(folder / "testnet.log", "wb") as log:
-        holder = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
-        )
+        holder = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
     try:
         while not (folder / _STATE).exists():
             if holder.poll() is not None:
@@ -70,9 +68,7 @@ def stop(folder: Path) -> None:
     deadline = time.monotonic() + _STOP_DEADLINE
     while is_locked(folder):
         if time.monotonic() > deadline:
-            raise DiProberError(
-                f"The network did not stop. End process {pid}, and its tor processes go with it."
-            )
+            raise DiProberError(f"The network did not stop. End process {pid}, and its tor processes go with it.")
         time.sleep(0.1)
     (folder / _STATE).unlink(missing_ok=True)
 

@@ -30,9 +30,7 @@ def install_missing() -> None:
     logger.info("Unpacking %s into %s", " and ".join(packages), tools_folder())
     root = tools_folder() / "root"
     unpack(packages, root)
-    libraries = ":".join(
-        str(path) for pattern in ("usr/lib/*-linux-*", "lib/*-linux-*") for path in root.glob(pattern)
-    )
+    libraries = ":".join(str(path) for pattern in ("usr/lib/*-linux-*", "lib/*-linux-*") for path in root.glob(pattern))
     for name in missing:
         folders = ":".join(str(root / folder) for folder in ("usr/bin", "usr/sbin", "bin", "sbin"))
         program = shutil.which(name, path=folders)
@@ -72,6 +70,7 @@ def _run(command: list[str], folder: str, check: bool = True) -> str:
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     if check and result.returncode:
         raise DiProberError(
-            f"{command[0]} failed: {result.stderr.strip()[-400:]}\nCheck the connection, or install tor and iproute2 yourself."
+            f"{command[0]} failed: {result.stderr.strip()[-400:]}\n"
+            "Check the connection, or install tor and iproute2 yourself."
         )
     return result.stdout

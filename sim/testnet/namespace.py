@@ -74,9 +74,7 @@ def _batch(program: str, commands: list[str]) -> None:
         text=True,
     )
     if result.returncode:
-        raise DiProberError(
-            f"{program} failed: {result.stderr.strip()}. Set DIPROBER_NO_NAMESPACE=1 to do without it."
-        )
+        raise DiProberError(f"{program} failed: {result.stderr.strip()}. Set DIPROBER_NO_NAMESPACE=1 to do without it.")
 
 
 if __name__ == "__main__":

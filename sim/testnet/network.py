@@ -102,17 +102,11 @@ class PrivateNetwork:
     def publish(self, text: str, also_seen_by: Callable[[], Network] | None = None) -> None:
         """Give the authorities a bandwidth file, and wait for a consensus that carries it."""
         write_atomically(self.bandwidth_file, text)
-        rows = [
-            dict(word.split("=", 1) for word in line.split())
-            for line in text.splitlines()
-            if "node_id=" in line
-        ]
+        rows = [dict(word.split("=", 1) for word in line.split()) for line in text.splitlines() if "node_id=" in line]
         voted = {row["node_id"][1:]: 1000 * int(row["bw"]) for row in rows if row.get("vote") != "0"}
 
         def carries_them(network: Network) -> bool:
-            listed = [
-                (network.relays[relay].status, bw) for relay, bw in voted.items() if relay in network.relays
-            ]
+            listed = [(network.relays[relay].status, bw) for relay, bw in voted.items() if relay in network.relays]
             return all(status.weight == bw and not status.unmeasured for status, bw in listed)
 
         self._await(self._directory, carries_them)
@@ -144,9 +138,7 @@ class PrivateNetwork:
 
     def _start(self) -> None:
         if not self.shaped:
-            logger.warning(
-                "No network namespace here, so tor's own rate limit is used: the truth is only approximate"
-            )
+            logger.warning("No network namespace here, so tor's own rate limit is used: the truth is only approximate")
         for folder in [host.folder for host in self.hosts] + list(self.folder.glob("client[0-9]*")):
             shutil.rmtree(folder, ignore_errors=True)
         with ThreadPoolExecutor(4) as pool:
@@ -165,9 +157,7 @@ class PrivateNetwork:
         clients = [self._start_client(number) for number in range(_CLIENT_PROCESSES)]
         self._directory = Directory(clients[0])
         for directory in [self._directory, *map(Directory, clients[1:])]:
-            self._await(
-                directory, lambda view: len(view.relays) == len(self.hosts) and view.described_share() == 1
-            )
+            self._await(directory, lambda view: len(view.relays) == len(self.hosts) and view.described_share() == 1)
         self.traffic = Traffic(clients, source.server_address[1])
         self._stack.callback(self.traffic.stop)
 

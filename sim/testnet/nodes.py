@@ -61,17 +61,13 @@ def make_keys(host: Host) -> None:
                 *files,
             ]
         )
-        host.v3_identity = re.findall(r"^fingerprint (\w+)", (keys / names["-c"]).read_text(), re.MULTILINE)[
-            0
-        ]
+        host.v3_identity = re.findall(r"^fingerprint (\w+)", (keys / names["-c"]).read_text(), re.MULTILINE)[0]
 
 
 def _run(command: list[str]) -> None:
     result = subprocess.run(command, input="\n", capture_output=True, text=True)
     if result.returncode:
-        raise DiProberError(
-            f"{Path(command[0]).name} could not make keys: {(result.stdout + result.stderr)[-400:]}"
-        )
+        raise DiProberError(f"{Path(command[0]).name} could not make keys: {(result.stdout + result.stderr)[-400:]}")
 
 
 def network_lines(hosts: list[Host]) -> list[str]:

@@ -54,9 +54,7 @@ class Flow:
     received: int = 0
 
 
-def draw_paths(
-    fingerprints: Sequence[str], p: Floats, count: int, rng: np.random.Generator
-) -> list[tuple[str, ...]]:
+def draw_paths(fingerprints: Sequence[str], p: Floats, count: int, rng: np.random.Generator) -> list[tuple[str, ...]]:
     """As tor does: the exit first, then a guard and a middle that are not yet in the path."""
     paths = []
     for _ in range(count):

@@ -63,9 +63,7 @@ def _levers(batch: Batch, shifts: Floats, faults: Floats, theta: Floats) -> Floa
     telling = shifts**3 / (shifts**2 + _TELLING_SHIFT**2) / (1 + (faults / _TOLERABLE_FAULT) ** 2)
     clients = batch.p.sum(axis=1) * math.exp(theta[P.CLIENTS])
     large = clients / (clients + _MANY_CLIENTS)
-    return np.array(
-        [side(telling, 0) * size for side in (np.maximum, np.minimum) for size in (large, 1 - large)]
-    )
+    return np.array([side(telling, 0) * size for side in (np.maximum, np.minimum) for size in (large, 1 - large)])
 
 
 def _reference(batch: Batch, trial: Beliefs) -> Floats:
@@ -95,9 +93,7 @@ def load_surprise(beliefs: Beliefs, epoch: Epoch, theta: Floats) -> float:
     known = beliefs.subset(every).knows(batch.relay)
 
     def fit(change: float) -> float:
-        return float(
-            beliefs.subset(every).update(batch.busier(math.exp(change)), theta)[known, LOG_DENSITY].sum()
-        )
+        return float(beliefs.subset(every).update(batch.busier(math.exp(change)), theta)[known, LOG_DENSITY].sum())
 
     usual = best = fit(0)
     change = 0.0

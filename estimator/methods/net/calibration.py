@@ -50,12 +50,8 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
     theta, uncertainty = best.theta, best.load_uncertainty() * (math.sqrt(3) if pairs <= _SEARCH_PAIRS else 1)
     if given.clients is None:
         # More pairs shrink the fit's statistical error, but not the pull of a fault that each of them shares.
-        fault = math.hypot(
-            _LEAST_FAULT, min(uncertainty * _FAULT_PER_PAIR * math.sqrt(len(best.batch.relay)), 1)
-        )
-        theta, anchor_error = anchored(
-            _sample(epochs, _ANCHOR_PAIRS), theta, fault, bool(given.client_bandwidth)
-        )
+        fault = math.hypot(_LEAST_FAULT, min(uncertainty * _FAULT_PER_PAIR * math.sqrt(len(best.batch.relay)), 1))
+        theta, anchor_error = anchored(_sample(epochs, _ANCHOR_PAIRS), theta, fault, bool(given.client_bandwidth))
         # A sample's error in the count is gone where the anchor holds.
         uncertainty = max(uncertainty if pairs <= _FINE_PAIRS else 0, anchor_error)
     return Calibration(theta, _describe(theta, best, given, uncertainty))
@@ -70,9 +66,7 @@ def _a_few(epochs: Sequence[Epoch]) -> list[Epoch]:
     per_relay = sum(len(epoch.pairs) for epoch in epochs) / len(epochs[-1].pairs.fingerprints)
     wanted = min(math.ceil(len(epochs) * 5 / per_relay), len(epochs))
     ranks = np.arange(wanted)
-    return [
-        epochs[i] for i in ranks + ((ranks / max(wanted - 1, 1)) ** 3 * (len(epochs) - wanted)).astype(int)
-    ]
+    return [epochs[i] for i in ranks + ((ranks / max(wanted - 1, 1)) ** 3 * (len(epochs) - wanted)).astype(int)]
 
 
 def _starts(batch: Batch, given: Load) -> list[Floats]:
@@ -80,29 +74,19 @@ def _starts(batch: Batch, given: Load) -> list[Floats]:
     level = math.log(mean_flow_rate(batch.paths, (batch.rates.max(initial=1e6) > CENTRES).astype(float)))
     relays = 1 / max(float(batch.p.mean()) if len(batch.p) else 0, 1e-6)
     counts = (
-        np.log(relays * np.geomspace(0.01, 1e4, 16))
-        if given.clients is None
-        else [math.log(given.clients + 1e-12)]
+        np.log(relays * np.geomspace(0.01, 1e4, 16)) if given.clients is None else [math.log(given.clients + 1e-12)]
     )
 
     def guess(count: float, median: float | None) -> Floats:
-        demand = (
-            (-3.0, level - 0.5, level + math.log(_GREEDY))
-            if median is None
-            else (0.0, median - 0.4, median + 0.4)
-        )
+        demand = (-3.0, level - 0.5, level + math.log(_GREEDY)) if median is None else (0.0, median - 0.4, median + 0.4)
         return np.array([count, demand[0], demand[1], -0.7, demand[2], -0.7, -2.5, -3.5, -3.0, -3.5, 0, 0, 0])
 
     def score(theta: Floats) -> float:
         return float(Beliefs().update(batch, _blurred(theta))[:, LOG_DENSITY].sum())
 
-    medians = (
-        [math.log(given.client_bandwidth)] if given.client_bandwidth else list(level - np.arange(0, 7.5, 1.0))
-    )
+    medians = [math.log(given.client_bandwidth)] if given.client_bandwidth else list(level - np.arange(0, 7.5, 1.0))
     greedy = max((guess(count, None) for count in counts), key=score)
-    modest = max(
-        (guess(count, median) for count in counts[:: 1 + (len(counts) > 1)] for median in medians), key=score
-    )
+    modest = max((guess(count, median) for count in counts[:: 1 + (len(counts) > 1)] for median in medians), key=score)
     return [greedy, modest]
 
 

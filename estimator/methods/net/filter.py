@@ -35,6 +35,8 @@ _LOOSE, _HELD_BACK, _PRIOR, _CLIENT, _CANDIDATES = (MAX_TERMS + row for row in (
 # Old evidence fades: a capacity drifts by 0.05% in an hour's square root, and may jump at any measurement.
 _DRIFT_PER_SECOND = 0.0005**2 / 3600
 _JUMP_CHANCE, _JUMP_VARIANCE = 0.001, 1.0
+# A pair may be off as a whole, with a plausible ratio. That is likelier than a jump, so it takes two pairs to show one.
+_BOTH_WILD_CHANCE, _WILD_RANGE = 0.004, 8.0
 _NEGLIGIBLE = 2e-4
 _LOOSENESS = 3.0
 _FEW_CLIENTS = 10.0
@@ -131,9 +133,7 @@ def _update(
             if candidates[count, WEIGHT] > 0:
                 pull += candidates[count, WEIGHT] * (candidates[count, MEAN] - prior[MEAN]) / prior[VARIANCE]
             # A wild or held-back pair leaves the belief as it was.
-            held = held_back[WEIGHT] * _density(
-                prior[MEAN] - held_back[MEAN], prior[VARIANCE] + held_back[VARIANCE]
-            )
+            held = held_back[WEIGHT] * _density(prior[MEAN] - held_back[MEAN], prior[VARIANCE] + held_back[VARIANCE])
             for column in range(4):
                 candidates[count + 1, column] = prior[column]
             candidates[count + 1, WEIGHT] *= wild + held
@@ -189,12 +189,10 @@ def _take_epoch(
         note[LAST_TIME] = time[row]
         count, variance = client_terms(tables, pair, expected[row], network, noise, client)
         variance *= dispersion ** (count / (count + _FEW_CLIENTS))
-        higher, lever = gaussian_for(
-            pair, client, count, 2 * variance, _LOOSENESS * noise, _LOOSENESS * misfit, loose
-        )
+        higher, lever = gaussian_for(pair, client, count, 2 * variance, _LOOSENESS * noise, _LOOSENESS * misfit, loose)
         if is_bound[row]:
             loose[MEAN], loose[VARIANCE] = higher, loose[VARIANCE] / 2
-            _take_bound(belief, note, loose, wild_share / 5, scratch)
+            _take_bound(belief, note, loose, (wild_share + _BOTH_WILD_CHANCE) / _WILD_RANGE, scratch)
             continue
         # How capacities are spread is no part of the model, so only a first pair's ratio counts in the fit.
         given = 1.0 if note[MEASURED] else lever
@@ -205,7 +203,9 @@ def _take_epoch(
         fit[row, LOAD_SHIFT], variance_before = share - note[USUAL_SHARE], belief[0, VARIANCE]
         fit[row, LUMPINESS] = count * (client[0, SQUARE] - client[0, RATE] ** 2) * math.exp(-2 * higher)
         size = poisson_mixture(pair, client, count, variance, noise, misfit, scratch)
+        this_ratio = 0.0
         for term in range(size):
+            this_ratio += scratch[term, WEIGHT] / lever
             scratch[term, WEIGHT] *= 1 - 2 * wild_share - held_share
         for column in range(4):
             scratch[size, column] = loose[column]
@@ -213,10 +213,8 @@ def _take_epoch(
         any_ratio = _density(math.log(pair[0] / pair[1]) - 0.35, 1.0) + 1e-9
         held_back[WEIGHT], held_back[MEAN] = held_share * any_ratio * lever, higher + 0.5 * lever
         held_back[VARIANCE] = loose[VARIANCE] / 2 + (0.5 * lever) ** 2
-        wild = wild_share * any_ratio * given / 8
-        density, pull = _update(
-            belief, scratch, size + 1, wild, held_back, scratch[_PRIOR], scratch[_CANDIDATES:]
-        )
+        wild = (wild_share * any_ratio + _BOTH_WILD_CHANCE * this_ratio) * given / _WILD_RANGE
+        density, pull = _update(belief, scratch, size + 1, wild, held_back, scratch[_PRIOR], scratch[_CANDIDATES:])
         fit[row, LOG_DENSITY], fit[row, PULL] = math.log(density / given), pull
         note[USUAL_SHARE] += max(1 - belief[0, VARIANCE] / variance_before, 0.0) * fit[row, LOAD_SHIFT]
 
@@ -240,7 +238,5 @@ def run_filter(
         )
         flow_tables(met, demand, min(noises[0], 0.2), tables)
         span = starts[epoch], starts[epoch + 1]
-        _take_epoch(
-            beliefs, notes, rows, span, tables, (crowding[epoch], sampling[epoch]), noises, scratch, fit
-        )
+        _take_epoch(beliefs, notes, rows, span, tables, (crowding[epoch], sampling[epoch]), noises, scratch, fit)
     return fit

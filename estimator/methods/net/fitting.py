@@ -68,13 +68,9 @@ class Fit:
     def _gradient(self) -> Floats:
         steps, widths = _STEP[self.free], _PRIOR_WIDTH[self.free]
         nudged = self.theta + np.eye(len(P))[self.free] * steps[:, None]
-        results = run_all(
-            self._evaluate, nudged, available_cores() if len(self.batch.relay) > _WORTH_THREADS else 1
-        )
+        results = run_all(self._evaluate, nudged, available_cores() if len(self.batch.relay) > _WORTH_THREADS else 1)
         scores = np.column_stack([fit - self._fit for _, fit, _ in results]) / steps
-        self._capacity_slopes = (
-            np.column_stack([(c - self._capacities)[:, MEAN] for _, _, c in results]) / steps
-        )
+        self._capacity_slopes = np.column_stack([(c - self._capacities)[:, MEAN] for _, _, c in results]) / steps
         misfit = self._rate_misfit(self.theta)
         misfit_slopes = (np.array([self._rate_misfit(theta) for theta in nudged]) - misfit) / steps
         information = scores.T @ scores
@@ -87,9 +83,7 @@ class Fit:
     def _step(self, gradient: Floats) -> None:
         for _ in range(6):
             move = np.zeros(len(P))
-            move[self.free] = np.linalg.solve(
-                self._information + self._damping * np.eye(len(gradient)), gradient
-            )
+            move[self.free] = np.linalg.solve(self._information + self._damping * np.eye(len(gradient)), gradient)
             move /= max(1.0, float(np.abs(move).max()) / 1.5)
             if self._try(move):
                 # Far from the peak the scores overstate the curvature, and a longer stride pays.
@@ -97,9 +91,7 @@ class Fit:
                     move *= 2
                 self._damping /= 8
                 return
-            self._damping = max(
-                8 * self._damping, 2.0, float(move[self.free] @ gradient / (move @ move + 1e-300))
-            )
+            self._damping = max(8 * self._damping, 2.0, float(move[self.free] @ gradient / (move @ move + 1e-300)))
 
     def _try(self, move: Floats) -> bool:
         result = self._evaluate(self.theta + move)

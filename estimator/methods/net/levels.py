@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.arrays import Floats, lean
+from estimator.arrays import Bools, Floats, lean
 from estimator.pairs import EXIT, GUARD, MIDDLE, Mark, Pairs
 
 CELLS = 512
@@ -55,28 +55,23 @@ class LevelSurvey:
         _count_levels(self._counts, rates, is_bound, pairs.p)
         collision = self._moments[1] / np.maximum(self._moments[0], 1e-300)
         crowding, probed_at_once = np.zeros(3), float(covered.max())
-        if pairs.marked(
-            Mark.LIVE
-        ).any():  # Downloads go from exit to middle to guard, and then each to its client.
+        if pairs.marked(Mark.LIVE).any():  # Downloads go from exit to middle to guard, and then each to its client.
             crowding[[MIDDLE, EXIT]], probed_at_once = collision[[GUARD, MIDDLE]], 0.0
         doubt = (1 - covered) * collision / np.maximum(self._moments[0], 1e-300)
         sampling = np.maximum(np.roll(doubt, 1), np.roll(doubt, 2))
         measured, bounded, popular = self._counts
         tables = _survival(measured, bounded), popular / np.maximum(measured, 1e-300)
-        return Epoch(
-            pairs, rates, is_bound.astype(float), *tables, crowding, sampling, 1.5 * probed_at_once - 0.5
-        )
+        return Epoch(pairs, rates, is_bound.astype(float), *tables, crowding, sampling, 1.5 * probed_at_once - 0.5)
 
 
 def _survival(measured: Floats, bounded: Floats) -> Floats:
     """Kaplan and Meier's estimate, in which a lower bound counts for as far as it reaches."""
     at_risk = np.cumsum((measured + bounded)[..., ::-1], axis=-1)[..., ::-1]
-    survival: Floats = np.cumprod(1 - measured / np.maximum(at_risk, 1e-300), axis=-1)
-    return survival
+    return np.cumprod(1 - measured / np.maximum(at_risk, 1e-300), axis=-1, dtype=np.float64)
 
 
 @lean
-def _count_levels(counts: Floats, rates: Floats, is_bound: Floats, p: Floats) -> None:
+def _count_levels(counts: Floats, rates: Floats, is_bound: Bools, p: Floats) -> None:
     for row in range(len(rates)):
         # The two probes' mean has half their noise. It is shared between the nearest edges, which keeps it unbiased.
         place = min(max(math.log(rates[row, 0] * rates[row, 1] / LOWEST**2) / (2 * STEP), 0), CELLS - 1.001)

@@ -34,9 +34,7 @@ def _likely_ratio(tables: Floats, expected: Floats, place: float) -> float:
             if expected[position] > 0:
                 for offset in (-0.33, 0.0, 0.33):
                     squeezed += (
-                        expected[position]
-                        * _look_up(tables[position], place + offset * ratio / STEP, SLOPE)
-                        / 3
+                        expected[position] * _look_up(tables[position], place + offset * ratio / STEP, SLOPE) / 3
                     )
         # (1 + ratio + ratio^2 / 2) stands for exp(ratio).
         low, high = (ratio, high) if ratio * (1 + ratio / 2) * (1 + squeezed) < 1 else (low, ratio)
@@ -56,9 +54,7 @@ def client_terms(
         out[phase, SLOPE] = out[phase, RATE] = out[phase, SQUARE] = 0.0
     places = math.log(rates[0] / LOWEST) / STEP, math.log(rates[1] / LOWEST) / STEP
     # The curves are read where the two levels likely were, and followed in a straight line to where they were seen.
-    stray = (
-        (places[0] - places[1]) * STEP - _likely_ratio(tables, expected, (places[0] + places[1]) / 2)
-    ) / 2
+    stray = ((places[0] - places[1]) * STEP - _likely_ratio(tables, expected, (places[0] + places[1]) / 2)) / 2
     stray = min(max(stray, -2 * noise), 2 * noise)
     factor = math.exp(stray)
     count = variance = 0.0
@@ -104,7 +100,7 @@ def expected_share(tables: Floats, expected: Floats, capacity: float) -> float:
     traffic = 0.0
     for position in range(3):
         traffic += expected[position] * tables[position, high, RATE]
-    return min(traffic / capacity, 1 - EDGES[low] / capacity)
+    return min(traffic / capacity, 1 - float(EDGES[low]) / capacity)
 
 
 @lean
@@ -127,28 +123,19 @@ def gaussian_for(
     own_one = (noise * lever_one) ** 2 + (misfit * (1 - lever_one)) ** 2
     own_two = (noise * lever_two) ** 2 + (misfit * (1 - lever_two)) ** 2
     # Both phases meet the same clients, so what is unknown about them is common to the two.
-    common_one = (
-        math.sqrt(max(count * client[0, SQUARE] + (count_variance - count) * client[0, RATE] ** 2, 0)) / one
-    )
-    common_two = (
-        math.sqrt(max(count * client[1, SQUARE] + (count_variance - count) * client[1, RATE] ** 2, 0)) / two
-    )
+    common_one = math.sqrt(max(count * client[0, SQUARE] + (count_variance - count) * client[0, RATE] ** 2, 0)) / one
+    common_two = math.sqrt(max(count * client[1, SQUARE] + (count_variance - count) * client[1, RATE] ** 2, 0)) / two
     log_one, gap = math.log(one), math.log(one / two)
     gap_variance = own_one + own_two + (common_one - common_two) ** 2
     pull = (own_one + common_one * (common_one - common_two)) / gap_variance
     out[WEIGHT] = (
-        lever_one
-        * lever_two
-        * math.exp(-0.5 * gap**2 / gap_variance)
-        / (_ROOT_TWO_PI * math.sqrt(gap_variance))
+        lever_one * lever_two * math.exp(-0.5 * gap**2 / gap_variance) / (_ROOT_TWO_PI * math.sqrt(gap_variance))
     )
     out[MEAN] = log_one - pull * gap
     out[VARIANCE] = own_one + common_one**2 - pull**2 * gap_variance
     # The clients scatter on a linear scale and the noise on a logarithmic one; these are the second-order terms.
     lever, common = (lever_one + lever_two) / 2, common_one * common_two
-    saturated = min(
-        (lever - 1 + (share_one + share_two) / 2) / max(lever * (share_one + share_two) / 2, 1e-9), 1.0
-    )
+    saturated = min((lever - 1 + (share_one + share_two) / 2) / max(lever * (share_one + share_two) / 2, 1e-9), 1.0)
     out[MEAN] += 0.75 * noise**2 * lever * (1 - lever) - (1.5 - saturated) * min(common, 0.05)
     out[CLIENT_SHARE] = (share_one + share_two) / 2
     return log_one - min(gap, 0), lever

@@ -44,16 +44,12 @@ class SelfCalibrating(Estimator):
 
     def update(self, pairs: Pairs) -> None:
         self._since.append(self._survey.prepare(pairs))
-        known, new = (
-            sum(len(epoch.pairs) for epoch in epochs) for epochs in (self._calibrated_on, self._since)
-        )
+        known, new = (sum(len(epoch.pairs) for epoch in epochs) for epochs in (self._calibrated_on, self._since))
         if known < _SMALL or new >= _GROWTH * known or len(self._since) >= _LONGEST_WAIT:
             self._calibrated_on += self._since
             self._since, self._calibration = [], None
             held = known + new
-            while len(self._calibrated_on) > MAX_EPOCHS or (
-                held > MAX_PAIRS and len(self._calibrated_on) > 1
-            ):
+            while len(self._calibrated_on) > MAX_EPOCHS or (held > MAX_PAIRS and len(self._calibrated_on) > 1):
                 held -= len(self._calibrated_on.popleft().pairs)
 
     def capacities(self) -> Capacities:
@@ -87,9 +83,7 @@ class NetworkAware(SelfCalibrating):
         self._beliefs = Beliefs()
 
     def _take(self, epoch: Epoch, calibration: Calibration) -> None:
-        factor = (
-            load_surprise(self._beliefs, epoch, calibration.theta) if self._given.clients is None else 1.0
-        )
+        factor = load_surprise(self._beliefs, epoch, calibration.theta) if self._given.clients is None else 1.0
         self._beliefs.update(Batch.of([epoch]).busier(factor), calibration.theta)
 
     def _result(self, calibration: Calibration) -> Capacities:

@@ -1,0 +1,36 @@
+from sim.testnet.namespace import isolate
+
+# First, while there are no threads. No test can then reach anything but its own loopback.
+isolate()
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real Tor documents in ../shared/data are not here")
+    return folder
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Runs the command line in tmp_path, and checks its exit status."""
+
+    def run(*arguments, status=0, **options):
+        command = [sys.executable, "-m", "diprober", *map(str, arguments)]
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400, **options)
+        assert "Traceback" not in result.stderr
+        assert result.returncode == status, result.stderr
+        return result
+
+    return run

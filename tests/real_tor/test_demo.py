@@ -1,0 +1,42 @@
+import csv
+import os
+import sys
+
+import psutil
+import pytest
+
+from sim.testnet.namespace import is_isolated
+
+
+def tors_below(folder):
+    return [
+        p
+        for p in psutil.process_iter(["name", "cmdline"])
+        if p.info["name"] == "tor" and str(folder) in str(p.info["cmdline"])
+    ]
+
+
+@pytest.mark.skipif(not is_isolated(), reason="the exact truth needs a network namespace")
+def test_the_idle_demo_is_accurate_and_can_be_re_estimated(cli, tmp_path):
+    assert "Mean error" in cli("demo", "--load=idle", "--epochs=2", "--out=a b#c").stdout
+    out = tmp_path / "a b#c"
+    truth, found = (
+        {row["fingerprint"]: float(row["capacity"]) for row in csv.DictReader((out / name).read_text().splitlines())}
+        for name in ("truth.csv", "estimates.csv")
+    )
+    assert len(truth) == 12 and max(truth.values()) >= 10 * min(truth.values())
+    assert sum(abs(found[relay] / truth[relay] - 1) for relay in truth) / 12 <= 0.05
+    assert cli("estimate", out / "log", "--format=csv").stdout == (out / "estimates.csv").read_text()
+    assert (out / "report.html").exists() and (out / "latest.v3bw").exists()
+    assert not tors_below(tmp_path)
+
+
+def test_the_network_alone_and_without_a_namespace(cli, tmp_path):
+    cli("testnet", "start", "--relays=6", "--load=under", env=os.environ | {"DIPROBER_NO_NAMESPACE": "1"})
+    try:
+        assert "approximate" in (tmp_path / "testnet" / "testnet.log").read_text()
+        scan = sys.executable, "-m", "diprober", "scan", "--config=testnet/scanner.toml", "--epochs=1"
+        assert len(cli("testnet", "run", "--", *scan).stdout.splitlines()) == 2 + 6
+    finally:
+        cli("testnet", "stop")
+    assert not tors_below(tmp_path)

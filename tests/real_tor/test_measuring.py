@@ -1,0 +1,59 @@
+import time
+from dataclasses import replace
+
+import pytest
+from stem.descriptor.bandwidth_file import BandwidthFile
+
+from prober.config import PathsConfig
+from prober.service import Service
+from sim.testnet.namespace import is_isolated
+
+pytestmark = pytest.mark.skipif(not is_isolated(), reason="exact rates need a network namespace")
+
+
+@pytest.fixture
+def service(network, tmp_path):
+    config = network.scanner_config(PathsConfig(tmp_path))
+    with Service(replace(config, scanner=replace(config.scanner, slots=3))) as service:
+        yield service
+
+
+def pairs_of(service):
+    return {record.fingerprint: record for record in service.scan_epoch() if record.type == "pair"}
+
+
+def test_idle_relays_halve_and_the_consensus_carries_our_values(network, service):
+    pairs = pairs_of(service)
+    for host in network.targets:
+        found = pairs[host.fingerprint]
+        assert found.m1 / found.m2 == pytest.approx(2, rel=0.12)
+        assert found.m1 == pytest.approx(host.node.capacity, rel=0.1)
+        assert (found.p_guard > 0, found.p_exit > 0) == (host.node.role == "guard", host.node.role == "exit")
+        assert len(set(found.helpers)) == 2
+    text = service.bandwidth_file()
+    network.publish(text)
+    for relay, line in BandwidthFile(text.encode(), validate=True).measurements.items():
+        status = network.view().relays[relay].status
+        assert (status.weight, status.unmeasured) == (1000 * int(line["bw"]), False)
+    assert all("PURPOSE=CONTROLLER" not in client.info("circuit-status") for client in service.tors.clients)
+
+
+@pytest.mark.parametrize("flows", [1, 3])
+def test_a_relay_with_greedy_flows(network, service, monkeypatch, flows):
+    target = network.targets[2]
+    helpers = [host.fingerprint for host in network.hosts if host.node.role == "helper"]
+    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    network.start_flows([(target.fingerprint, helpers[-1], helpers[flow]) for flow in range(flows)])
+    time.sleep(2)
+    found = pairs_of(service)[target.fingerprint]
+    network.traffic.stop()
+    assert found.m1 / found.m2 == pytest.approx((flows + 2) / (flows + 1), rel=0.13)
+    assert found.m2 == pytest.approx(target.node.capacity / (flows + 2), rel=0.15)
+
+
+def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monkeypatch):
+    target = network.targets[-1]  # Its link of 3 MB/s drains the burst in 2.5 s, at a steady rate.
+    network.processes[target.fingerprint].control.sendall(b"SETCONF BandwidthRate=1000000 BandwidthBurst=5000000\r\n")
+    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    time.sleep(3)
+    assert pairs_of(service)[target.fingerprint].m1 == pytest.approx(1e6, rel=0.15)

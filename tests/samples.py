@@ -1,0 +1,50 @@
+"""Small inputs that several test files use."""
+
+import base64
+import time
+from pathlib import Path
+
+from estimator.formats.consensus import parse_consensus
+from estimator.formats.record import Record
+from estimator.formats.times import format_time
+from prober.descriptors import Descriptor
+from prober.network import Network
+
+FIXTURES = Path(__file__).parent / "fixtures"
+ROOT = Path(__file__).parents[1]
+WEIGHTS = "Wgg=6000 Wgd=0 Wmg=4000 Wmd=0 Wme=0 Wmm=10000 Wed=10000 Wee=10000"
+
+
+def fingerprint(number):
+    return f"{number * 0x9E3779B97F4A7C15F39CC0605CEDC8341082276B % 16**40:040X}"
+
+
+def pair(number, rate=1e6, at=None, **fields):
+    at = time.time() if at is None else at
+    defaults = {"m1": rate, "m2": rate / 2, "epoch": int(at // 3600 * 3600), "p_middle": 0.01}
+    return Record.about(fingerprint(number), at, **defaults | fields)
+
+
+def failure(number, cause="circuit", at=None, **fields):
+    return pair(number, at=at, type="failure", cause=cause, m1=None, m2=None, **fields)
+
+
+def consensus_text(relays, start=1767225600, params="", authority="A" * 40):
+    """`relays` holds (flags, weight in kB/s), or those and the protocols; they are numbered from 1."""
+    times = [format_time(start + offset).replace("T", " ") for offset in (0, 3600, 10800)]
+    lines = ["network-status-version 3", f"valid-after {times[0]}", f"fresh-until {times[1]}"]
+    lines += [f"valid-until {times[2]}", f"params {params}", f"dir-source one {authority} 127.0.0.1 127.0.0.1 1 2"]
+    for number, (flags, weight, *protocols) in enumerate(relays, 1):
+        identity = base64.b64encode(bytes.fromhex(fingerprint(number))).decode().rstrip("=")
+        lines += [f"r relay{number} {identity} {identity} {times[0]} 127.0.0.1 9001 0", f"s Running Valid {flags}"]
+        lines += [f"pr {protocols[0] if protocols else 'FlowCtrl=1-2'}", f"w Bandwidth={weight}"]
+    return "\n".join([*lines, "directory-footer", f"bandwidth-weights {WEIGHTS}", ""])
+
+
+def network_of(relays, descriptors=None, params=""):
+    consensus = parse_consensus(consensus_text(relays, params=params), "test")
+    plain = {
+        relay.fingerprint: Descriptor(policy=("accept *:*" if "Exit" in relay.flags else "reject *:*",))
+        for relay in consensus.relays
+    }
+    return Network(consensus, plain | {fingerprint(n): d for n, d in (descriptors or {}).items()})

@@ -1,0 +1,154 @@
+"""Small versions of benchmarks/accuracy.py. The limits are wider, as a twelfth of the relays tells less of the load."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import diprober
+from estimator.interface import Load
+from estimator.methods.net import method as net
+from estimator.methods.registry import build_estimator
+from estimator.pairs import Mark, Pairs
+from estimator.tracker import Tracker
+from sim.flow.scenario import Scenario
+from sim.flow.simulation import Simulation
+from tests.samples import FIXTURES
+
+SMALL = Scenario(scale=0.08, noise=0.1, epochs=12)
+
+
+def errors(snapshot):
+    return np.array(list(snapshot.errors()["error"].values()))
+
+
+def logged(scenario):
+    epochs = []
+    return epochs, Simulation(scenario, "actual").run(epochs.append).final
+
+
+def offline(epochs, method="diprober-net", **load):
+    tracker = Tracker(build_estimator(method, Load(**load)))
+    for epoch in epochs:
+        tracker.feed(epoch)
+    return tracker.estimates()
+
+
+@pytest.fixture(scope="module")
+def moving():
+    return logged(replace(SMALL, epochs=20, load="under", demand="pareto", weight_jitter=0.15, daily_swing=0.25))
+
+
+@pytest.mark.parametrize("load", ["full", "under"])
+def test_closed_loop_settles_fast_beats_wh_and_follows_a_change(load):
+    scenario = replace(SMALL, load=load, epochs=17)
+    simulation, epochs = Simulation(scenario, "diprober-net"), []
+    for epoch in range(12):
+        epochs.append(simulation.step())
+        if epoch == 4:
+            assert (errors(simulation.snapshot) < [0.05, 0.10, 0.06]).all()
+    final = simulation.snapshot
+    assert (errors(final) < errors(Simulation(replace(scenario, epochs=12), "diprober-wh").run().final)).all()
+    assert 0.88 < final.coverage().mean() < 0.99
+    assert simulation.client_rates(final.estimate).std() < 1.5 * simulation.client_rates(final.truth).std()
+    assert offline(epochs).capacity.tolist() == final.estimate[np.argsort(final.identity)].tolist()
+    simulation.population.capacity[::20] *= 2
+    simulation.population.capacity[10::20] /= 2
+    for _ in range(5):
+        simulation.step()
+    assert all(np.median(simulation.snapshot.relative_error()[start::20]) < 0.15 for start in (0, 10))
+
+
+def test_offline_finds_the_capacities_the_cycle_and_the_noise(moving):
+    epochs, truth = moving
+    found = offline(epochs)
+    assert (errors(replace(truth, estimate=found.capacity[truth.identity])) < [0.03, 0.05, 0.04]).all()
+    assert found.load.identified
+    assert (found.load.noise, found.load.daily_swing) == pytest.approx((0.1, 0.25), rel=0.15)
+    assert found.load.peak_hour == pytest.approx(18, abs=0.7)
+
+
+def test_given_values_are_used_and_the_papers_methods_take_inferred_ones(moving):
+    epochs = moving[0][:3]
+    given = offline(epochs, clients=12345, client_bandwidth=5000).load
+    assert (given.clients, given.client_bandwidth) == (12345, 5000)
+    inferred = offline(epochs, "diprober-wh")
+    told = offline(
+        epochs, "diprober-wh", clients=inferred.load.clients, client_bandwidth=inferred.load.client_bandwidth
+    )
+    assert inferred.as_dict() == told.as_dict()
+
+
+def test_steady_weights_are_said_not_to_identify_the_load_and_widen_the_intervals():
+    epochs, truth = logged(replace(SMALL, epochs=8, load="under"))
+    found, told = offline(epochs), offline(epochs, clients=8e4, client_bandwidth=13e3)
+    assert not found.load.identified
+    assert np.median(found.high / found.low) > np.median(told.high / told.low) + 0.03
+    true = truth.truth[np.argsort(truth.identity)]
+    assert np.mean((found.low < true) & (true < found.high)) > 0.9
+
+
+def test_sparse_scans_with_slow_helpers_and_wild_pairs():
+    scenario = replace(SMALL, epochs=56, measured_share=0.25, helper_limited=0.2, outliers=0.02)
+    final = Simulation(scenario, "diprober-net").run().final
+    assert (errors(final) < [0.06, 0.10, 0.08]).all()
+    assert np.nanmean(final.coverage()) > 0.8
+
+
+def test_an_hour_of_unusual_load_is_not_taken_for_a_change_of_capacity():
+    scenario = replace(SMALL, load="under", epochs=6, weight_jitter=0.3)
+    epochs, _ = logged(scenario)
+    crowd = [
+        replace(e, epoch=e.epoch + 6 * 3600, time=e.time + 6 * 3600) for e in logged(replace(scenario, clients=4e4))[0]
+    ]
+    before, after = offline(epochs), offline([*epochs, crowd[0], crowd[1]])
+    assert np.median(after.capacity / before.capacity) == pytest.approx(1, abs=0.01)
+
+
+def single(rates, marks=0, **load):
+    epochs = [
+        Pairs.of(["a"], [0], [0, 1, 0], m1=rate, m2=rate / 2, marks=mark, epoch=i, time=3600 * i)
+        for i, (rate, mark) in enumerate(zip(rates, np.broadcast_to(marks, len(rates)), strict=True))
+    ]
+    return offline(epochs, clients=0, **load)
+
+
+def test_one_wild_pair_does_little_harm_even_as_the_first():
+    for rates in ([1e6] * 5 + [9e6], [9e6] + [1e6] * 5):
+        assert single(rates).capacity[0] == pytest.approx(1e6, rel=0.02)
+
+
+def test_a_limited_pair_is_a_lower_bound():
+    limited = Mark.LIMITED.value
+    assert single([1e6] * 2 + [2e5] * 8, [0] * 2 + [limited] * 8).capacity[0] == pytest.approx(1e6, rel=0.02)
+    assert single([1e6] * 2 + [4e6] * 5, [0] * 2 + [limited] * 5).capacity[0] > 3.5e6
+    only_bounds = single([2e5] * 4, limited)
+    assert only_bounds.capacity[0] == pytest.approx(2e5, rel=0.05)
+    assert only_bounds.high[0] > 7e5
+
+
+def test_self_reported_bandwidth_changes_nothing():
+    measurements = diprober.load(FIXTURES / "log-v1.jsonl")
+    boasting = replace(measurements.pairs, observed=100 * measurements.pairs.observed)
+    assert offline([boasting]).as_dict() == offline([measurements.pairs]).as_dict()
+
+
+def test_a_tiny_weight_does_not_anchor_the_estimate():
+    simulation = Simulation(replace(SMALL, scale=0.02, initial_weights="actual"), "diprober-net")
+    simulation.population.capacity[0], simulation._weight[0] = 4e6, 1e3
+    for _ in range(5):
+        simulation.step()
+    assert simulation.snapshot.estimate[0] == pytest.approx(4e6, rel=0.25)
+
+
+def test_one_more_epoch_does_not_go_over_the_history(moving, monkeypatch):
+    tracker = Tracker(build_estimator("diprober-net", Load()))
+    for epoch in moving[0][:5]:
+        tracker.feed(epoch)
+    tracker.estimates()
+    taken = []
+    monkeypatch.setattr(net, "calibrate", None)
+    monkeypatch.setattr(net.NetworkAware, "_take", lambda self, epoch, calibration: taken.append(epoch))
+    tracker.feed(moving[0][5])
+    tracker.estimates()
+    assert len(taken) == 1

@@ -1,0 +1,203 @@
+import random
+import ssl
+import time
+import zlib
+
+import numpy as np
+import pytest
+import requests
+import trustme
+from hypothesis import given
+from hypothesis import strategies as st
+
+from prober.config import DestinationConfig, ScannerConfig
+from prober.descriptors import Descriptor, parse_descriptor
+from prober.destinations import Destinations, check_directly
+from prober.download import Download
+from prober.helpers import HelperPool, NoHelperError
+from prober.priority import Priority, is_ours
+from prober.server import FILE_BYTES, DestinationServer, serving
+from prober.steady import Patience, Trace, read_phase
+from prober.throttle import CircuitPacer, Meter
+from tests.samples import fingerprint, network_of
+from tests.servers import FaultyHandler
+
+DESTINATION = DestinationConfig("http://127.0.0.1:8080/file")
+
+
+def steady_rate(total_at):
+    trace = Trace()
+    for now in np.arange(0, 8, 0.02):
+        trace.add(now, int(total_at(now)) - trace.received)
+        if (reading := read_phase([trace], 0, now, Patience())).settled:
+            return reading.rates[0]
+    return None
+
+
+@pytest.mark.parametrize("seconds", [0.2, 1, 2])
+def test_the_opening_burst_and_slow_ramps_are_left_out(seconds):
+    assert steady_rate(lambda t: 1e6 * t + 5e6 * min(t / seconds, 1)) == pytest.approx(1e6, rel=0.1)
+    assert steady_rate(lambda t: 1e6 * (t**2 / (2 * seconds) if t < seconds else t - seconds / 2)) == pytest.approx(
+        1e6, rel=0.05
+    )
+
+
+def test_a_rate_that_keeps_rising_never_settles():
+    assert steady_rate(lambda t: 1e6 * t**2) is None
+
+
+@pytest.fixture
+def server():
+    with serving(server := DestinationServer(handler=FaultyHandler)):
+        yield server
+        server.mode = "ok"
+
+
+def test_the_destination_serves_heads_and_incompressible_ranges(server):
+    def get(span):
+        return requests.get(server.url, headers={"Range": f"bytes={span}"}, proxies={"http": ""})
+
+    assert int(requests.head(server.url, proxies={"http": ""}).headers["Content-Length"]) >= 2**30
+    whole = get("0-999999")
+    assert whole.status_code == 206 and len(zlib.compress(whole.content)) > 1e6
+    assert get("500-599").content == whole.content[500:600]
+    assert get("-5").content == get(f"{FILE_BYTES - 5}-").content
+    assert get(f"{FILE_BYTES}-").status_code == 416
+
+
+@pytest.mark.parametrize(
+    ("mode", "fault"),
+    [
+        ("200", "status 200"),
+        ("404", "status 404"),
+        ("short", "IncompleteRead"),
+        ("down", "closed"),
+        ("drip", "sends only"),
+    ],
+)
+def test_the_health_check_names_the_fault(server, mode, fault):
+    server.mode = mode
+    assert fault in check_directly(DestinationConfig(server.url))
+
+
+def test_a_throttled_server_is_noticed(server, caplog):
+    server.mode = "slow"
+    destinations = Destinations([DestinationConfig(server.url)])
+    destinations.survey()
+    assert not destinations.is_bottleneck(destinations.all[0], 2e4)
+    assert destinations.is_bottleneck(destinations.all[0], 1e5)
+    assert "is the bottleneck" in caplog.text
+
+
+def test_https_is_verified(tmp_path):
+    authority, context, server = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), DestinationServer()
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    with serving(server):
+        url = server.url.replace("http", "https")
+        assert "CERTIFICATE_VERIFY_FAILED" in check_directly(DestinationConfig(url))
+        assert check_directly(DestinationConfig(url, str(tmp_path / "ca.pem"))) > 1e5
+
+
+def test_the_scanners_own_bandwidth_is_limited(server):
+    meter, started = Meter(2e6), time.monotonic()
+    downloads = [Download(DestinationConfig(server.url), None, meter, 5) for _ in range(2)]
+    time.sleep(1)
+    for download in downloads:
+        download.stop()
+    assert 0 < meter.total < 2e6 * (time.monotonic() - started + 0.6)
+
+
+def test_a_failing_destination_is_backed_off_and_comes_back():
+    now, outcomes, checked = [0.0], {"http://a/": "down", "http://b/": 1e9}, []
+
+    def check(config):
+        checked.append((config.url, now[0]))
+        return outcomes[config.url]
+
+    destinations = Destinations([DestinationConfig(url) for url in outcomes], check, lambda: now[0])
+    destinations.survey()
+    for now[0] in range(40):
+        assert destinations.choose().config.url == "http://b/"
+    assert [at for url, at in checked if url == "http://a/"] == [0, 5, 15, 35]
+    outcomes["http://a/"], now[0] = 1e9, 80
+    assert {destinations.choose().config.url for _ in range(60)} == set(outcomes)
+
+
+def route(network, number, busy=(), shunned=(), as_entry=False, seed=0):
+    pool = HelperPool(network, DESTINATION, (), random.Random(seed))
+    return pool.route(
+        network.relays[fingerprint(number)], {*map(fingerprint, busy)}, {*map(fingerprint, shunned)}, as_entry
+    )
+
+
+def helpers(found):
+    return {int(helper.status.nickname[5:]) for helper in found.helpers}
+
+
+@given(st.integers(0, 999))
+def test_helpers_are_fast_distinct_free_and_unrelated(seed):
+    family = Descriptor(family=frozenset([fingerprint(1)]), policy=("accept *:*",))
+    network = network_of([("Fast", 100), *[("Exit", 5000)] * 10, *[("Exit", 10)] * 30], {2: family})
+    found = route(network, 1, busy=[3], shunned=[4], seed=seed)
+    assert len(helpers(found)) == 2 and helpers(found) <= set(range(5, 12))
+    assert [path[0] for path in found.paths] == [fingerprint(1)] * 2
+
+
+def test_the_policy_decides_the_position_not_the_flag():
+    rejecting = parse_descriptor("reject 127.0.0.0/8:8000-9000\naccept *:*\n")
+    network = network_of(
+        [("Exit", 900), ("Exit", 5), ("", 5), ("Exit BadExit", 999)],
+        {1: rejecting, 3: Descriptor(policy=("accept *:8080",))},
+    )
+    assert not route(network, 1).target_exits and helpers(route(network, 1)) == {2, 3}
+    assert route(network, 3).target_exits and not route(network, 3, as_entry=True).target_exits
+
+
+@pytest.mark.parametrize(("params", "expected"), [("cc_alg=2 bwscanner_cc=1", {2, 3}), ("cc_alg=2", {4, 5})])
+def test_sbws_congestion_control_rule(params, expected):
+    network = network_of([("", 1), *[("Exit", 9, "FlowCtrl=1-2")] * 2, *[("Exit", 9, "FlowCtrl=1")] * 2], params=params)
+    assert helpers(route(network, 1)) == expected
+    assert [route(network, n).target_exits for n in range(2, 6)] == [n in expected for n in range(2, 6)]
+
+
+def test_a_small_network_waits_for_helpers_shares_one_or_says_why_not():
+    three = network_of([("", 1), ("Exit", 1), ("Exit", 1)])
+    assert route(three, 1, busy=[2]) is None
+    assert helpers(route(three, 1, shunned=[2])) == {2, 3}
+    assert helpers(route(network_of([("", 1), ("Exit", 1)]), 1)) == {2}
+    with pytest.raises(NoHelperError, match="no other exit"):
+        route(network_of([("", 1), ("", 1)]), 1)
+
+
+def test_new_and_uncertain_relays_go_first_and_none_starves():
+    relays, priority, turns = list(network_of([("", 1)] * 20).relays.values()), Priority(), []
+    priority.last_attempt = {relay.fingerprint: 0 for relay in relays[1:]}
+    priority.uncertainty = {relay.fingerprint: 99 for relay in relays[10:]}
+    for now in range(1, 100):
+        turns.append(priority.order(relays, now)[0])
+        priority.last_attempt[turns[-1].fingerprint] = now
+    assert turns[:2] == [relays[0], relays[10]]
+    assert all(relay in turns for relay in relays)
+    assert turns.count(relays[10]) > 2 * turns.count(relays[1])
+
+
+def test_ten_changes_of_the_rate_limit_earn_one_boost():
+    priority, firsts = Priority(), []
+    for change in range(11):
+        priority.last_attempt = {fingerprint(1): 0, fingerprint(2): 90}
+        network = network_of([("", 1)] * 2, {2: Descriptor(advertised=1e6 + change)})
+        firsts.append(priority.order(list(network.relays.values()), 100 + change)[0].fingerprint)
+    assert firsts.count(fingerprint(2)) == 1
+
+
+def test_hosts_share_the_relays_between_them():
+    owners = [[is_ours(fingerprint(n), ScannerConfig(hosts=3, host_number=h)) for h in (1, 2, 3)] for n in range(900)]
+    assert (np.sum(owners, axis=1) == 1).all() and np.sum(owners, axis=0).min() > 250
+
+
+def test_circuits_stay_under_tors_limits():
+    pacer, params = CircuitPacer(), {"DoSCircuitCreationRate": 2, "DoSCircuitCreationBurst": 60}
+    delays = [pacer.delay("a", params, 0) for _ in range(100)]
+    assert (delays[29], delays[99], pacer.delay("b", params, 0)) == (0, 70, 0)

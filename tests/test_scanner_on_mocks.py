@@ -1,0 +1,192 @@
+"""The scanner against a mock of tor, which opens no socket. The public-network guard is tested here only."""
+
+import os
+import threading
+from dataclasses import replace
+
+import pytest
+
+from benchmarks import mock_tor
+from estimator.errors import InputError
+from prober import scanner
+from prober.chutney import chutney_config
+from prober.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
+from prober.config_file import read_config
+from prober.dual_probe import DualProbe, PairReading
+from prober.failures import ProbeFailure
+from prober.guard import refuse_public_torrc
+from prober.programs import find_program
+from prober.service import Service
+from tests.samples import FIXTURES, ROOT, consensus_text, fingerprint
+
+PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
+PUBLIC_IDENTITY = "ED03BB616EB2F60BEC80151114BB25CEF515B226"
+EXITS = [fingerprint(n) for n in range(1, 25) if int(fingerprint(n)[-1], 16) < 4]
+
+
+@pytest.fixture
+def config(tmp_path, monkeypatch):
+    (tmp_path / "consensus").write_text(consensus_text([("Fast", 100)] * 24))
+    monkeypatch.setenv("DIPROBER_TOR", str(mock_tor.install(tmp_path)))
+    monkeypatch.setenv("MOCK_CONSENSUS", str(tmp_path / "consensus"))
+    destination = DestinationConfig("http://127.0.0.1:80/file", check_directly=False, max_failures=1000)
+    return Config(
+        ScannerConfig(slots=3), (destination,), paths=PathsConfig(tmp_path / "home"), tor=TorConfig((PRIVATE,))
+    )
+
+
+def measuring(monkeypatch, trouble):
+    def measure(self, paths):
+        trouble({hop for path in paths for hop in path}, paths)
+        return PairReading(1e6, 5e5, 5e5, True, 1e6, False)
+
+    monkeypatch.setattr(DualProbe, "measure", measure)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [],
+        ["# " + PRIVATE],
+        [PRIVATE, "/DirAuthority"],
+        [PRIVATE, "%include x"],
+        [f"DirAuthority x v3ident={PUBLIC_IDENTITY.lower()} 127.0.0.1:1 AA"],
+    ],
+)
+def test_the_public_network_is_refused_before_tor_starts(lines):
+    with pytest.raises(InputError, match="public Tor network"):
+        refuse_public_torrc(lines)
+
+
+def test_a_public_consensus_is_refused_unless_asked_for(config, tmp_path):
+    (tmp_path / "consensus").write_text(consensus_text([("Fast", 100)] * 5, authority=PUBLIC_IDENTITY))
+    with pytest.raises(InputError, match="public_network = true"), Service(config):
+        pass
+    with Service(replace(config, scanner=ScannerConfig(public_network=True), tor=TorConfig())) as service:
+        assert len(service.scanner.targets()) == 5
+
+
+def test_circuits_that_are_never_built_time_out_and_are_closed(config):
+    with Service(replace(config, scanner=ScannerConfig(slots=8, attempts=1, build_timeout=0.1))) as service:
+        records = service.scan_epoch()
+    said = (config.paths.home / "tor1" / "tor.log").read_text()
+    assert [record.cause for record in records] == ["circuit-timeout"] * 24
+    assert said.count("EXTENDCIRCUIT") == said.count("CLOSECIRCUIT") == 24
+
+
+def test_a_helper_that_always_fails_costs_no_other_relay_its_measurement(config, monkeypatch):
+    def trouble(hops, paths):
+        if EXITS[0] in hops:
+            raise ProbeFailure("circuit", "DESTROYED", EXITS[0])
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        records = service.scan_epoch()
+    assert {r.fingerprint for r in records if r.blame == "target"} == {EXITS[0]}
+    assert len(service.estimates.capacity) == 23
+    assert service.estimates.capacity == pytest.approx(1e6, rel=0.05)
+
+
+def test_an_exit_that_cannot_reach_the_destination_is_retried_as_the_first_hop(config, monkeypatch):
+    def trouble(hops, paths):
+        if any(path[1] == EXITS[0] for path in paths):
+            raise ProbeFailure("exit-refused", "EXITPOLICY", EXITS[0])
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        assert sum(record.type == "pair" for record in service.scan_epoch()) == 24
+
+
+def test_a_pair_that_a_helper_limited_is_marked_and_tried_again_without_it(config, monkeypatch):
+    def measure(self, paths):
+        return PairReading(1e6, 1e5 if EXITS[0] == paths[1][1] != paths[0][1] else 5e5, 5e5, True, 1e6, False)
+
+    monkeypatch.setattr(DualProbe, "measure", measure)
+    with Service(config) as service:
+        records = [record for _ in range(3) for record in service.scan_epoch()]
+    assert sum(record.marks == () for record in records) == 3 * 24 < len(records)
+
+
+def test_a_stuck_worker_is_named_and_the_others_finish(config, monkeypatch, caplog):
+    released, stuck = threading.Event(), next(fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS)
+    measuring(monkeypatch, lambda hops, paths: paths[0][0] == stuck and paths[1][0] == stuck and released.wait())
+
+    class Hasty(scanner.Attempt):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.deadline = self._started + 2
+
+    monkeypatch.setattr(scanner, "Attempt", Hasty)
+    with Service(replace(config, scanner=ScannerConfig(attempts=1))) as service:
+        records = service.scan_epoch()
+    released.set()
+    assert [(r.fingerprint, r.cause) for r in records if r.type == "failure"] == [(stuck, "stuck")]
+    assert len(records) == 24 and stuck in caplog.text
+
+
+def test_it_locks_its_folder_publishes_and_resumes(config, monkeypatch):
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service:
+        service.run(epochs=2)
+        with pytest.raises(InputError, match=f"process {os.getpid()}"), Service(config):
+            pass
+    assert (config.paths.bandwidth_folder / "latest.v3bw").read_text().count("success=2") == 24
+    with Service(config) as resumed:
+        resumed.scan_epoch(seconds=0)
+        assert resumed.estimates.as_dict() == service.estimates.as_dict()
+
+
+def test_the_setting_that_a_missing_tor_suggests_works(cli, tmp_path, config):
+    (tmp_path / "c.toml").write_text(
+        '[scanner]\nattempts = 1\nbuild_timeout = 0.1\n[[destinations]]\nurl = "http://127.0.0.1/f"\n'
+        f'check_directly = false\n[tor]\nlines = ["{PRIVATE}"]\n'
+    )
+    bare = os.environ | {"PATH": "", "XDG_CACHE_HOME": str(tmp_path), "DIPROBER_TOR": ""}
+    if not os.path.exists("/usr/sbin/tor"):
+        assert "set DIPROBER_TOR" in cli("scan", "--config=c.toml", "--epochs=1", env=bare, status=1).stderr
+    cured = bare | {"DIPROBER_TOR": find_program("tor")}
+    assert "24 relays to measure" in cli("scan", "--config=c.toml", "--epochs=1", env=cured, status=1).stderr
+
+
+def test_the_version_1_configuration_and_the_example_open():
+    config = read_config(FIXTURES / "config-v1.toml")
+    assert (config.scanner.max_bandwidth, config.scanner.period, config.paths.keep_logs) == (1e8, 1800, 14 * 86400)
+    assert (config.estimator.client_bandwidth, config.destinations[0].max_failures) == (13e3, 4)
+    assert not read_config(ROOT / "examples" / "diprober.toml").scanner.public_network
+
+
+def test_an_sbws_ini_is_read_and_its_ignored_keys_are_named(caplog):
+    config = read_config(FIXTURES / "sbws.ini")
+    assert config.destinations == (DestinationConfig("https://127.0.0.1:8443/file", False, "FR"),)
+    assert str(config.paths.bandwidth_folder) == "/var/lib/sbws/v3bw"
+    assert (config.scanner.slots, config.publish.max_share, len(config.tor.lines)) == (5, 0.1, 2)
+    assert [line.partition(".ini: ")[2] for line in caplog.messages] == [
+        "[scanner] nickname is ignored",
+        "[destinations.far] url is ignored",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[scanner]\nslot = 3", "Did you mean slots"),
+        ("[scanner]\nslots = 0", "from 1 to 200"),
+        ("[[destinations]]\nurl = 'ftp://x'", "not a URL"),
+        ('[tor]\nlines = ["a\\nb"]', "must be one line"),
+        ("[scanner]\ncountry = DE", "needs quotes"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+    ],
+    ids=range(6),
+)
+def test_bad_configuration(tmp_path, text, cause):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_config(tmp_path / "c.toml")
+
+
+def test_chutneys_authorities_are_read_from_a_torrc(tmp_path):
+    with pytest.raises(InputError, match="net/nodes"):
+        chutney_config(tmp_path)
+    (tmp_path / "000a").mkdir()
+    (tmp_path / "000a" / "torrc").write_text(f"ORPort 5000\n# DirAuthority no\n{PRIVATE}\n")
+    assert chutney_config(tmp_path).tor.lines == ("TestingTorNetwork 1", PRIVATE)
