@@ -21,7 +21,7 @@ def compiled(function: _Function) -> _Function:
 
 def lean(function: _Function) -> _Function:
     """`compiled`, for loops that allocate nothing. Counting references to array views would be most of their time."""
-    return _jit(function, _nrt=False, fastmath={"contract", "arcp", "nsz", "reassoc"})
+    return _jit(function, _nrt=False, forceinline=True, fastmath={"contract", "arcp", "nsz", "reassoc"})
 
 
 def _jit(function: _Function, **options: object) -> _Function:

@@ -138,12 +138,9 @@ class TorClient:
         event = self._circuit_events.get(circuit.id)
         return " ".join(filter(None, (event.reason, event.remote_reason))) if event else ""
 
-    def hop_that_closed(self, circuit: Circuit) -> str:
-        """The relay that broke a built circuit, as far as tor's reason tells."""
-        with self._changed:
-            self._changed.wait_for(lambda: self._status(circuit) == "CLOSED", 0.3)
-        reason = self.closing_reason(circuit)
-        return circuit.path[0] if reason == "CHANNEL_CLOSED" else circuit.path[-1] if "DESTROYED" in reason else ""
+    def hop_that_ended(self, circuit: Circuit) -> str:
+        """The relay behind a broken download. tor gives the same reason for either hop's death."""
+        return circuit.path[-1] if circuit.path[0] in (self.info("orconn-status") or "") else circuit.path[0]
 
     def close(self) -> None:
         self.process.stop()

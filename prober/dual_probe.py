@@ -132,7 +132,7 @@ class DualProbe:
             raise Cancelled
         for client, circuit, download in zip(self._clients, self._circuits, self._downloads, strict=False):
             if failure := download.failure:
-                failure.hop = client.hop_that_closed(circuit) or circuit.path[-1]
+                failure.hop = client.hop_that_ended(circuit)
                 if failure.cause == "connect" and circuit.stream_end:
                     failure = ProbeFailure("exit-refused", circuit.stream_end, circuit.path[-1])
                 raise failure

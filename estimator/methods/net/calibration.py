@@ -15,7 +15,7 @@ from estimator.methods.net.fitting import Fit
 from estimator.methods.net.levels import CENTRES, Epoch, mean_flow_rate
 from estimator.methods.net.model import P, daily_cycle, demand_survival, noise_of
 
-_SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 16_000, 300_000
+_SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 12_000, 300_000
 _LEAST_FAULT, _FAULT_PER_PAIR = 0.04, 0.05
 _GREEDY = 100.0  # Times the typical level.
 _HOURS_FOR_A_CYCLE = 10

@@ -129,6 +129,12 @@ def _update(
             prior[WEIGHT] = _JUMP_CHANCE
             prior[VARIANCE] += _JUMP_VARIANCE
         if prior[WEIGHT] > 0:
+            if hypothesis == HYPOTHESES:  # Against so wide a prior the terms act as one. They are not needed again.
+                for term in range(1, size):
+                    if terms[term, WEIGHT] > 0:
+                        row = terms[term]
+                        _absorb(terms[0], row[WEIGHT], row[MEAN], row[VARIANCE], row[CLIENT_SHARE])
+                size = 1
             _posterior(prior, terms, size, candidates[count])
             if candidates[count, WEIGHT] > 0:
                 pull += candidates[count, WEIGHT] * (candidates[count, MEAN] - prior[MEAN]) / prior[VARIANCE]

@@ -6,13 +6,17 @@ plausible x gives one Gaussian, weighted by its Poisson probability and by how w
 
 import math
 
+import numpy as np
+
 from estimator.arrays import Floats, lean
-from estimator.methods.bins import log_factorial
 from estimator.methods.net.levels import CELLS, EDGES, LOWEST, RATE, SLOPE, SQUARE, STEP
 
 MAX_TERMS = 40
 WEIGHT, MEAN, VARIANCE, CLIENT_SHARE = range(4)
-_COUNTED_SINGLY = 10.0
+# Up to a mean of 10 clients each count has its Gaussian, if the noise lets counts be told apart; from 150, one does.
+_COUNTED_SINGLY, _COUNTED_AS_ONE = 10.0, 150.0
+_LEAST_LOG_CHANCE = -7.5
+_LOGS = np.log(np.arange(1.0, MAX_TERMS + 1))
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
@@ -24,20 +28,27 @@ def _look_up(table: Floats, place: float, column: int) -> float:
 
 
 @lean
+def _squeezed(tables: Floats, expected: Floats, place: float) -> float:
+    """How many of the expected flows would run faster if the level at `place` rose."""
+    flows = 0.0
+    for position in range(3):
+        if expected[position] > 0:
+            flows += expected[position] * _look_up(tables[position], place, SLOPE)
+    return flows
+
+
+@lean
 def _likely_ratio(tables: Floats, expected: Floats, place: float) -> float:
     """log(m1 / m2) without noise, for a relay with the expected clients whose mean level is at `place`."""
+    middle = _squeezed(tables, expected, place)
     low, high = 0.0, math.log(2)
+    if middle > 20 or _squeezed(tables, expected, place - 0.23 / STEP) - middle < 0.05 * (1 + middle):
+        return 1 / (1.45 + middle)  # The curve is straight here, and this is log((2 + x) / (1 + x)).
     for _ in range(5):
         ratio = (low + high) / 2
-        squeezed = 0.0
-        for position in range(3):
-            if expected[position] > 0:
-                for offset in (-0.33, 0.0, 0.33):
-                    squeezed += (
-                        expected[position] * _look_up(tables[position], place + offset * ratio / STEP, SLOPE) / 3
-                    )
-        # (1 + ratio + ratio^2 / 2) stands for exp(ratio).
-        low, high = (ratio, high) if ratio * (1 + ratio / 2) * (1 + squeezed) < 1 else (low, ratio)
+        reach = 0.33 * ratio / STEP
+        flows = (_squeezed(tables, expected, place - reach) + middle + _squeezed(tables, expected, place + reach)) / 3
+        low, high = (ratio, high) if ratio * (1 + ratio / 2) * (1 + flows) < 1 else (low, ratio)
     return (low + high) / 2
 
 
@@ -146,27 +157,27 @@ def poisson_mixture(
     rates: Floats, client: Floats, mean: float, variance: float, noise: float, misfit: float, terms: Floats
 ) -> int:
     """Fill `terms` with a Gaussian for each plausible number of clients, and return how many there are."""
-    if mean <= 0:
-        gaussian_for(rates, client, 0.0, 0.0, noise, misfit, terms[0])
+    if mean <= 0 or mean > _COUNTED_AS_ONE:
+        gaussian_for(rates, client, mean, variance, noise, misfit, terms[0])
         return 1
-    if mean <= _COUNTED_SINGLY:
-        reach = 3.5 * math.sqrt(mean)
-        first, step, blur = float(max(math.floor(mean - reach), 0)), 1.0, 0.0
-        size = int(mean + reach + 3 - first)
-    else:  # Five blurred counts stand for them all.
+    if mean > min(_COUNTED_SINGLY, 0.6 / noise):  # Five blurred counts stand for them all.
         blur = 0.36 * variance
-        step = 1.1 * math.sqrt(variance - blur)
-        first, size = mean - 2 * step, 5
-    sharpness, log_mean, total = mean / (variance - blur), math.log(mean), 0.0
-    for term in range(size):
-        count = first + term * step
-        if blur:
-            chance = (0.05, 0.2133, 0.4734, 0.2133, 0.05)[term]
-        else:
-            chance = math.exp(sharpness * (count * log_mean - mean - log_factorial(count)))
-        gaussian_for(rates, client, count, blur, noise, misfit, terms[term])
-        terms[term, WEIGHT] *= chance
-        total += chance
+        step = min(1.1 * math.sqrt(variance - blur), mean / 2)
+        for term, chance in enumerate((0.05, 0.2133, 0.4734, 0.2133, 0.05)):
+            gaussian_for(rates, client, mean + (term - 2) * step, blur, noise, misfit, terms[term])
+            terms[term, WEIGHT] *= chance
+        return 5
+    sharpness, log_mean = mean / variance, math.log(mean)
+    size, total, log_chance = 0, 0.0, -mean
+    for count in range(MAX_TERMS - 1):
+        if log_chance > _LEAST_LOG_CHANCE or count < 2:
+            chance = math.exp(sharpness * log_chance)
+            gaussian_for(rates, client, float(count), 0.0, noise, misfit, terms[size])
+            terms[size, WEIGHT] *= chance
+            size, total = size + 1, total + chance
+        elif count > mean:
+            break
+        log_chance += log_mean - _LOGS[count]
     for term in range(size):
         terms[term, WEIGHT] /= total
     return size
