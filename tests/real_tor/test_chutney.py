@@ -1,6 +1,8 @@
 """Needs CHUTNEY_PATH to name a checkout of chutney that has the ./chutney script."""
 
 import os
+import re
+import signal
 import subprocess
 import sys
 import time
@@ -32,16 +34,23 @@ def test_a_scan_needs_only_the_nodes_folder(cli, tmp_path, name, relays):
             ["./chutney", verb, f"networks/{name}"], cwd=os.environ["CHUTNEY_PATH"], env=environment, check=True
         )
 
+    def wait_for(condition):
+        consensus, deadline = tmp_path / "nodes" / "000a" / "cached-consensus", time.monotonic() + 200
+        while not consensus.exists() or not condition(consensus.read_text()):
+            assert time.monotonic() < deadline
+            time.sleep(1)
+
     chutney("configure")
     try:
         chutney("start")
-        consensus, deadline = tmp_path / "nodes" / "000a" / "cached-consensus", time.monotonic() + 200
-        while not consensus.exists() or consensus.read_text().count("\nr ") < relays + 3:
-            assert time.monotonic() < deadline
-            time.sleep(1)
+        wait_for(lambda text: text.count("\nr ") == relays + 3)
         scan = cli("scan", "--chutney", tmp_path / "nodes", "--epochs=1")
-        print(scan.stderr, scan.stdout)
         assert len(scan.stdout.splitlines()) == 2 + relays
         assert cli("status", "--chutney", tmp_path / "nodes").stdout.startswith("OK")
+        for node in (tmp_path / "nodes").glob("*a"):
+            with open(node / "torrc", "a") as torrc:
+                print("V3BandwidthsFile", tmp_path / "nodes/diprober/v3bw/latest.v3bw", file=torrc)
+            os.kill(int((node / "pid").read_text()), signal.SIGHUP)
+        wait_for(lambda text: len(re.findall(r"\nw Bandwidth=\d+\n", text)) == relays)
     finally:
         chutney("stop")
