@@ -2,17 +2,27 @@
 
 import ipaddress
 import os
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from estimator.errors import InputError, quoted
-from estimator.formats.settings import Between, Bytes, Fingerprint, Seconds
+from estimator.formats.settings import Between, Bytes, Fingerprint, Parsed, Seconds
 from estimator.interface import MAX_CLIENTS
 from estimator.methods.names import DEFAULT_METHOD
 
 _DAY = 86400.0
+
+
+def _country(text: str) -> str:
+    if not re.fullmatch("[A-Z]{2}", code := text.strip().upper()):
+        raise InputError(f"{quoted(text)} is not a country code of two letters. Write ZZ if it is unknown.")
+    return code
+
+
+Country = Annotated[str, Parsed(_country)]
 
 
 @dataclass(frozen=True)
@@ -20,7 +30,7 @@ class DestinationConfig:
     url: str
     verify: bool | str = True
     """Or the path of a certificate to trust."""
-    country: str = "ZZ"
+    country: Country = "ZZ"
     check_directly: bool = True
     max_failures: Annotated[int, Between(1, 1000)] = 10
 
@@ -66,7 +76,7 @@ class DestinationConfig:
 @dataclass(frozen=True)
 class ScannerConfig:
     public_network: bool = False
-    country: str = "ZZ"
+    country: Country = "ZZ"
     slots: Annotated[int, Between(1, 200)] = 4
     period: Annotated[Seconds | None, Between(1, _DAY)] = None
     """No relay is measured twice in one period. By default, the consensus's."""

@@ -76,7 +76,9 @@ def _translate(ini: configparser.ConfigParser) -> tuple[dict[str, Any], set[tupl
         return value[1:-1] if len(value) > 1 and value[0] == value[-1] in "\"'" else value
 
     values: defaultdict[str, Any] = defaultdict(dict)
-    values["paths"]["home"] = take("paths", "sbws_home") + "/diprober"
+    home = take("paths", "sbws_home")
+    ini["paths"]["sbws_home"] = home.replace("$", "$$")  # Without its quotes, for the keys that refer to it.
+    values["paths"]["home"] = home + "/diprober"
     values["tor"]["lines"] = [line.strip() for line in take("tor", "extra_lines").splitlines()]
     # sbws's files are scaled to the consensus and clipped at 5%; a swap should change neither.
     values["publish"] |= {"scale_to_consensus": True, "max_share": 0.05}

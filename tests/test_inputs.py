@@ -62,6 +62,7 @@ FORMS = {
     "gz": gzip.compress(TABLE.encode()),
     "xz": lzma.compress(TABLE.encode("utf-16")),
     "bz2": bz2.compress(TABLE.encode()),
+    "full-width": TABLE.replace("84000", "\uff18\uff14\uff10\uff10\uff10"),
     "twice": TABLE + TABLE,
 }
 

@@ -60,7 +60,7 @@ def _good_lines(block: bytes, path: object, first: int, into: Collector, problem
                     f"{path}, line {number}: log format version {quoted(version)} is newer than version "
                     f"{LOG_VERSION}, which this release reads. Upgrade DiProber."
                 )
-            record = msgspec.convert(fields, Record)
+            record = msgspec.convert(fields, Record, strict=False)  # Data tools write 1 as 1.0, or as text.
             into.number(record.fingerprint)
             records += _checked([record])
         except NewerLogError:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -46,7 +47,7 @@ class Table:
 
 def read_table(text: str, path: object, required: Sequence[str], optional: Sequence[str], problems: Problems) -> Table:
     """The named columns, whatever their order, spelling and delimiter, and whatever stands above them."""
-    lines = text.replace("\0", "").split("\n")
+    lines = unicodedata.normalize("NFKC", text).replace("\0", "").split("\n")
     start, delimiter, header = _find_header(lines, path, required)
     keys = [_key(cell) for cell in header]
     places = {name: keys.index(_key(name)) for name in (*required, *optional) if _key(name) in keys}

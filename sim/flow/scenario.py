@@ -1,5 +1,6 @@
 """What to simulate. docs/simulating.md describes each key."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal
@@ -41,13 +42,13 @@ class Scenario:
     lie_factor: Annotated[float, Between(1, 1000)] = 10.0
 
     def __post_init__(self) -> None:
-        if isinstance(self.network, Path):
-            object.__setattr__(self, "network", str(self.network))
         check_ranges(self)
+        if self.network.lower() == "paper":
+            object.__setattr__(self, "network", "paper")
         if self.load == "full" and (self.demand, self.demand_mean) != (Scenario.demand, Scenario.demand_mean):
             raise InputError('At full load clients take all they can get. To shape their demand, set load = "under".')
         if self.network != "paper" and self.scale != 1:
-            raise InputError("scale applies to the paper's network only. Remove it, or the network.")
+            raise InputError(f'scale needs network = "paper", not {self.network!r}. Remove one of the two.')
         if self.mean_clients > MAX_CLIENTS:
             raise InputError(f"That scale implies over {MAX_CLIENTS:,.0f} clients, which is the limit. Set clients.")
 
@@ -62,6 +63,6 @@ def read_scenario(path: Path) -> Scenario:
         scenario = build(Scenario, values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if scenario.network.lower() == "paper":
-        return replace(scenario, network="paper")
-    return replace(scenario, network=str(path.parent / Path(scenario.network).expanduser()))
+    if scenario.network == "paper":
+        return scenario
+    return replace(scenario, network=str(path.parent / os.path.expanduser(scenario.network)))
