@@ -77,7 +77,8 @@ class Attempt:
         marks = {
             "disagree": max(reading.first, reading.m2) > AGREEMENT * min(reading.first, reading.m2),
             "unsettled": not reading.settled,
-            "limited": reading.throttled or destinations.is_bottleneck(self._destination, reading.scanner_rate),
+            "limited": reading.throttled
+            or destinations.is_bottleneck(self._destination, reading.scanner_rate, reading.m1),
         }
         rates = {name: round(getattr(reading, name), 1) for name in ("m1", "m2", "first")}
         return self._record(type="pair", marks=tuple(name for name, is_set in marks.items() if is_set), **rates)

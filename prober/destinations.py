@@ -1,6 +1,7 @@
 """Chooses a destination, checks their health, and backs off from those that fail."""
 
 import logging
+import math
 import random
 import threading
 import time
@@ -28,6 +29,7 @@ class Destination:
     fault: str | None = None
     ceiling: float | None = None
     """What one direct download gets while no probe runs: the most that our link and the server allow."""
+    limits_the_sum: bool = True
     failures: int = 0
     paused_until: float = 0.0
     checked_at: float = -float("inf")
@@ -98,9 +100,13 @@ class Destinations:
     def succeeded(self, destination: Destination) -> None:
         destination.failures = 0
 
-    def is_bottleneck(self, destination: Destination, rate: float) -> bool:
-        """Whether probes that ran at `rate` in all had filled our link or the server."""
-        full = destination.ceiling is not None and rate >= _NEARLY_FULL * destination.ceiling
+    def is_bottleneck(self, destination: Destination, total: float, single: float) -> bool:
+        """Whether our link or the server was full, with probes at `total` between them and one at `single`."""
+        ceiling = destination.ceiling or math.inf
+        # A distant server limits each connection, not their sum, and a sum above the ceiling proves it.
+        destination.limits_the_sum &= total < ceiling / _NEARLY_FULL
+        rate = total if destination.limits_the_sum else single
+        full = _NEARLY_FULL * ceiling <= rate < ceiling / _NEARLY_FULL
         if full and not destination.warned_of_ceiling:
             destination.warned_of_ceiling = True
             logger.warning(

@@ -84,9 +84,16 @@ def test_a_throttled_server_is_noticed(server, caplog):
     server.mode = "slow"
     destinations = Destinations([DestinationConfig(server.url)])
     destinations.survey()
-    assert not destinations.is_bottleneck(destinations.all[0], 2e4)
-    assert destinations.is_bottleneck(destinations.all[0], 1e5)
+    assert not destinations.is_bottleneck(destinations.all[0], 2e4, 2e4)
+    assert destinations.is_bottleneck(destinations.all[0], destinations.all[0].ceiling, 2e4)
     assert "is the bottleneck" in caplog.text
+
+
+def test_a_limit_on_each_connection_is_not_taken_for_a_limit_on_all():
+    destinations = Destinations([DESTINATION], check=lambda config: 1e7)
+    destinations.survey()
+    rates = [(5e7, 1e6), (1e7, 1e6), (5e7, 1e7)]
+    assert [destinations.is_bottleneck(destinations.all[0], *both) for both in rates] == [False, False, True]
 
 
 def test_https_is_verified(tmp_path):

@@ -73,8 +73,8 @@ def _read_file(path: str | Path, into: Collector, problems: Problems, archive: C
         read_sbws_results(blocks, path, into, problems)
     elif b'"epoch":' in start[:65536] or start.lstrip(b"\0 \t\n").startswith(b'{"v'):
         read_log(blocks, path, into, problems)
-    elif start.strip() or next(rest, b"").strip():
-        read_pairs_table(_whole_table(blocks, path), path, into, problems, archive)
+    elif (text := _whole_table(blocks, path)).strip():
+        read_pairs_table(text, path, into, problems, archive)
 
 
 def _whole_table(blocks: Iterator[bytes], path: object) -> str:

@@ -35,12 +35,14 @@ def test_a_scan_needs_only_the_nodes_folder(cli, tmp_path, name, relays):
         )
 
     def wait_for(condition):
-        consensus, deadline = tmp_path / "nodes" / "000a" / "cached-consensus", time.monotonic() + 200
+        consensus, deadline = tmp_path / "nodes" / "000a" / "cached-consensus", time.monotonic() + 120
         while not consensus.exists() or not condition(consensus.read_text()):
             assert time.monotonic() < deadline
             time.sleep(1)
 
     chutney("configure")
+    for torrc in (tmp_path / "nodes").glob("*/torrc"):  # The relays' self-test may never pass on a recent tor.
+        torrc.write_text(torrc.read_text() + "\nAssumeReachable 1\n")
     try:
         chutney("start")
         wait_for(lambda text: text.count("\nr ") == relays + 3)
