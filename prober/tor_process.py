@@ -1,13 +1,19 @@
 """A tor process that cannot outlive us."""
 
 import os
+import shutil
 import socket
 import subprocess
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 from estimator.errors import DiProberError
 from prober.programs import find_program
+
+# The kernel takes the thread that started a child for its parent, and this one lasts as long as the process.
+_PARENT_THREAD = ThreadPoolExecutor(1, "tor-parent")
 
 
 def torrc_string(text: object) -> str:
@@ -25,6 +31,13 @@ def write_torrc(folder: Path, lines: Iterable[str]) -> list[str]:
     return [find_program("tor"), "-f", str(folder / "torrc"), "--defaults-torrc", str(folder / "defaults")]
 
 
+@cache
+def _killed_with_us() -> list[str]:
+    """A command prefix under which the kernel ends a child when we end, since tor can deadlock on its way out."""
+    prefix = [shutil.which("setpriv") or "", "--pdeathsig", "KILL", "--"]
+    return prefix if prefix[0] and subprocess.run([*prefix, "true"], capture_output=True).returncode == 0 else []
+
+
 class TorProcess:
     """`control` is an owning control connection: tor exits when it closes, even if we die by SIGKILL."""
 
@@ -36,14 +49,15 @@ class TorProcess:
         if self._log.exists():
             self._log.replace(folder / "tor.previous.log")
         with theirs, open(self._log, "ab") as log:
-            self._process = subprocess.Popen(
-                [*command, "__OwningControllerFD", str(theirs.fileno())],
+            self._process = _PARENT_THREAD.submit(
+                subprocess.Popen,
+                [*_killed_with_us(), *command, "__OwningControllerFD", str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,  # Ctrl-C is for us; we then stop tor in order.
-            )
+            ).result()
         self.pid = self._process.pid
 
     def running(self) -> bool:

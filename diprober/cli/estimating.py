@@ -135,7 +135,7 @@ def report(
     strict: Strict = False,
     tolerance: Tolerance = DEFAULT_TOLERANCE,
 ) -> None:
-    """Write one HTML page that explains the estimates and works offline."""
+    """Write an HTML page that explains the estimates. It works offline."""
     from diprober.report.data import Subject
     from diprober.report.page import render
     from diprober.report.sources import truth_beside

@@ -43,7 +43,7 @@ def scan(
         bool, typer.Option("--check", help="Only check the configuration, and print it as understood.")
     ] = False,
 ) -> None:
-    """Measure relays and write bandwidth files; without --epochs, for ever."""
+    """Measure relays and write bandwidth files. Without --epochs, it runs for ever."""
     from diprober.scan import checked_config_text, choose_config, run_scan
     from diprober.tables import estimates_table
 

@@ -74,7 +74,7 @@ def simulate(
         int | None, typer.Option(min=1, max=256, metavar="N", help="Changes the speed, never the result.")
     ] = None,
 ) -> None:
-    """Simulate the whole network in closed loop (the paper's Algorithm 1)."""
+    """Simulate the whole network in closed loop. This is the paper's Algorithm 1."""
     names = _names(methods)
     from estimator.formats.settings import build, normal_key
     from sim.flow.scenario import Scenario, read_scenario
@@ -150,7 +150,7 @@ def reproduce(
     epochs: Annotated[int, typer.Option(metavar="N")] = 50,
     jobs: Jobs = None,
 ) -> None:
-    """Reproduce the paper's figures, and print our results beside its claims."""
+    """Reproduce the paper's figures. Prints our results beside its claims."""
     from diprober.reproduction import reproduce as run
     from sim.flow.scenario import Scenario
 

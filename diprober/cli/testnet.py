@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 commands = typer.Typer()
 group = typer.Typer(
-    help="The private network alone: start it, run commands inside it, stop it.",
+    help="Run the private network alone. Start it, run commands inside it, and stop it.",
     epilog=example(
         "testnet start",
         "testnet run -- diprober scan --config testnet/scanner.toml --epochs 1",
@@ -47,7 +47,7 @@ def demo(
     seed: Seed = 1,
     method: Method = DEFAULT_METHOD,
 ) -> None:
-    """Scan a private network of real tor relays, and print the estimates beside the truth."""
+    """Measure a private network of real tor relays. Prints the estimates beside the truth."""
     method = check_method(method)
     namespace.isolate()
     from diprober.demo import run_demo
@@ -58,7 +58,7 @@ def demo(
 
 @commands.command(epilog=example("setup"))
 def setup() -> None:
-    """Unpack tor and iproute2 into your cache, if they are missing (Debian, Ubuntu)."""
+    """Unpack tor and iproute2 if they are missing. For Debian and Ubuntu; needs no root."""
     from sim.testnet.install import install_missing
 
     install_missing()
