@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.methods.net.beliefs import Batch, Beliefs
-from estimator.methods.net.filter import LOAD_SHIFT, LOG_DENSITY, LUMPINESS, PULL
+from estimator.methods.net.filter import BRINK, LOAD_SHIFT, LOG_DENSITY, LUMPINESS, PULL
 from estimator.methods.net.levels import Epoch
 from estimator.methods.net.likelihood import MEAN
 from estimator.methods.net.model import P
@@ -15,6 +15,7 @@ from estimator.threads import run_all
 
 # How far the model's faults may bend the mean of a pair's log capacity. It is more where a few flows carry the load.
 _MEAN_FAULT, _LUMPY_FAULT, _TOLERABLE_FAULT = 0.001, 0.25, 0.003
+_BRINK_FAULT = 6.0
 _MANY_CLIENTS = 50.0
 _TELLING_SHIFT = 0.2
 _NUDGE = 0.02
@@ -51,7 +52,10 @@ def anchored(batch: Batch, theta: Floats, fault: float, keep_demand: bool) -> tu
         if np.abs(step).max() < _NUDGE:
             break
         pulls = Beliefs().update(batch, theta + change @ directions)[:, PULL]
-    scatter = (weighted * (chance + reach**2)) @ weighted.T + prior_precision
+    # On the brink of being full the likelihood is least exact, which small shifts cannot rise above.
+    small = np.abs(notes[:, LOAD_SHIFT]) < _TELLING_SHIFT
+    brink = np.abs(levers) @ (_BRINK_FAULT * notes[:, BRINK] * small * pulls**2)
+    scatter = (weighted * (chance + reach**2 + brink**2)) @ weighted.T + prior_precision
     moves = np.array([np.nansum((t.likeliest() - beliefs.likeliest())[:, MEAN]) for t in trials])
     traffic = np.array([1, np.clip(moves[1] / max(moves[0], 1e-12), 0, 1)]) @ solver
     return theta + change @ directions, math.sqrt(traffic @ scatter @ traffic)

@@ -19,6 +19,7 @@ _SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 12_000, 300
 _LEAST_FAULT, _FAULT_PER_PAIR = 0.04, 0.05
 _GREEDY = 100.0  # Times the typical level.
 _HOURS_FOR_A_CYCLE = 10
+_SUSPECT_DISPERSION = 0.6
 _WELL_KNOWN = 0.025  # The most that the load may add to a typical capacity's error, and count as identified.
 
 
@@ -46,6 +47,8 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
         best.climb(4)
         best.move_to(_sample(epochs, _FINE_PAIRS))
         best.climb(3)
+        if abs(best.theta[P.DISPERSION]) > _SUSPECT_DISPERSION and given == Load():
+            best = _along_the_ridge(best, rough)
     # The likelihood takes pairs as independent, but each flow shows at three relays.
     theta, uncertainty = best.theta, best.load_uncertainty() * (math.sqrt(3) if pairs <= _SEARCH_PAIRS else 1)
     if given.clients is None:
@@ -55,6 +58,25 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
         # A sample's error in the count is gone where the anchor holds.
         uncertainty = max(uncertainty if pairs <= _FINE_PAIRS else 0, anchor_error)
     return Calibration(theta, _describe(theta, best, given, uncertainty))
+
+
+def _along_the_ridge(stuck: Fit, rough: Batch) -> Fit:
+    """Scatter far from Poisson's means a wrong count, with a demand that makes up for it. Try other counts."""
+    fits = []
+    for shift in np.array([1.5, 3.0]) * -np.sign(stuck.theta[P.DISPERSION]):
+        rate = math.log(mean_flow_rate(rough.paths, demand_survival(stuck.theta)))
+        start = _guess(stuck.theta[P.CLIENTS] + shift, rate - shift - 0.6, 0.0, rate - shift + 0.2)
+        fits.append(Fit(rough, start, _blurred(start), stuck.free, Load()))
+        fits[-1].climb(12)
+    best = max(fits, key=lambda fit: fit.score)
+    best.move_to(stuck.batch)
+    best.climb(5)
+    return best if best.score > stuck.score else stuck
+
+
+def _guess(count: float, light_median: float, light_share: float, heavy_median: float) -> Floats:
+    """A vector in the order of P, with modest noise and no daily cycle."""
+    return np.array([count, light_share, light_median, -0.7, heavy_median, -0.7, -2.5, -3.5, -3.0, -3.5, 0, 0, 0])
 
 
 def _sample(epochs: Sequence[Epoch], size: int) -> Batch:
@@ -78,8 +100,9 @@ def _starts(batch: Batch, given: Load) -> list[Floats]:
     )
 
     def guess(count: float, median: float | None) -> Floats:
-        demand = (-3.0, level - 0.5, level + math.log(_GREEDY)) if median is None else (0.0, median - 0.4, median + 0.4)
-        return np.array([count, demand[0], demand[1], -0.7, demand[2], -0.7, -2.5, -3.5, -3.0, -3.5, 0, 0, 0])
+        if median is None:
+            return _guess(count, level - 0.5, -3.0, level + math.log(_GREEDY))
+        return _guess(count, median - 0.4, 0.0, median + 0.4)
 
     def score(theta: Floats) -> float:
         return float(Beliefs().update(batch, _blurred(theta))[:, LOG_DENSITY].sum())

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from estimator.arrays import Floats, Ints, compiled, lean
-from estimator.methods.net.levels import CELLS, RATE, SQUARE, as_clients_meet_it, flow_tables
+from estimator.methods.net.levels import CELLS, RATE, SLOPE, SQUARE, as_clients_meet_it, flow_tables
 from estimator.methods.net.likelihood import (
     CLIENT_SHARE,
     MAX_TERMS,
@@ -28,7 +28,8 @@ LAST_TIME, MEASURED, REFERENCE, USUAL_SHARE = range(4)
 # What the filter notes of each pair. The load shift is how much more of the capacity the weights give to clients
 # now than they did in the relay's earlier pairs.
 # Lumpiness is the variance, in log capacity, that comes of flows differing from each other.
-LOG_DENSITY, PULL, LOAD_SHIFT, LUMPINESS = range(4)
+# The brink is the noise's variance, as far as the relay is neither plainly full nor plainly not.
+LOG_DENSITY, PULL, LOAD_SHIFT, LUMPINESS, BRINK = range(5)
 _UNKNOWN_VARIANCE = 16.0
 # Rows of the scratch array, after those for the likelihood's terms.
 _LOOSE, _HELD_BACK, _PRIOR, _CLIENT, _CANDIDATES = (MAX_TERMS + row for row in (0, 1, 2, 3, 5))
@@ -208,6 +209,7 @@ def _take_epoch(
             note[MEASURED], note[USUAL_SHARE] = 1.0, share
         fit[row, LOAD_SHIFT], variance_before = share - note[USUAL_SHARE], belief[0, VARIANCE]
         fit[row, LUMPINESS] = count * (client[0, SQUARE] - client[0, RATE] ** 2) * math.exp(-2 * higher)
+        fit[row, BRINK] = 4 * client[0, SLOPE] * (1 - client[0, SLOPE]) * noise**2
         size = poisson_mixture(pair, client, count, variance, noise, misfit, scratch)
         this_ratio = 0.0
         for term in range(size):
@@ -236,7 +238,7 @@ def run_filter(
 ) -> Floats:
     """Update `beliefs` with the rows of each epoch in turn, and return its notes of each pair."""
     starts, survival, popularity, crowding, sampling, rivals, clients = epochs
-    fit, tables = np.zeros((starts[-1], 4)), np.empty((3, CELLS, 3))
+    fit, tables = np.zeros((starts[-1], 5)), np.empty((3, CELLS, 3))
     met, scratch = np.empty((3, CELLS)), np.zeros((_CANDIDATES + 2 * HYPOTHESES + 2, 4))
     for epoch in range(len(survival)):
         as_clients_meet_it(
