@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 1800.0
 _CHECK_DEADLINE, _CHECK_SECONDS, _CHECK_BYTES = 6.0, 1.5, 2**26
-_FRESH_SECONDS = 2.0
+_QUICK_CHECK_BYTES = 2**17
 _CEILING_MAX_AGE = 600.0
 _SLOWEST_USABLE = 10_000.0
 _NEARLY_FULL = 0.8
@@ -38,11 +38,11 @@ class Destination:
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
-def check_directly(config: DestinationConfig) -> float | str:
+def check_directly(config: DestinationConfig, most_bytes: int = _CHECK_BYTES) -> float | str:
     """The rate of a short download without tor, or what is wrong."""
     download = Download(config, None, Meter(), _CHECK_DEADLINE)
     trace, deadline = download.trace, time.monotonic() + _CHECK_DEADLINE
-    while time.monotonic() < deadline and not download.failure and trace.received < _CHECK_BYTES:
+    while time.monotonic() < deadline and not download.failure and trace.received < most_bytes:
         if trace.points and time.monotonic() - trace.points[0][0] > _CHECK_SECONDS:
             break
         time.sleep(0.01)
@@ -52,7 +52,7 @@ def check_directly(config: DestinationConfig) -> float | str:
         return download.failure.detail
     if not trace.points:
         return f"no data in {_CHECK_DEADLINE:g} s"
-    rate = trace.rate((2 * trace.points[0][0] + now) / 3, now) if trace.received < _CHECK_BYTES else 0.0
+    rate = trace.rate((2 * trace.points[0][0] + now) / 3, now) if trace.received < most_bytes else 0.0
     rate = rate or trace.received / (now - deadline + _CHECK_DEADLINE)
     return rate if rate >= _SLOWEST_USABLE else f"it sends only {format_rate(rate)}"
 
@@ -61,7 +61,7 @@ class Destinations:
     def __init__(
         self,
         configs: Sequence[DestinationConfig],
-        check: Callable[[DestinationConfig], float | str] = check_directly,
+        check: Callable[[DestinationConfig, int], float | str] = check_directly,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.all = [Destination(config) for config in configs]
@@ -86,6 +86,7 @@ class Destinations:
 
     def is_at_fault(self, destination: Destination, detail: str) -> bool:
         """After a failed measurement: whether the destination, or our way to it, is what failed."""
+        noticed_at = self._clock()
         with destination.lock:
             if destination.fault:
                 return True
@@ -93,7 +94,7 @@ class Destinations:
                 destination.failures += 1
                 if destination.failures >= destination.config.max_failures:
                     self._pause(destination, detail, destination.failures - destination.config.max_failures)
-            elif self._clock() - destination.checked_at > _FRESH_SECONDS or "status" in detail:
+            elif destination.checked_at < noticed_at:  # Only a check that began after the failure can clear it.
                 self._examine(destination)
             return destination.fault is not None
 
@@ -118,8 +119,8 @@ class Destinations:
         return full
 
     def _examine(self, destination: Destination, idle: bool = False) -> None:
-        outcome = self._check(destination.config)
         destination.checked_at = self._clock()
+        outcome = self._check(destination.config, _CHECK_BYTES if idle else _QUICK_CHECK_BYTES)
         if isinstance(outcome, str):
             self._pause(destination, outcome, destination.failures)
             destination.failures += 1

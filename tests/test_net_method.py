@@ -95,14 +95,17 @@ def test_sparse_scans_with_slow_helpers_and_wild_pairs():
     assert np.nanmean(final.coverage()) > 0.8
 
 
-def test_an_hour_of_unusual_load_is_not_taken_for_a_change_of_capacity():
+def test_an_hour_of_unusual_load_is_not_taken_for_a_change_of_capacity(monkeypatch):
     scenario = replace(SMALL, load="under", epochs=6, weight_jitter=0.3)
     epochs, _ = logged(scenario)
     crowd = [
         replace(e, epoch=e.epoch + 6 * 3600, time=e.time + 6 * 3600) for e in logged(replace(scenario, clients=4e4))[0]
     ]
     before, after = offline(epochs), offline([*epochs, crowd[0], crowd[1]])
-    assert np.median(after.capacity / before.capacity) == pytest.approx(1, abs=0.01)
+    monkeypatch.setattr(net, "load_surprise", lambda beliefs, epoch, theta: 1.0)
+    unaware = offline([*epochs, crowd[0], crowd[1]])
+    moved, moved_unaware = (np.abs(found.capacity / before.capacity - 1).mean() for found in (after, unaware))
+    assert moved < min(0.05, moved_unaware / 2)
 
 
 def single(rates, marks=0, **load):

@@ -90,7 +90,7 @@ def test_a_throttled_server_is_noticed(server, caplog):
 
 
 def test_a_limit_on_each_connection_is_not_taken_for_a_limit_on_all():
-    destinations = Destinations([DESTINATION], check=lambda config: 1e7)
+    destinations = Destinations([DESTINATION], check=lambda config, most_bytes: 1e7)
     destinations.survey()
     rates = [(5e7, 1e6), (1e7, 1e6), (5e7, 1e7)]
     assert [destinations.is_bottleneck(destinations.all[0], *both) for both in rates] == [False, False, True]
@@ -119,7 +119,7 @@ def test_the_scanners_own_bandwidth_is_limited(server):
 def test_a_failing_destination_is_backed_off_and_comes_back():
     now, outcomes, checked = [0.0], {"http://a/": "down", "http://b/": 1e9}, []
 
-    def check(config):
+    def check(config, most_bytes):
         checked.append((config.url, now[0]))
         return outcomes[config.url]
 
