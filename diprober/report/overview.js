@@ -74,7 +74,7 @@ function showLoad() {
   if (!load) return byId("load-text").append("No load was inferred: this method was told it, or uses none.");
   const demand = load.demand_quartiles.map((value) => (value === null ? "all they can get" : rate(value))).join(", ");
   byId("load-text").append(
-    `About ${count(load.clients)} client flows at ${rate(load.client_bandwidth)} each. The quartiles of their demand: ${demand}. `,
+    `About ${count(Number(load.clients.toPrecision(3)))} client flows at ${rate(load.client_bandwidth)} each. The quartiles of their demand: ${demand}. `,
     load.daily_swing > 0.02 ? `The count swings by ${percent(load.daily_swing)}, and peaks at ${load.peak_hour.toFixed(1)} h UTC. ` : "",
     `A probe's noise is ${percent(load.noise)}. `,
     load.identified ? "" : "These data do not identify the load well, and the intervals allow for that.",

@@ -20,6 +20,7 @@ logger = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 2**30
 _DATA_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt"}
+_OUR_OTHER_TABLES = {"truth.csv", "estimates.csv"}
 _PACKED_SUFFIXES = {".gz", ".xz", ".bz2"}
 
 
@@ -45,7 +46,8 @@ def load_measurements(
             except NoHeaderError as error:
                 if not (in_folder and error.unrelated):
                     raise
-                logger.info("%s holds no measurements; passed over", path)
+                if Path(path).name not in _OUR_OTHER_TABLES:
+                    logger.info("%s holds no measurements; passed over", path)
             except TruncatedError as error:
                 if strict:
                     raise

@@ -19,7 +19,7 @@ _SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 12_000, 300
 _LEAST_FAULT, _FAULT_PER_PAIR = 0.04, 0.05
 _GREEDY = 100.0  # Times the typical level.
 _HOURS_FOR_A_CYCLE = 10
-_SUSPECT_DISPERSION = 0.6
+_SUSPECT_DISPERSION, _SUSPECT_ACTIVE_SHARE = 0.25, 0.6
 _WELL_KNOWN = 0.025  # The most that the load may add to a typical capacity's error, and count as identified.
 
 
@@ -47,7 +47,7 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
         best.climb(4)
         best.move_to(_sample(epochs, _FINE_PAIRS))
         best.climb(3)
-        if abs(best.theta[P.DISPERSION]) > _SUSPECT_DISPERSION and given == Load():
+        if given == Load():
             best = _along_the_ridge(best, rough)
     # The likelihood takes pairs as independent, but each flow shows at three relays.
     theta, uncertainty = best.theta, best.load_uncertainty() * (math.sqrt(3) if pairs <= _SEARCH_PAIRS else 1)
@@ -61,10 +61,21 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
 
 
 def _along_the_ridge(stuck: Fit, rough: Batch) -> Fit:
-    """Scatter far from Poisson's means a wrong count, with a demand that makes up for it. Try other counts."""
+    """Try other counts where the fit looks like a wrong count with a demand that makes up for it.
+
+    The signs are a scatter far from Poisson's, or a crowd of flows that want next to nothing.
+    """
+    demand = demand_survival(stuck.theta)
+    rate = math.log(mean_flow_rate(rough.paths, demand))
+    active = float(np.interp(math.exp(rate) / 3, CENTRES, demand))
+    if abs(stuck.theta[P.DISPERSION]) > _SUSPECT_DISPERSION:
+        shifts = np.array([1.2, 3.0]) * -np.sign(stuck.theta[P.DISPERSION])
+    elif active < _SUSPECT_ACTIVE_SHARE:
+        shifts = np.array([math.log(max(active, 0.01))])
+    else:
+        return stuck
     fits = []
-    for shift in np.array([1.5, 3.0]) * -np.sign(stuck.theta[P.DISPERSION]):
-        rate = math.log(mean_flow_rate(rough.paths, demand_survival(stuck.theta)))
+    for shift in shifts:
         start = _guess(stuck.theta[P.CLIENTS] + shift, rate - shift - 0.6, 0.0, rate - shift + 0.2)
         fits.append(Fit(rough, start, _blurred(start), stuck.free, Load()))
         fits[-1].climb(12)
