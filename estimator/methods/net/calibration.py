@@ -17,6 +17,7 @@ from estimator.methods.net.model import P, daily_cycle, demand_survival, noise_o
 
 _SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 12_000, 300_000
 _LEAST_FAULT, _FAULT_PER_PAIR = 0.04, 0.05
+_FEW_PAIRS = 500
 _GREEDY = 100.0  # Times the typical level.
 _HOURS_FOR_A_CYCLE = 10
 _SUSPECT_DISPERSION, _SUSPECT_ACTIVE_SHARE = 0.25, 0.6
@@ -39,7 +40,7 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
         free -= {P.CLIENTS}
     if np.ptp([epoch.pairs.time[0] for epoch in epochs]) < 3600 * _HOURS_FOR_A_CYCLE:
         free -= {P.SWING_COS, P.SWING_SIN}
-    fits = [Fit(rough, start, _blurred(start), sorted(free), given) for start in _starts(search, given)]
+    fits = [Fit(rough, start, _blurred(start), sorted(free), given) for start in _starts(search, given, pairs <= _FEW_PAIRS)]
     for fit in fits:
         fit.climb(25 if pairs <= _ROUGH_PAIRS else 5)
     best = max(fits, key=lambda fit: fit.score)
@@ -102,7 +103,7 @@ def _a_few(epochs: Sequence[Epoch]) -> list[Epoch]:
     return [epochs[i] for i in ranks + ((ranks / max(wanted - 1, 1)) ** 3 * (len(epochs) - wanted)).astype(int)]
 
 
-def _starts(batch: Batch, given: Load) -> list[Floats]:
+def _starts(batch: Batch, given: Load, thorough: bool) -> list[Floats]:
     """The best of a coarse grid with greedy clients, and the best with modest ones."""
     level = math.log(mean_flow_rate(batch.paths, (batch.rates.max(initial=1e6) > CENTRES).astype(float)))
     relays = 1 / max(float(batch.p.mean()) if len(batch.p) else 0, 1e-6)
@@ -121,7 +122,11 @@ def _starts(batch: Batch, given: Load) -> list[Floats]:
     medians = [math.log(given.client_bandwidth)] if given.client_bandwidth else list(level - np.arange(0, 7.5, 1.0))
     greedy = max((guess(count, None) for count in counts), key=score)
     modest = max((guess(count, median) for count in counts[:: 1 + (len(counts) > 1)] for median in medians), key=score)
-    return [greedy, modest]
+    if not thorough or len(counts) == 1:
+        return [greedy, modest]
+    # Blurred, a small network's likelihood hardly tells one count from another, and its sharp one has many peaks.
+    ladder = np.log(relays * np.geomspace(0.7, 30, 5))
+    return [greedy, modest, *(max((guess(count, m) for m in (None, *medians)), key=score) for count in ladder)]
 
 
 def _blurred(theta: Floats) -> Floats:
