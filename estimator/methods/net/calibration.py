@@ -40,7 +40,9 @@ def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
         free -= {P.CLIENTS}
     if np.ptp([epoch.pairs.time[0] for epoch in epochs]) < 3600 * _HOURS_FOR_A_CYCLE:
         free -= {P.SWING_COS, P.SWING_SIN}
-    fits = [Fit(rough, start, _blurred(start), sorted(free), given) for start in _starts(search, given, pairs <= _FEW_PAIRS)]
+    fits = [
+        Fit(rough, start, _blurred(start), sorted(free), given) for start in _starts(search, given, pairs <= _FEW_PAIRS)
+    ]
     for fit in fits:
         fit.climb(25 if pairs <= _ROUGH_PAIRS else 5)
     best = max(fits, key=lambda fit: fit.score)
