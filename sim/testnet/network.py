@@ -169,7 +169,13 @@ class PrivateNetwork:
     def _await_authorities(self) -> None:
         """Clients that ask before there is a full consensus back off, or keep a partial one."""
         files = [host.folder / "cached-consensus" for host in self.hosts if host.node.role == "authority"]
-        self._poll(lambda: all(f.exists() and f.read_text().count("\nr ") == len(self.hosts) for f in files))
+
+        def is_complete(text: str) -> bool:
+            # A relay that one authority heard of too late is listed, but without its first weight.
+            weighted = text.count(f"\nw Bandwidth={_FIRST_WEIGHT}\n")
+            return text.count("\nr ") == len(self.hosts) and weighted == len(self.targets)
+
+        self._poll(lambda: all(file.exists() and is_complete(file.read_text()) for file in files))
 
     def _await(self, directory: Directory, is_ready: Callable[[Network], bool]) -> None:
         self._poll(lambda: (network := directory.refresh()) is not None and is_ready(network))
