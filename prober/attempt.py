@@ -85,7 +85,7 @@ class Attempt:
 
     def _blamed(self, failure: ProbeFailure) -> ProbeFailure:
         """Our own side is ruled out before any relay is blamed."""
-        if failure.blame == "scanner" or not all(client.healthy() for client in self._clients):
+        if failure.blame == "scanner" or not all(client.answers() for client in self._clients):
             return ProbeFailure("tor", failure.detail, blame="scanner")
         # A failed circuit never reached the destination, but a direct check also shows an outage of our link.
         telling = self._destination.config.check_directly or not failure.cause.startswith("circuit")

@@ -96,6 +96,13 @@ class TorClient:
         oldest = min(self._commands.copy().values(), default=time.monotonic())
         return self.process.running() and self._controller.is_alive() and time.monotonic() - oldest < _COMMAND_DEADLINE
 
+    def answers(self) -> bool:
+        """Whether tor is alive now. A dying tor drops its downloads before `healthy` can know."""
+        try:
+            return self.info("version") is not None
+        except ProbeFailure:
+            return False
+
     def info(self, key: str) -> str | None:
         """GETINFO, or None if tor has no answer to it."""
         reply = self._command(f"GETINFO {key}")

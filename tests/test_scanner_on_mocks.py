@@ -1,6 +1,7 @@
 """The scanner against a mock of tor, which opens no socket. The public-network guard is tested here only."""
 
 import os
+import signal
 import threading
 from dataclasses import replace
 
@@ -107,14 +108,36 @@ def test_a_pair_that_a_helper_limited_is_marked_and_tried_again_without_it(confi
     assert sum(record.marks == () for record in records) == 3 * 24 < len(records)
 
 
+def test_a_download_that_breaks_as_our_tor_dies_blames_no_relay(config, monkeypatch):
+    def trouble(hops, paths):
+        if not service.tors.restarts:
+            os.kill(service.tors.clients[0].process.pid, signal.SIGKILL)
+            raise ProbeFailure("transfer", "connection reset", paths[0][0])
+
+    measuring(monkeypatch, trouble)
+    with Service(replace(config, scanner=ScannerConfig(slots=1))) as service:
+        monkeypatch.setattr(service.tors.clients[0], "healthy", lambda: not service.scanner.priority.last_attempt)
+        records = service.scan_epoch()
+    assert [(r.cause, r.blame) for r in records if r.type == "failure"] == [("tor", "scanner")]
+    assert len(service.estimates.capacity) == 24
+
+
 def test_a_stuck_worker_is_named_and_the_others_finish(config, monkeypatch, caplog):
     released, stuck = threading.Event(), next(fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS)
-    measuring(monkeypatch, lambda hops, paths: paths[0][0] == stuck and paths[1][0] == stuck and released.wait())
+    hanging = threading.Event()
+
+    def trouble(hops, paths):
+        if paths[0][0] == paths[1][0] == stuck:
+            hanging.set()
+            released.wait()
+
+    measuring(monkeypatch, trouble)
 
     class Hasty(scanner.Attempt):
         def __init__(self, *arguments):
             super().__init__(*arguments)
-            self.deadline = self._started + 2
+            if self.route.target.fingerprint == stuck and hanging.wait():
+                self.deadline = self._started
 
     monkeypatch.setattr(scanner, "Attempt", Hasty)
     with Service(replace(config, scanner=ScannerConfig(attempts=1))) as service:
