@@ -10,7 +10,6 @@ from typing import Any
 from diprober.simulating import run_methods
 from estimator.formats.inputs import load_measurements
 from estimator.formats.measurements import Measurements
-from estimator.formats.settings import build
 from estimator.formats.times import parse_time
 from estimator.formats.values import parse_bytes
 from estimator.interface import Estimator, Load
@@ -19,7 +18,7 @@ from estimator.methods.registry import build_estimator
 from estimator.threads import available_cores
 from estimator.tracker import Estimates, Tracker
 from sim.flow.results import Outcome
-from sim.flow.scenario import Scenario
+from sim.flow.scenario import build_scenario
 
 _Path = str | os.PathLike[str]
 _Time = datetime | str | float | None
@@ -74,4 +73,4 @@ def simulate(
         listed = [methods] if isinstance(methods, str) else methods
         named = {method if isinstance(method, str) else type(method).__name__: method for method in listed}
     checked = {name: check_method(m, SIMULATED_METHODS) if isinstance(m, str) else m for name, m in named.items()}
-    return run_methods(build(Scenario, scenario), checked, available_cores(), None if log is None else Path(log))
+    return run_methods(build_scenario(scenario), checked, available_cores(), None if log is None else Path(log))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from estimator.pairs import CLASS_NAMES
-from sim.flow.networks import Relays
+from sim.flow.relays import Relays
 from sim.flow.sweep import Figures
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73")

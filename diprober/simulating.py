@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 
 from diprober.tables import aligned, describe_load, to_json
@@ -11,7 +11,7 @@ from estimator.formats.table import csv_text
 from estimator.interface import Estimator
 from estimator.pairs import CLASS_NAMES, Pairs
 from sim.flow.recording import Recorder
-from sim.flow.results import ByClass, Outcome
+from sim.flow.results import ByClass, Outcome, PassCost
 from sim.flow.scenario import Scenario
 from sim.flow.simulation import Simulation
 
@@ -36,7 +36,8 @@ def run_methods(
             scenario.epochs,
             scenario.seed,
         )
-        recorder = Recorder(log / name if len(methods) > 1 else log, len(simulation.population)) if log else None
+        folder = log / name if log and len(methods) > 1 else log
+        recorder = Recorder(folder, simulation.population, scenario.probe_width) if folder else None
         outcomes[name] = _run(simulation, recorder, None if outcomes else first_pairs)
         if load := outcomes[name].final.load:
             logger.info("%s", describe_load(load))
@@ -72,29 +73,61 @@ def outcomes_table(outcomes: Mapping[str, Outcome]) -> str:
     rows = [
         [name, percentages(outcome.error), percentages(outcome.share_error)]
         + ["-" if rate is None else f"{rate / 1e3:,.2f}" for rate in outcome.path_bandwidth.values()]
+        + [f"{100 * outcome.misplaced:.1f}", *_cost_cells(outcome.last_pass)]
         for name, outcome in outcomes.items()
     ]
-    legend = "\nErrors are guard / middle / exit. The last four columns are the clients' bandwidth in kB/s.\n"
-    return aligned(["method", "error %", "share error %", "mean", "std", "min", "max"], rows) + legend
+    header = [
+        "method",
+        "error %",
+        "share error %",
+        "mean",
+        "std",
+        "min",
+        "max",
+        "misplaced %",
+        "filled %",
+        "GB",
+        "hours",
+    ]
+    return aligned(header, rows) + (
+        "\nErrors are guard / middle / exit. From mean to max is the clients' bandwidth in kB/s.\n"
+        "Misplaced is the traffic that the estimates would send to the wrong relay; "
+        f"the starting consensus misplaces {_first_misplaced(outcomes):.1%}.\n"
+        "The last three columns are for one pass: the capacity on relays that it filled, and what it cost.\n"
+    )
+
+
+def _cost_cells(cost: PassCost) -> list[str]:
+    return [f"{100 * cost.filled:.0f}", f"{cost.bytes / 1e9:,.1f}", "-" if cost.hours is None else f"{cost.hours:.2f}"]
+
+
+def _first_misplaced(outcomes: Mapping[str, Outcome]) -> float:
+    """All methods start from one consensus."""
+    return next(iter(outcomes.values())).first_misplaced
 
 
 def outcomes_json(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> str:
-    return to_json({"scenario": asdict(scenario), "methods": {name: o.as_dict() for name, o in outcomes.items()}})
+    methods = {name: outcome.as_dict() for name, outcome in outcomes.items()}
+    return to_json(
+        {"scenario": asdict(scenario), "consensus": {"misplaced": _first_misplaced(outcomes)}, "methods": methods}
+    )
 
 
 def outcomes_csv(outcomes: Mapping[str, Outcome]) -> str:
-    """A row for each method and epoch; the clients' bandwidth stands on the last."""
+    """A row for each method and epoch; what is known of the last epoch alone stands on its row."""
     metrics, statistics = ("error", "share_error"), ("mean", "std", "min", "max")
     header = [
         "method",
         "epoch",
         *(f"{m}_{c}" for m in metrics for c in CLASS_NAMES),
         *(f"path_bandwidth_{s}" for s in statistics),
+        *("misplaced", "consensus_misplaced", "pass_bytes", "pass_hours", "pass_filled"),
     ]
-    rows = [
-        [name, epoch, *(errors[m][c] for m in metrics for c in CLASS_NAMES)]
-        + [outcome.path_bandwidth[s] if epoch == len(outcome.by_epoch) else None for s in statistics]
-        for name, outcome in outcomes.items()
-        for epoch, errors in enumerate(outcome.by_epoch, 1)
-    ]
+    rows = []
+    for name, outcome in outcomes.items():
+        finals = [outcome.path_bandwidth[s] for s in statistics]
+        finals += [outcome.misplaced, outcome.first_misplaced, *astuple(outcome.last_pass)]
+        for epoch, errors in enumerate(outcome.by_epoch, 1):
+            last_cells = finals if epoch == len(outcome.by_epoch) else [None] * len(finals)
+            rows.append([name, epoch, *(errors[m][c] for m in metrics for c in CLASS_NAMES), *last_cells])
     return csv_text(header, rows)

@@ -15,6 +15,7 @@ from estimator.positions import bandwidth_weights, position_probabilities
 from sim.flow import networks
 from sim.flow.clients import Clients, demand_quantiles
 from sim.flow.population import Population
+from sim.flow.relays import PERCENTS
 from sim.flow.scenario import Scenario, read_scenario
 from sim.flow.simulation import Simulation
 from sim.flow.sweep import Run, run_sweep
@@ -36,9 +37,7 @@ def test_the_papers_network():
     for number, count in enumerate(networks.PAPER_COUNTS):
         capacity = relays.capacity[relays.classes == number] / 1e3
         assert (len(capacity), capacity.sum()) == pytest.approx((count, networks.PAPER_TOTALS[number]))
-        assert np.percentile(capacity, networks.PERCENTS[2:-1]) == pytest.approx(
-            networks.PERCENTILES[number][2:-1], rel=0.1
-        )
+        assert np.percentile(capacity, PERCENTS[2:-1]) == pytest.approx(networks.PERCENTILES[number][2:-1], rel=0.1)
 
 
 def test_the_papers_wmg():

@@ -1,6 +1,6 @@
 """simulate, sweep and reproduce."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -42,6 +42,7 @@ def _names(methods: list[str] | None) -> list[str]:
 @commands.command(
     epilog=example(
         "simulate --load under --noise 0.1 --method diprober-net --method diprober-wh",
+        "simulate --network public --conditions internet --epochs 3",
         "simulate --set scale=0.1 --set daily_swing=0.3 --epochs 24 --report report.html",
     )
 )
@@ -50,7 +51,15 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="A TOML scenario, which options override.")
     ] = None,
     network: Annotated[
-        str | None, typer.Option(metavar="paper|FILE", help="A consensus, or a table of capacities.")
+        str | None,
+        typer.Option(
+            metavar="paper|public|FILE",
+            help="The paper's, one like that of 2026, a consensus, or a table of capacities.",
+        ),
+    ] = None,
+    conditions: Annotated[
+        str | None,
+        typer.Option(metavar="ideal|internet", help="Sets many keys, which others override. [default: ideal]"),
     ] = None,
     load: Annotated[
         str | None, typer.Option(metavar="full|under", help="Greedy or capped clients. [default: full]")
@@ -76,10 +85,10 @@ def simulate(
 ) -> None:
     """Simulate the whole network in closed loop. This is the paper's Algorithm 1."""
     names = _names(methods)
-    from estimator.formats.settings import build, normal_key
-    from sim.flow.scenario import Scenario, read_scenario
+    from estimator.formats.settings import normal_key
+    from sim.flow.scenario import build_scenario, read_scenario_keys
 
-    values: dict[str, Any] = asdict(read_scenario(scenario)) if scenario else {}
+    values: dict[str, Any] = read_scenario_keys(scenario) if scenario else {}
     for setting in settings or ():
         key, equals, value = setting.partition("=")
         if not equals:
@@ -87,6 +96,7 @@ def simulate(
         values[normal_key(key)] = value
     options = {
         "network": network,
+        "conditions": conditions,
         "load": load,
         "epochs": epochs,
         "clients": clients,
@@ -94,7 +104,7 @@ def simulate(
         "seed": seed,
         "tolerance": tolerance,
     }
-    chosen = build(Scenario, values | {key: value for key, value in options.items() if value is not None})
+    chosen = build_scenario(values | {key: value for key, value in options.items() if value is not None})
 
     from diprober import simulating
 

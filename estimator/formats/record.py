@@ -31,6 +31,7 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     m1: _Measured | None = None
     m2: _Measured | None = None
     first: _Rate | None = None
+    width: Annotated[int, msgspec.Meta(ge=1, le=10**6)] = 1
     marks: tuple[Literal["disagree", "unsettled", "limited"], ...] = ()
 
     cause: str = ""

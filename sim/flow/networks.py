@@ -1,22 +1,19 @@
-"""The relays to simulate: the paper's network, a real consensus, or a table of capacities."""
-
-from dataclasses import dataclass
+"""The relays to simulate: the paper's network, the public one, a real consensus, or a table of capacities."""
 
 import numpy as np
-from scipy.optimize import brentq
 
-from estimator.arrays import Bools, Floats, Ints
 from estimator.errors import InputError
 from estimator.formats.capacities import parse_capacities
 from estimator.formats.consensus import is_consensus, parse_consensus
 from estimator.formats.files import read_document
 from estimator.pairs import EXIT, GUARD, MIDDLE
+from sim.flow.public_network import public_relays
+from sim.flow.relays import Relays, draw_capacities, random_fingerprints
+from sim.flow.scenario import PAPER, PUBLIC
 
-PAPER = "paper"
 # The paper gives counts, totals and the maximum (kB/s). The percentiles are those of the consensus of 2020-02-29.
 PAPER_COUNTS = (2351, 2576, 1110)
 PAPER_TOTALS = (42.6e6, 6.7e6, 17.7e6)
-PERCENTS = (0, 1, 5, 10, 25, 50, 75, 90, 95, 99, 100)
 PERCENTILES = (
     (20, 575, 2000, 2600, 4800, 10900, 20200, 42300, 59620, 99144, 169000),
     (1, 2, 9, 16, 36, 290, 990, 3940, 10500, 32400, 125000),
@@ -24,27 +21,11 @@ PERCENTILES = (
 )
 
 
-@dataclass(frozen=True)
-class Relays:
-    fingerprints: list[str]
-    capacity: Floats
-    is_guard: Bools
-    is_exit: Bools
-
-    @property
-    def classes(self) -> Ints:
-        """As in the paper, a relay with both flags is an exit."""
-        return np.where(self.is_exit, EXIT, np.where(self.is_guard, GUARD, MIDDLE))
-
-
-def random_fingerprints(count: int, rng: np.random.Generator) -> list[str]:
-    digits = rng.bytes(20 * count).hex().upper()
-    return [digits[start : start + 40] for start in range(0, len(digits), 40)]
-
-
 def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
     if network == PAPER:
         return paper_relays(seed, scale)
+    if network == PUBLIC:
+        return public_relays(seed, scale)
     text = read_document(network)
     if is_consensus(text):
         consensus = parse_consensus(text, network)
@@ -67,26 +48,9 @@ def paper_relays(seed: int, scale: float = 1.0) -> Relays:
     rng = np.random.default_rng([seed, 0])
     counts = [max(round(count * scale), 3) for count in PAPER_COUNTS]
     capacities = [
-        _class_capacities(count, total / full * count, np.array(percentiles, float), rng)
+        draw_capacities(count, total / full * count, percentiles, rng)
         for count, full, total, percentiles in zip(counts, PAPER_COUNTS, PAPER_TOTALS, PERCENTILES, strict=True)
     ]
     classes = np.repeat([GUARD, MIDDLE, EXIT], counts)
     capacity = 1000 * np.concatenate(capacities)
     return Relays(random_fingerprints(len(classes), rng), capacity, classes == GUARD, classes == EXIT)
-
-
-def _class_capacities(count: int, total: float, percentiles: Floats, rng: np.random.Generator) -> Floats:
-    """Passes through every percentile, and bends the curve between them until the total is right."""
-    percents = 100 * (np.arange(count) + rng.random(count)) / count
-    if count >= 100:
-        percents[[0, -1]] = 0, 100
-    place = np.interp(percents, PERCENTS, np.arange(len(PERCENTS)))
-
-    def capacities(bend: float) -> Floats:
-        bent = np.floor(place) + (place % 1) ** np.exp(bend)
-        values: Floats = np.exp(np.interp(bent, np.arange(len(PERCENTS)), np.log(percentiles)))
-        return values
-
-    if not capacities(2).sum() < total < capacities(-2).sum():  # Too few relays for that.
-        return capacities(0) * float(total / capacities(0).sum())
-    return capacities(brentq(lambda bend: float(capacities(bend).sum()) - total, -2, 2))

@@ -7,10 +7,12 @@ from estimator.errors import InputError
 from estimator.formats.files import MAX_RELAYS
 from estimator.pairs import CLASS_NAMES
 from estimator.positions import bandwidth_weights, position_probabilities
-from sim.flow.networks import load_relays, random_fingerprints
+from sim.flow.networks import load_relays
+from sim.flow.relays import random_fingerprints
 from sim.flow.scenario import Scenario
 
 _OBSERVED_EPOCHS = 120
+_FAR_SHARE = 0.36  # Of the public relays, those outside Europe.
 
 
 class Population:
@@ -41,9 +43,18 @@ class Population:
         self.capacity = relays.capacity.copy()
         self.lies = self._rng.random(seats) < scenario.liars
         self._peak, self._peak_age = np.zeros(seats), np.zeros(seats)
+        rng = np.random.default_rng([scenario.seed, 4])
+        self._popularity = rng.lognormal(0, scenario.lasting_traffic_error, seats)
+        self.is_far = rng.random(seats) < _FAR_SHARE if relays.is_far is None else relays.is_far
 
     def __len__(self) -> int:
         return len(self.classes)
+
+    @property
+    def rate_limit(self) -> Floats | None:
+        """A seat's limit keeps its proportion to the capacity."""
+        limit = self._relays.rate_limit
+        return None if limit is None else limit / self._relays.capacity * self.capacity
 
     def advance(self) -> Bools:
         """Move on by an epoch, and return the seats that changed hands."""
@@ -75,3 +86,9 @@ class Population:
             return np.outer(weight / weight.sum(), [0.0, 1.0, 0.0])
         flags = self._relays.is_guard, self._relays.is_exit
         return position_probabilities(weight, *flags, bandwidth_weights(weight, *flags))
+
+    def as_used(self, p: Floats, rng: np.random.Generator) -> Floats:
+        """Where the traffic really goes, in proportion: each relay's is off its position probabilities."""
+        if not (spread := self._scenario.passing_traffic_error):
+            return p * self._popularity[:, None]
+        return p * (self._popularity * rng.lognormal(0, spread, len(self)))[:, None]

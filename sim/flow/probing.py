@@ -1,6 +1,8 @@
 """What the two probes get on each relay, and what the scanner makes of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +10,15 @@ from estimator.arrays import Bools, Floats, Ints
 from estimator.pairs import AGREEMENT, Mark
 from estimator.threads import run_all
 from sim.flow.allocation import Flows, fair_levels
+from sim.flow.bundles import Crowd, draw_bundles
 from sim.flow.scenario import Scenario
 
 _HELPER_SHARE = (0.1, 0.9)
 _WILDEST = 10.0
+PHASE_SECONDS = 5.0
+
+_Share = Callable[[Floats, Floats], tuple[Floats, Bools]]
+"""From the most that each probe may take, alone and together, to the three rates and whether the relay was full."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,10 @@ class Readings:
     m2: Floats
     first: Floats
     marks: Ints
+    filled: Bools
+    """The relay was what held the two probes back."""
+    received: Floats
+    """Bytes, over both phases."""
 
 
 def probe(
@@ -29,32 +40,43 @@ def probe(
     scenario: Scenario,
     rng: np.random.Generator,
     threads: int,
+    is_far: Bools | None = None,
 ) -> Readings:
     """Rates for every relay; they are 0 where it is not `measured`."""
     link = np.where(measured, scenario.scanner_link or np.inf, 0.0)
     helpers = np.full((len(capacity), 2), np.inf)
-    rates = _rates(flows, capacity, link, helpers, threads)
+    share: _Share = partial(_all_at_once, flows, capacity, threads)
+    if scenario.probes_in_turn:
+        bundles = draw_bundles(np.zeros(len(capacity), bool) if is_far is None else is_far, scenario, rng)
+        share = partial(Crowd(flows, capacity, threads).probe, bundles)
+    rates, filled = share(*_ceilings(link, helpers))
     if scenario.helper_limited:
         # A slow helper passes a part of what the relay would give: on probe 1, on probe 2, or on both.
         slow = np.array([[True, False], [False, True], [True, True]])[rng.integers(3, size=len(capacity))]
         slow &= (rng.random(len(capacity)) < scenario.helper_limited)[:, None]
         helpers[slow] = (rng.uniform(*_HELPER_SHARE, helpers.shape) * rates[:, [0, 2]])[slow]
-        rates = _rates(flows, capacity, link, helpers, threads)
-    filled = np.maximum(rates[:, 0], rates[:, 1] + rates[:, 2]) >= link * (1 - 1e-9)
+        rates, filled = share(*_ceilings(link, helpers))
+    limited = np.maximum(rates[:, 0], rates[:, 1] + rates[:, 2]) >= link * (1 - 1e-9)
     errors = scenario.noise * rng.standard_normal((len(capacity), 2))
     wild = rng.random(len(capacity)) < scenario.outliers
     errors[wild] += rng.uniform(-1, 1, (wild.sum(), 2)) * np.log(_WILDEST)
     # Both rates of phase 2 share one error, so that `first` tells nothing but whether a helper was slow.
     m1, first, m2 = (rates * np.exp(errors[:, [0, 1, 1]])).T
     disagree = np.maximum(first, m2) > AGREEMENT * np.minimum(first, m2)
-    return Readings(m1, m2, first, disagree * Mark.DISAGREE.value + filled * Mark.LIMITED.value)
+    marks = disagree * Mark.DISAGREE.value + limited * Mark.LIMITED.value
+    return Readings(m1, m2, first, marks, filled & measured, PHASE_SECONDS * rates.sum(axis=1))
 
 
-def _rates(flows: Flows, capacity: Floats, link: Floats, helpers: Floats, threads: int) -> Floats:
-    """Columns: probe 1 alone, probe 1 beside probe 2, and probe 2."""
+def _ceilings(link: Floats, helpers: Floats) -> tuple[Floats, Floats]:
+    """The most that the scanner's link and the helpers allow each probe, in the first phase and in the second."""
     alone = np.minimum(helpers, link[:, None])
     alone[:, 1] = 0
     with np.errstate(invalid="ignore"):  # One probe may use what the other's helper leaves of the link.
         together = np.minimum(helpers, np.fmax(link[:, None] / 2, link[:, None] - helpers[:, ::-1]))
+    return alone, together
+
+
+def _all_at_once(flows: Flows, capacity: Floats, threads: int, alone: Floats, together: Floats) -> tuple[Floats, Bools]:
+    """Columns: probe 1 alone, probe 1 beside probe 2, and probe 2."""
     one, two = run_all(lambda limits: fair_levels(flows, capacity, limits), (alone, together), threads)
-    return np.column_stack([np.minimum(one, alone[:, 0]), np.minimum(two[:, None], together)])
+    return np.column_stack([np.minimum(one, alone[:, 0]), np.minimum(two[:, None], together)]), np.isfinite(two)

@@ -2,25 +2,32 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from estimator.errors import InputError
 from estimator.formats.files import write_atomically
 from estimator.formats.log_writer import LogWriter, log_files
 from estimator.formats.record import Record
 from estimator.formats.table import csv_text
 from estimator.pairs import CLASS_NAMES, Mark, Pairs
+from sim.flow.population import Population
 from sim.flow.results import Snapshot
 
 _MARK_NAMES = [tuple(str(m.name).lower() for m in Mark if m & bits) for bits in range(Mark.LIVE)]
+_NO_RATE_LIMIT = 2.0**30  # tor's default BandwidthRate.
 
 
 class Recorder:
-    def __init__(self, folder: Path, network_size: int) -> None:
+    def __init__(self, folder: Path, relays: Population, width: int = 1) -> None:
         if log_files(folder):
             raise InputError(f"{folder} already holds a log, and two runs would mix. Choose an empty folder.")
         self._writer = LogWriter(folder, durable=False)
-        self._network_size = network_size
+        self._relays, self._width = relays, width
 
     def write(self, pairs: Pairs) -> None:
+        advertised = np.full(len(pairs.fingerprints), None)
+        if (limits := self._relays.rate_limit) is not None:
+            advertised[self._relays.identity] = np.where(np.isinf(limits), _NO_RATE_LIMIT, limits.round())
         columns = (
             pairs.relay,
             pairs.epoch,
@@ -32,6 +39,7 @@ class Recorder:
             pairs.marks,
             pairs.weight,
             pairs.observed,
+            advertised[pairs.relay],
         )
         self._writer.append(
             Record(
@@ -49,9 +57,11 @@ class Recorder:
                 marks=_MARK_NAMES[marks],
                 weight=weight,
                 observed=observed,
-                consensus_relays=self._network_size,
+                advertised=limit,
+                width=self._width,
+                consensus_relays=len(self._relays),
             )
-            for relay, epoch, time, p, m1, m2, first, marks, weight, observed in zip(
+            for relay, epoch, time, p, m1, m2, first, marks, weight, observed, limit in zip(
                 *(c.tolist() for c in columns), strict=True
             )
         )

@@ -41,6 +41,11 @@ class Snapshot:
         error: Floats = np.abs(self.estimate / self.truth * (true / np.maximum(estimated, 1e-300))[self.classes] - 1)
         return error
 
+    def misplaced(self) -> float:
+        """The part of the traffic that the estimates would send to the wrong relay of its class."""
+        known = np.isfinite(self.estimate)
+        return float(np.average(self.share_error()[known], weights=self.truth[known])) / 2 if known.any() else np.nan
+
     def errors(self) -> dict[str, ByClass]:
         return {
             "error": self.class_means(self.relative_error()),
@@ -61,6 +66,20 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
+class PassCost:
+    """What it took to probe the relays of one epoch."""
+
+    bytes: float
+    hours: float | None
+    """With the scanner's link full throughout; None if it has no limit."""
+    filled: float
+    """The share of all capacity that is on relays which the probes filled."""
+
+
+_UNKNOWN_COST = PassCost(np.nan, None, np.nan)
+
+
+@dataclass(frozen=True)
 class Outcome:
     """One method's results. Errors are mean relative errors, as fractions, by class."""
 
@@ -71,18 +90,30 @@ class Outcome:
     coverage: ByClass
     by_epoch: list[dict[str, ByClass]]
     final: Snapshot
+    misplaced: float = np.nan
+    first_misplaced: float = np.nan
+    """Of the consensus that the run started from."""
+    last_pass: PassCost = _UNKNOWN_COST
 
     def as_dict(self) -> dict[str, Any]:
         figures = {
             name: getattr(self, name) for name in ("error", "share_error", "path_bandwidth", "coverage", "by_epoch")
         }
         return figures | {
+            "misplaced": self.misplaced,
+            "pass": asdict(self.last_pass),
             "unmeasured": int(np.isnan(self.final.estimate).sum()),
             "inferred_load": asdict(self.final.load) if self.final.load else None,
         }
 
 
-def summarise(final: Snapshot, by_epoch: list[dict[str, ByClass]], client_rates: Floats) -> Outcome:
+def summarise(
+    final: Snapshot,
+    by_epoch: list[dict[str, ByClass]],
+    client_rates: Floats,
+    first_misplaced: float,
+    last_pass: PassCost,
+) -> Outcome:
     bandwidth = {
         name: float(getattr(client_rates, name)()) if len(client_rates) else None
         for name in ("mean", "std", "min", "max")
@@ -95,4 +126,7 @@ def summarise(final: Snapshot, by_epoch: list[dict[str, ByClass]], client_rates:
         final.class_means(final.coverage()),
         by_epoch,
         final,
+        final.misplaced(),
+        first_misplaced,
+        last_pass,
     )

@@ -1,21 +1,23 @@
 """What to simulate. docs/simulating.md describes each key."""
 
 import os
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from estimator.errors import InputError
-from estimator.formats.settings import Between, Bytes, build, check_ranges, parse_toml, read_settings_text
+from estimator.errors import InputError, quoted
+from estimator.formats.settings import Between, Bytes, build, check_ranges, normal_key, parse_toml, read_settings_text
 from estimator.methods.names import DEFAULT_TOLERANCE
 
+PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
 MAX_CLIENTS = 2e7
 _Share = Annotated[float, Between(0, 1)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    network: str = "paper"
+    network: str = PAPER
     scale: Annotated[float, Between(0.001, 30)] = 1.0
     paths: Literal["three-relay", "one-relay"] = "three-relay"
     load: Literal["full", "under"] = "full"
@@ -26,15 +28,23 @@ class Scenario:
     tell_load: bool = True
     initial_weights: Literal["uniform", "actual"] = "uniform"
     weight_jitter: _Share = 0.0
+    weight_error: _Share = 0.0
+    other_scanners: Annotated[int, Between(0, 20)] = 0
 
     noise: _Share = 0.0
     outliers: _Share = 0.0
     demand: Literal["uniform", "lognormal", "pareto", "exponential", "bimodal"] = "uniform"
     demand_mean: Annotated[Bytes, Between(1, 1e10)] = 13_000.0
+    utilisation: Annotated[float | None, Between(0.001, 1)] = None
+    lasting_traffic_error: _Share = 0.0
+    passing_traffic_error: _Share = 0.0
     daily_swing: _Share = 0.0
     measured_share: Annotated[float, Between(1e-4, 1)] = 1.0
     helper_limited: _Share = 0.0
     scanner_link: Annotated[Bytes | None, Between(1, 1e13)] = None
+    circuit_limit: Annotated[Bytes | None, Between(1, 1e13)] = None
+    unequal_sharing: _Share = 0.0
+    probe_width: Annotated[int, Between(1, 256)] = 1
     churn: _Share = 0.0
     capacity_changes: _Share = 0.0
     guard_lifetime: Annotated[float, Between(1, 1e6)] = 1.0
@@ -43,12 +53,15 @@ class Scenario:
 
     def __post_init__(self) -> None:
         check_ranges(self)
-        if self.network.lower() == "paper":
-            object.__setattr__(self, "network", "paper")
-        if self.load == "full" and (self.demand, self.demand_mean) != (Scenario.demand, Scenario.demand_mean):
+        if self.network.lower() in GENERATED_NETWORKS:
+            object.__setattr__(self, "network", self.network.lower())
+        sets_the_mean = self.demand_mean != Scenario.demand_mean
+        if self.load == "full" and (self.demand != Scenario.demand or sets_the_mean or self.utilisation):
             raise InputError('At full load clients take all they can get. To shape their demand, set load = "under".')
-        if self.network != "paper" and self.scale != 1:
-            raise InputError(f'scale needs network = "paper", not {self.network!r}. Remove one of the two.')
+        if sets_the_mean and self.utilisation:
+            raise InputError("demand_mean and utilisation both say how much the clients want. Remove one of the two.")
+        if self.network not in GENERATED_NETWORKS and self.scale != 1:
+            raise InputError(f'scale needs network = "paper" or "public", not {self.network!r}. Remove one of the two.')
         if self.mean_clients > MAX_CLIENTS:
             raise InputError(f"That scale implies over {MAX_CLIENTS:,.0f} clients, which is the limit. Set clients.")
 
@@ -56,13 +69,61 @@ class Scenario:
     def mean_clients(self) -> float:
         return 1e6 * self.scale if self.clients is None else self.clients
 
+    @property
+    def probes_in_turn(self) -> bool:
+        """The paper probes all relays at once, with single circuits that nothing but the relay holds back."""
+        return bool(self.circuit_limit or self.unequal_sharing or self.probe_width > 1)
 
-def read_scenario(path: Path) -> Scenario:
+
+CONDITIONS: dict[str, dict[str, Any]] = {
+    "ideal": {},
+    "internet": {
+        "load": "under",
+        "demand": "lognormal",
+        "utilisation": 0.35,
+        "lasting_traffic_error": 0.2,
+        "passing_traffic_error": 0.1,
+        "guard_lifetime": 90 * 24,
+        "circuit_limit": 7e6,
+        "unequal_sharing": 0.2,
+        "noise": 0.1,
+        "scanner_link": 125e6,
+        "initial_weights": "actual",
+        "weight_error": 0.39,  # With the scanners' own errors, the first consensus then misplaces 17%.
+        "other_scanners": 4,
+    },
+}
+
+
+def build_scenario(values: Mapping[str, Any]) -> Scenario:
+    """`values` holds scenario keys. `conditions` names a set of them, which the others override."""
+    given = {key: value for key, value in values.items() if normal_key(key) != "conditions"}
+    names = [value for key, value in values.items() if key not in given]
+    if len(names) > 1:
+        raise InputError("conditions is set twice. Remove one.")
+    if (name := str(names[0]).strip().lower() if names else "ideal") not in CONDITIONS:
+        raise InputError(
+            f"conditions cannot be {quoted(names[0])}. Choose ideal or internet; in a simulation, a single "
+            "condition is a scenario key, such as circuit_limit."
+        )
+    chosen = {normal_key(key): value for key, value in given.items()}
+    overridden = {*chosen, *(["utilisation"] if "demand_mean" in chosen else [])}
+    if str(chosen.get("load")).strip().lower() == "full":
+        overridden |= {"demand", "utilisation"}
+    return build(Scenario, {key: value for key, value in CONDITIONS[name].items() if key not in overridden} | given)
+
+
+def read_scenario_keys(path: Path) -> dict[str, Any]:
+    """What a file sets, once it is known to be a good scenario. A network's path starts from the file's folder."""
     values = parse_toml(read_settings_text(path), path)
     try:
-        scenario = build(Scenario, values)
+        network = build_scenario(values).network
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if scenario.network == "paper":
-        return scenario
-    return replace(scenario, network=str(path.parent / os.path.expanduser(scenario.network)))
+    if network not in GENERATED_NETWORKS:
+        network = str(path.parent / os.path.expanduser(network))
+    return {normal_key(key): value for key, value in values.items()} | {"network": network}
+
+
+def read_scenario(path: Path) -> Scenario:
+    return build_scenario(read_scenario_keys(path))

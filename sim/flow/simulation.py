@@ -1,7 +1,7 @@
 """Algorithm 1: clients follow the weights, probes measure, and the estimates become the next weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,15 +13,15 @@ from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
 from estimator.tracker import Tracker
 from sim.flow.allocation import fair_levels, flow_rates
+from sim.flow.authorities import Authorities
 from sim.flow.clients import Clients
 from sim.flow.population import Population
-from sim.flow.probing import probe
-from sim.flow.results import Outcome, Snapshot, summarise
+from sim.flow.probing import Readings, probe
+from sim.flow.results import Outcome, PassCost, Snapshot, summarise
 from sim.flow.scenario import Scenario
 
 START = 1767225600  # 2026-01-01, at midnight.
 EPOCH_SECONDS = 3600
-_UNIFORM_WEIGHT = 1e7
 _LEAST_SHARE = 1e-9
 
 
@@ -36,12 +36,11 @@ class Simulation:
     def __post_init__(self) -> None:
         self.population = Population(self.scenario)
         self.epoch = 0
-        self._clients = Clients(self.scenario, self.threads)
+        self._clients = Clients(_with_demand(self.scenario, self.population), self.threads)
         self._place = {fingerprint: i for i, fingerprint in enumerate(self.population.fingerprints)}
-        starts_true = self.scenario.initial_weights == "actual" or self.method == ACTUAL
-        self._weight = (
-            self.population.capacity.copy() if starts_true else np.full(len(self.population), _UNIFORM_WEIGHT)
-        )
+        self._authorities = Authorities(self.scenario, self.population)
+        self._weight = self._authorities.first_weights()
+        self._first_misplaced = self._snapshot(self._weight).misplaced()
         self._tracker = None if self.method == ACTUAL else Tracker(self._estimator())
 
     def run(self, on_pairs: Callable[[Pairs], None] = lambda pairs: None) -> Outcome:
@@ -49,7 +48,7 @@ class Simulation:
         for _ in range(self.scenario.epochs):
             on_pairs(self.step())
             errors.append(self.snapshot.errors())
-        return summarise(self.snapshot, errors, self.client_rates(self._weight))
+        return summarise(self.snapshot, errors, self.client_rates(self._weight), self._first_misplaced, self._last_pass)
 
     def step(self) -> Pairs:
         """Run one epoch, and leave its estimates in `snapshot`."""
@@ -63,6 +62,8 @@ class Simulation:
         self.snapshot = self._estimate(pairs)
         known = np.isfinite(self.snapshot.estimate)
         weight = np.where(known, self.snapshot.estimate, np.median(self.snapshot.estimate[known]) if known.any() else 1)
+        if self._tracker:
+            weight = self._authorities.consensus(weight)
         self._weight = np.clip(weight, max(weight.max() * _LEAST_SHARE, MIN_RATE), MAX_RATE)
         self.epoch += 1
         return pairs
@@ -70,7 +71,7 @@ class Simulation:
     def client_rates(self, weight: Floats) -> Floats:
         """What clients get under `weight` at the day's mean load, with no probe running."""
         rng = np.random.default_rng([self.scenario.seed, 3])
-        flows = self._clients.arrive(self.population.probabilities(weight), None, rng)
+        flows = self._clients.arrive(self.population.as_used(self.population.probabilities(weight), rng), None, rng)
         return flow_rates(flows, fair_levels(flows, self.population.capacity, np.zeros((len(weight), 2))))
 
     def told_load(self) -> Load:
@@ -90,8 +91,9 @@ class Simulation:
         weight = np.minimum(self._weight * np.exp(scenario.weight_jitter * rng.standard_normal(len(relays))), MAX_RATE)
         p = relays.probabilities(weight)
         measured = rng.permutation(len(relays)) < max(round(scenario.measured_share * len(relays)), 1)
-        flows = self._clients.arrive(p, self.epoch, rng)
-        readings = probe(flows, relays.capacity, measured, scenario, rng, self.threads)
+        flows = self._clients.arrive(relays.as_used(p, rng), self.epoch, rng)
+        readings = probe(flows, relays.capacity, measured, scenario, rng, self.threads, relays.is_far)
+        self._last_pass = self._cost(readings)
         observed = relays.observe(weight)
         seats = np.flatnonzero(measured)[np.argsort(relays.identity[measured])]
         rates = {
@@ -112,11 +114,19 @@ class Simulation:
             **{name: np.clip(rate[seats], MIN_RATE, MAX_RATE) for name, rate in rates.items()},
         )
 
+    def _cost(self, readings: Readings) -> PassCost:
+        received, link = float(readings.received.sum()), self.scenario.scanner_link
+        filled = float(np.average(readings.filled, weights=self.population.capacity))
+        return PassCost(received, received / link / 3600 if link else None, filled)
+
+    def _snapshot(self, estimate: Floats) -> Snapshot:
+        relays = self.population
+        return Snapshot(relays.fingerprints, relays.identity.copy(), relays.classes, relays.capacity.copy(), estimate)
+
     def _estimate(self, pairs: Pairs) -> Snapshot:
         relays = self.population
-        truth = relays.capacity.copy()
         if self._tracker is None:
-            return Snapshot(relays.fingerprints, relays.identity.copy(), relays.classes, truth, truth)
+            return self._snapshot(relays.capacity.copy())
         self._tracker.feed(pairs)
         found = self._tracker.estimates()
         places = [self._place[fingerprint] for fingerprint in found.fingerprints]
@@ -128,14 +138,14 @@ class Simulation:
 
         low, high = (None if bound is None else by_seat(bound) for bound in (found.low, found.high))
         has_scale = self._tracker.estimator.has_scale
-        return Snapshot(
-            relays.fingerprints,
-            relays.identity.copy(),
-            relays.classes,
-            truth,
-            by_seat(found.capacity),
-            low,
-            high,
-            has_scale,
-            found.load,
+        return replace(
+            self._snapshot(by_seat(found.capacity)), low=low, high=high, has_scale=has_scale, load=found.load
         )
+
+
+def _with_demand(scenario: Scenario, relays: Population) -> Scenario:
+    """Turns a utilisation into the mean demand that gives it."""
+    if not scenario.utilisation or not scenario.mean_clients:
+        return scenario
+    traffic = scenario.utilisation * relays.capacity.sum() / (3 if scenario.paths == "three-relay" else 1)
+    return replace(scenario, utilisation=None, demand_mean=float(np.clip(traffic / scenario.mean_clients, 1, 1e10)))

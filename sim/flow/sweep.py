@@ -13,9 +13,8 @@ from typing import Any
 from estimator.errors import DiProberError, InputError
 from estimator.formats.files import read_document, write_atomically
 from estimator.formats.table import csv_text
-from sim.flow.networks import PAPER
 from sim.flow.population import Population
-from sim.flow.scenario import Scenario
+from sim.flow.scenario import GENERATED_NETWORKS, Scenario
 from sim.flow.simulation import Simulation
 
 logger = logging.getLogger(__name__)
@@ -36,7 +35,10 @@ def run_sweep(runs: Sequence[Run], store: Path, jobs: int, dask_address: str | N
     """Each run's figures, in order. Runs whose results are already in `store` are not repeated."""
     for scenario in {replace(run.scenario, seed=1) for run in runs}:
         Population(scenario)  # A bad network is refused before any work starts.
-    networks = {name: "" if name == PAPER else read_document(name) for name in {run.scenario.network for run in runs}}
+    networks = {
+        name: "" if name in GENERATED_NETWORKS else read_document(name)
+        for name in {run.scenario.network for run in runs}
+    }
     digests = {name: hashlib.sha256(text.encode()).hexdigest() for name, text in networks.items()}
     files = [store / f"{_key(run, digests[run.scenario.network])}.json" for run in runs]
     results = [_stored(file) for file in files]
@@ -59,6 +61,7 @@ def tidy_table(runs: Sequence[Run], results: Sequence[Figures]) -> str:
         for metric in ("error", "share_error", "coverage"):
             rows += [(*which, metric, name, value) for name, value in figures[metric].items()]
         rows += [(*which, f"path_bandwidth_{name}", "all", value) for name, value in figures["path_bandwidth"].items()]
+        rows.append((*which, "misplaced", "all", figures["misplaced"]))
     return csv_text(("scenario", "method", "seed", "metric", "class", "value"), rows)
 
 

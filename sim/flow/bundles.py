@@ -1,0 +1,101 @@
+"""Probes of several circuits, on one relay at a time, while the rest of the network carries its clients alone.
+
+At level L a client flow takes min(L, what its demand and other hops allow), and a probe's circuit takes
+min(its share times L, what its path allows). The relay is full at the level where these add up to its capacity.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Array, Bools, Floats, Ints, compiled
+from estimator.threads import pieces, run_all
+from sim.flow.allocation import Flows, fair_levels
+from sim.flow.scenario import Scenario
+
+# A German scanner gets a third as much from North America as from Europe.
+_FAR_FACTOR = 1 / 3
+_LIMIT_SPREAD = 0.4
+
+
+@dataclass(frozen=True)
+class Bundles:
+    """Each array has the shape (relays, 2 probes, circuits)."""
+
+    limits: Floats
+    """What a circuit's path allows; 0 for no circuit."""
+    shares: Floats
+    """A circuit's part of a full relay, where a client's flow has 1."""
+
+
+def draw_bundles(is_far: Bools, scenario: Scenario, rng: np.random.Generator) -> Bundles:
+    shape = len(is_far), 2, scenario.probe_width
+    mean = (scenario.circuit_limit or np.inf) * np.where(is_far, _FAR_FACTOR, 1)[:, None, None]
+    limits = mean * rng.lognormal(-(_LIMIT_SPREAD**2) / 2, _LIMIT_SPREAD, shape)
+    return Bundles(limits, rng.lognormal(0, scenario.unequal_sharing, shape))
+
+
+class Crowd:
+    """Every relay's client flows, as a probe meets them."""
+
+    def __init__(self, flows: Flows, capacity: Floats, threads: int = 1) -> None:
+        self._starts, self._capacity, self._threads = flows.starts, capacity, threads
+        levels = np.append(fair_levels(flows, capacity, np.zeros((len(capacity), 2))), np.inf)
+        self._wanted = np.empty(flows.starts[-1])
+        run_all(
+            lambda rows: _note_wanted(flows.entries, flows.demand, levels, self._wanted, *rows),
+            pieces(len(self._wanted), threads),
+            threads,
+        )
+
+    def probe(self, bundles: Bundles, alone: Floats, together: Floats) -> tuple[Floats, Bools]:
+        """Probe 1 alone, probe 1 beside probe 2, and probe 2, as columns; and whether the two filled the relay."""
+        (one, _), (two, filled) = run_all(lambda most: self.share(bundles, most), (alone, together), self._threads)
+        return np.column_stack([one[:, 0], two]), filled
+
+    def share(self, bundles: Bundles, ceilings: Floats) -> tuple[Floats, Bools]:
+        """Each probe's total, and whether the relay is full. `ceilings`, of shape (relays, 2), caps the totals."""
+        return _share(self._starts, self._wanted, self._capacity, bundles.limits, bundles.shares, ceilings)
+
+
+@compiled
+def _note_wanted(entries: Array, demand: Floats, levels: Floats, wanted: Floats, start: int, end: int) -> None:
+    for row in range(start, end):
+        own = demand[entries[row, 0]] if len(demand) else math.inf
+        wanted[row] = min(own, levels[entries[row, 1]], levels[entries[row, 2]])
+
+
+@compiled
+def _probe_at(level: float, limits: Floats, shares: Floats, ceiling: float) -> tuple[float, float]:
+    """A probe's total, and how fast that rises with the level."""
+    total = slope = 0.0
+    for circuit in range(len(limits)):
+        if shares[circuit] * level < limits[circuit]:
+            total, slope = total + shares[circuit] * level, slope + shares[circuit]
+        else:
+            total += limits[circuit]
+    return (total, slope) if total < ceiling else (ceiling, 0.0)
+
+
+@compiled
+def _share(
+    starts: Ints, wanted: Floats, capacity: Floats, limits: Floats, shares: Floats, ceilings: Floats
+) -> tuple[Floats, Bools]:
+    totals, filled = np.zeros((len(capacity), 2)), np.zeros(len(capacity), np.bool_)
+    for relay in range(len(capacity)):
+        clients = wanted[starts[relay] : starts[relay + 1]]
+        # What is taken is concave and piecewise linear in the level, so Newton's method from below ends exactly.
+        level = max(capacity[relay] - clients.sum(), 0.0) / shares[relay].sum()
+        while True:
+            taken = slope = 0.0
+            for rate in clients:
+                taken, slope = taken + min(rate, level), slope + (rate > level)
+            for probe in range(2):
+                total, rise = _probe_at(level, limits[relay, probe], shares[relay, probe], ceilings[relay, probe])
+                totals[relay, probe], taken, slope = total, taken + total, slope + rise
+            filled[relay] = taken >= capacity[relay] * (1 - 1e-12)
+            if filled[relay] or not slope:
+                break
+            level += (capacity[relay] - taken) / slope
+    return totals, filled
