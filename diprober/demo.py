@@ -3,6 +3,7 @@
 import itertools
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from diprober.report.data import Subject
@@ -21,18 +22,28 @@ from prober.lock import locked
 from prober.programs import find_program
 from prober.service import Service
 from sim.testnet.closed_loop import run_epochs
-from sim.testnet.network import LoadName, PrivateNetwork
+from sim.testnet.conditions import Conditions
+from sim.testnet.load import LoadName
+from sim.testnet.network import PrivateNetwork
 
 logger = logging.getLogger(__name__)
 
 _RESULTS = ("log", "truth.csv", "estimates.csv", LATEST, "report.html")
 
 
-def run_demo(out: Path, load: LoadName, epochs: int, relays: int, seed: int, method: str) -> str:
+def run_demo(
+    out: Path,
+    load: LoadName,
+    epochs: int,
+    relays: int,
+    seed: int,
+    method: str,
+    conditions: Conditions = Conditions.IDEAL,
+) -> str:
     """Returns the table of estimates against the truth."""
     for program in ("tor", "tor-gencert"):
         find_program(program)
-    network = PrivateNetwork(out / ".network", relays, seed, load)
+    network = PrivateNetwork(out / ".network", relays, seed, load, conditions)
     estimator = EstimatorConfig(method)
     if method != SELF_CALIBRATING:
         told = network.true_load()
@@ -41,25 +52,23 @@ def run_demo(out: Path, load: LoadName, epochs: int, relays: int, seed: int, met
     with locked(out):
         _set_aside_earlier_results(out)
         logger.info(
-            "Starting %d tor relays (seed %d); their first consensus takes about 25 s",
+            "Starting %d tor relays (seed %d, conditions: %s); their first consensus takes about 25 s",
             len(network.hosts),
             seed,
+            conditions,
         )
         with network:
             write_truth(network, out / "truth.csv")
             config = network.scanner_config(PathsConfig(network.folder / "scanner", out / "log"))
             with Service(replace(config, estimator=estimator), show_record) as service:
                 logger.info("Scanning %d shaped relays %d times, with load %r", relays, epochs, load)
-                for number, _ in enumerate(run_epochs(network, service, epochs), 1):
+                for number, _ in enumerate(
+                    run_epochs(network, service, epochs, partial(write_atomically, out / LATEST)), 1
+                ):
                     write_atomically(out / "estimates.csv", estimates_csv(service.estimates, service.ledger.latest))
-                    write_atomically(out / LATEST, service.bandwidth_file())
                     error = mean_error(service.estimates.as_dict(), network.truth)
-                    logger.info(
-                        "Epoch %d of %d: mean error %.1f%%. Waiting for the consensus to carry it",
-                        number,
-                        epochs,
-                        100 * error,
-                    )
+                    waiting = "" if network.is_steady else ". Waiting for the consensus to carry it"
+                    logger.info("Epoch %d of %d: mean error %.1f%%%s", number, epochs, 100 * error, waiting)
         measurements = load_measurements([out / "log"])
         given = Load(estimator.clients, estimator.client_bandwidth)
         write_atomically(out / "report.html", render(Subject(measurements, (method,), given, truth=network.truth)))

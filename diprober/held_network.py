@@ -10,14 +10,18 @@ from estimator.formats.publishing import LATEST
 from prober.config import Config, PathsConfig
 from prober.lock import locked
 from sim.testnet import background
-from sim.testnet.network import LoadName, PrivateNetwork
+from sim.testnet.conditions import Conditions
+from sim.testnet.load import LoadName
+from sim.testnet.network import PrivateNetwork
 
 _REDRAW_SECONDS = 60
 
 
-def hold_network(folder: Path, load: LoadName, relays: int, seed: int) -> None:
+def hold_network(
+    folder: Path, load: LoadName, relays: int, seed: int, conditions: Conditions = Conditions.IDEAL
+) -> None:
     """Until interrupted. The authorities get whatever a scanner publishes under scanner.toml."""
-    with locked(folder), PrivateNetwork(folder / "nodes", relays, seed, load) as network:
+    with locked(folder), PrivateNetwork(folder / "nodes", relays, seed, load, conditions) as network:
         # A folder for each network, since an earlier one's log describes relays that no longer exist.
         home = Path(f"scanner-{network.hosts[0].fingerprint[:8]}")
         write_truth(network, folder / "truth.csv")
@@ -27,7 +31,7 @@ def hold_network(folder: Path, load: LoadName, relays: int, seed: int) -> None:
         latest, published, drawn_at = folder / home / "v3bw" / LATEST, "", time.monotonic()
         while True:
             time.sleep(1)
-            if latest.exists() and (text := latest.read_text()) != published:
+            if not network.is_steady and latest.exists() and (text := latest.read_text()) != published:
                 write_atomically(network.bandwidth_file, published := text)
             if time.monotonic() - drawn_at > _REDRAW_SECONDS:
                 network.redraw_flows()

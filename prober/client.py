@@ -16,7 +16,7 @@ from stem.control import Controller
 from stem.socket import ControlSocket
 
 from prober.failures import ProbeFailure
-from prober.tor_process import TorProcess
+from prober.tor_process import Surroundings, TorProcess
 
 _OPTIONS = (
     "SocksPort 127.0.0.1:auto",
@@ -63,8 +63,8 @@ class _InheritedSocket(ControlSocket):  # type: ignore[misc]
 
 
 class TorClient:
-    def __init__(self, folder: Path, torrc_lines: Iterable[str]) -> None:
-        self.process = TorProcess(folder, [*_OPTIONS, *torrc_lines])
+    def __init__(self, folder: Path, torrc_lines: Iterable[str], within: Surroundings = contextlib.nullcontext) -> None:
+        self.process = TorProcess(folder, [*_OPTIONS, *torrc_lines], within)
         self.consensus_changed = threading.Event()
         self.new_descriptors: set[str] = set()
         self._changed = threading.Condition()

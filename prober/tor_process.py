@@ -1,10 +1,11 @@
 """A tor process that cannot outlive us."""
 
+import contextlib
 import os
 import shutil
 import socket
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
@@ -14,6 +15,9 @@ from prober.programs import find_program
 
 # The kernel takes the thread that started a child for its parent, and this one lasts as long as the process.
 _PARENT_THREAD = ThreadPoolExecutor(1, "tor-parent")
+
+Surroundings = Callable[[], contextlib.AbstractContextManager[object]]
+"""Entered by the thread that starts tor, so that tor can inherit another network namespace."""
 
 
 def torrc_string(text: object) -> str:
@@ -41,23 +45,26 @@ def _killed_with_us() -> list[str]:
 class TorProcess:
     """`control` is an owning control connection: tor exits when it closes, even if we die by SIGKILL."""
 
-    def __init__(self, folder: Path, lines: Iterable[str]) -> None:
+    def __init__(self, folder: Path, lines: Iterable[str], within: Surroundings = contextlib.nullcontext) -> None:
         self.folder = folder
         command = write_torrc(folder, ["Log notice stdout", "ShutdownWaitLength 0", *lines])
         self.control, theirs = socket.socketpair()
         self._log = folder / "tor.log"
         if self._log.exists():
             self._log.replace(folder / "tor.previous.log")
-        with theirs, open(self._log, "ab") as log:
-            self._process = _PARENT_THREAD.submit(
-                subprocess.Popen,
-                [*_killed_with_us(), *command, "__OwningControllerFD", str(theirs.fileno())],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=[theirs.fileno()],
-                start_new_session=True,  # Ctrl-C is for us; we then stop tor in order.
-            ).result()
+
+        def start() -> subprocess.Popen[bytes]:
+            with theirs, open(self._log, "ab") as log, within():
+                return subprocess.Popen(
+                    [*_killed_with_us(), *command, "__OwningControllerFD", str(theirs.fileno())],
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    pass_fds=[theirs.fileno()],
+                    start_new_session=True,  # Ctrl-C is for us; we then stop tor in order.
+                )
+
+        self._process = _PARENT_THREAD.submit(start).result()
         self.pid = self._process.pid
 
     def running(self) -> bool:

@@ -1,18 +1,27 @@
 """Small inputs that several test files use."""
 
 import base64
+import os
 import time
 from pathlib import Path
+
+import pytest
 
 from estimator.formats.consensus import parse_consensus
 from estimator.formats.record import Record
 from estimator.formats.times import format_time
 from prober.descriptors import Descriptor
 from prober.network import Network
+from sim.testnet.namespace import is_isolated
+from sim.testnet.wiring import TUN
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parents[1]
 WEIGHTS = "Wgg=6000 Wgd=0 Wmg=4000 Wmd=0 Wme=0 Wmm=10000 Wed=10000 Wee=10000"
+
+needs_tun = pytest.mark.skipif(
+    not is_isolated() or not os.access(TUN, os.W_OK), reason=f"needs a network namespace and {TUN}"
+)
 
 
 def fingerprint(number):

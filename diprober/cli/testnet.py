@@ -12,6 +12,7 @@ from diprober.cli.options import Method, Seed, emit, example
 from estimator.errors import InputError
 from estimator.methods.names import DEFAULT_METHOD, check_method
 from sim.testnet import background, namespace
+from sim.testnet.conditions import Conditions, parse_conditions
 
 logger = logging.getLogger(__name__)
 
@@ -33,26 +34,43 @@ class Load(StrEnum):
     full = "full"
 
 
-LoadOption = Annotated[Load, typer.Option(case_sensitive=False, help="Background clients: none, capped or greedy.")]
+_LOAD_HELP = "Background clients: none, capped or greedy."
+LoadOption = Annotated[Load, typer.Option(case_sensitive=False, help=_LOAD_HELP)]
+OptionalLoad = Annotated[
+    Load | None, typer.Option(case_sensitive=False, help=f"{_LOAD_HELP} [default: idle; under with bursty users]")
+]
+ConditionNames = Annotated[
+    str,
+    typer.Option(
+        metavar="ideal|internet|NAMES",
+        help=f"internet stands for {', '.join(map(str, Conditions.INTERNET))}. Join names with commas, and add any of "
+        f"{', '.join(map(str, ~Conditions.INTERNET))}; no-NAME takes one away.",
+    ),
+]
 Relays = Annotated[int, typer.Option(min=6, max=60, metavar="N", help="How many shaped relays.")]
 Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The network's folder.")]
 
 
-@commands.command(epilog=example("demo --load idle --epochs 2"))
+@commands.command(epilog=example("demo --load idle --epochs 2", "demo --conditions internet"))
 def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("diprober-demo"),
     load: LoadOption = Load.under,
-    epochs: Annotated[int, typer.Option(min=1, metavar="N", help="Each takes about 35 s.")] = 3,
+    epochs: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="[default: 3 of about 35 s; with ordinary helpers, 2 of about 150 s]"),
+    ] = None,
     relays: Relays = 12,
     seed: Seed = 1,
     method: Method = DEFAULT_METHOD,
+    conditions: ConditionNames = "ideal",
 ) -> None:
     """Measure a private network of real tor relays. Prints the estimates beside the truth."""
-    method = check_method(method)
+    method, chosen = check_method(method), parse_conditions(conditions)
+    epochs = epochs or (2 if Conditions.ORDINARY_HELPERS in chosen else 3)
     namespace.isolate()
     from diprober.demo import run_demo
 
-    emit(run_demo(out, load.value, epochs, relays, seed, method))
+    emit(run_demo(out, load.value, epochs, relays, seed, method, chosen))
     logger.info("The results are in %s; open %s to see why", out, out / "report.html")
 
 
@@ -64,11 +82,21 @@ def setup() -> None:
     install_missing()
 
 
-@group.command(epilog=example("testnet start --load under"))
-def start(folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1) -> None:
+@group.command(epilog=example("testnet start --load under", "testnet start --conditions delay,rate-limits"))
+def start(
+    folder: Folder = Path("testnet"),
+    load: OptionalLoad = None,
+    relays: Relays = 12,
+    seed: Seed = 1,
+    conditions: ConditionNames = "ideal",
+) -> None:
     """Start the network in the background."""
+    chosen = parse_conditions(conditions)
     logger.info("Starting the network; its first consensus takes about 25 s")
-    background.start(folder, [f"--load={load}", f"--relays={relays}", f"--seed={seed}"])
+    background.start(
+        folder,
+        [f"--load={_or_default(load, chosen)}", f"--relays={relays}", f"--seed={seed}", f"--conditions={chosen}"],
+    )
     logger.info(
         "Ready. %s configures a scanner for it, and %s has the truth",
         folder / "scanner.toml",
@@ -77,12 +105,23 @@ def start(folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays
 
 
 @group.command(epilog=example("testnet hold --load full"))
-def hold(folder: Folder = Path("testnet"), load: LoadOption = Load.idle, relays: Relays = 12, seed: Seed = 1) -> None:
+def hold(
+    folder: Folder = Path("testnet"),
+    load: OptionalLoad = None,
+    relays: Relays = 12,
+    seed: Seed = 1,
+    conditions: ConditionNames = "ideal",
+) -> None:
     """Run the network in the foreground, until Ctrl-C."""
+    chosen = parse_conditions(conditions)
     namespace.isolate()
     from diprober.held_network import hold_network
 
-    hold_network(folder, load.value, relays, seed)
+    hold_network(folder, _or_default(load, chosen).value, relays, seed, chosen)
+
+
+def _or_default(load: Load | None, conditions: Conditions) -> Load:
+    return load or (Load.under if Conditions.BURSTY_USERS in conditions else Load.idle)
 
 
 @group.command(epilog=example("testnet run -- diprober scan --config testnet/scanner.toml --epochs 1"))

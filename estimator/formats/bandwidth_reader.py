@@ -14,15 +14,21 @@ class BandwidthFile:
     software: str
     weights: dict[str, float]
     """Bytes/s, for the relays that the scanner measured."""
+    voted: dict[str, float]
+    """Bytes/s, for the relays that an authority would vote on."""
 
 
 def read_bandwidth_file(path: Path, problems: Problems) -> BandwidthFile:
-    lines = [(number, line.strip()) for number, line in enumerate(read_document(path).split("\n"), 1)]
+    return parse_bandwidth_file(read_document(path), path, problems)
+
+
+def parse_bandwidth_file(text: str, path: object, problems: Problems) -> BandwidthFile:
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line and not line.startswith("@type")]
     if not lines or not lines[0][1].isdecimal():
         raise InputError(f"{path} is not a bandwidth file, which begins with a Unix time. Give a .v3bw file.")
     headers: dict[str, str] = {}
-    weights = {}
+    weights, voted = {}, {}
     for number, line in lines[1:]:
         keys = {key: value for key, _, value in (word.partition("=") for word in line.split())}
         if "node_id" not in keys and "bw" not in keys:
@@ -37,7 +43,9 @@ def read_bandwidth_file(path: Path, problems: Problems) -> BandwidthFile:
             continue
         if keys.get("unmeasured") != "1":
             weights[fingerprint] = 1000.0 * int(bw)
+        if keys.get("vote") != "0":
+            voted[fingerprint] = 1000.0 * int(bw)
     check_relay_count(len(weights), path)
     if not headers.get("version", "1.").startswith("1."):
         raise InputError(f"{path} has version {quoted(headers['version'])}; this release reads versions 1.0 to 1.6.")
-    return BandwidthFile(headers.get("software", "torflow"), weights)
+    return BandwidthFile(headers.get("software", "torflow"), weights, voted)

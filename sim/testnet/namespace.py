@@ -1,18 +1,21 @@
-"""A network namespace of our own, with the kernel shaping each relay's outgoing traffic. Needs no root."""
+"""Network namespaces of our own, in which the kernel shapes each relay's outgoing traffic. Needs no root."""
 
+import contextlib
 import ctypes
 import os
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from estimator.errors import DiProberError
 from prober.programs import find_program
+from sim.testnet.shaping import MTU, shaping_commands
 
 _CLONE_NEWUSER, _CLONE_NEWNET = 0x10000000, 0x40000000
-_QUEUE_SECONDS = 0.05
-_MTU = 1500
+_THREADS_NAMESPACE = "/proc/thread-self/ns/net"
 _entered = False
 
 
@@ -37,36 +40,82 @@ def isolate() -> bool:
 def _enter() -> bool:
     global _entered
     user, group = os.geteuid(), os.getegid()
-    libc = ctypes.CDLL(None, use_errno=True)
-    if libc.unshare(_CLONE_NEWNET) != 0:
-        if libc.unshare(_CLONE_NEWUSER | _CLONE_NEWNET) != 0:
+    if _libc().unshare(_CLONE_NEWNET) != 0:
+        if _libc().unshare(_CLONE_NEWUSER | _CLONE_NEWNET) != 0:
             return False
         for name, text in (("setgroups", "deny"), ("uid_map", f"0 {user} 1"), ("gid_map", f"0 {group} 1")):
             Path("/proc/self", name).write_text(text)
     # Loopback's usual 64 kB packets would be too coarse to shape.
-    _batch("ip", [f"link set lo up mtu {_MTU} gso_max_segs 1"])
+    batch("ip", [f"link set lo up mtu {MTU} gso_max_segs 1"])
     _entered = True
     return True
 
 
-def shape(link_rates: Mapping[str, float]) -> None:
-    """Limit what each source address sends, in bytes/s on the wire. Other traffic is not touched."""
+def shape(link_rates: Mapping[str, float], device: str = "lo", favoured: str | None = None) -> None:
+    """Limit what each source address sends, in bytes/s on the wire. Other traffic is not touched.
+
+    Packets to the address `favoured` go before all others.
+    """
     if not _entered:
         raise DiProberError("Traffic is only ever shaped inside DiProber's own network namespace.")
-    subprocess.run([find_program("tc"), "qdisc", "del", "dev", "lo", "root"], capture_output=True)
-    commands = ["qdisc add dev lo root handle 1: htb direct_qlen 100000"]
-    for number, (address, rate) in enumerate(link_rates.items(), 2):
-        burst = max(round(rate * 0.01), 2 * _MTU)  # Enough to make up for a late timer.
-        commands += [
-            f"class add dev lo parent 1: classid 1:{number:x} htb rate {round(8 * rate)}bit "
-            f"burst {burst} cburst {burst} quantum {_MTU + 14}",
-            f"qdisc add dev lo parent 1:{number:x} bfifo limit {max(round(rate * _QUEUE_SECONDS), 10 * _MTU)}",
-            f"filter add dev lo parent 1: protocol ip prio 1 u32 match ip src {address}/32 flowid 1:{number:x}",
-        ]
-    _batch("tc", commands)
+    subprocess.run([find_program("tc"), "qdisc", "del", "dev", device, "root"], capture_output=True)
+    batch("tc", shaping_commands(link_rates, device, favoured))
 
 
-def _batch(program: str, commands: list[str]) -> None:
+@dataclass
+class Site:
+    """A machine on the private network. It shares our namespace, unless it is set apart."""
+
+    address: str
+    _namespace: int | None = None
+
+    @contextlib.contextmanager
+    def set_apart(self) -> Iterator[None]:
+        """Give the site an empty namespace of its own, for the length of a with block."""
+        with _returning():
+            _checked(_libc().unshare(_CLONE_NEWNET))
+            self._namespace = os.open(_THREADS_NAMESPACE, os.O_RDONLY)
+        try:
+            yield
+        finally:
+            os.close(self._namespace)
+            self._namespace = None
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        """The sockets and processes that this thread makes in the with block belong to the site."""
+        if self._namespace is None:
+            yield
+            return
+        with _returning():
+            _checked(_libc().setns(self._namespace, _CLONE_NEWNET))
+            yield
+
+
+@contextlib.contextmanager
+def _returning() -> Iterator[None]:
+    with open(_THREADS_NAMESPACE, "rb", buffering=0) as home:
+        try:
+            yield
+        finally:
+            _checked(_libc().setns(home.fileno(), _CLONE_NEWNET))
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)
+
+
+def _checked(result: int) -> None:
+    if result:
+        raise DiProberError(
+            f"A host got no network namespace: {os.strerror(ctypes.get_errno())}. "
+            "Raise the sysctl user.max_net_namespaces, or use --conditions ideal."
+        )
+
+
+def batch(program: str, commands: list[str]) -> None:
+    """Run commands of ip or tc."""
     result = subprocess.run(
         [find_program(program), "-batch", "-"],
         input="\n".join([*commands, ""]),

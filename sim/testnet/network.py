@@ -3,54 +3,68 @@
 import contextlib
 import logging
 import math
+import re
 import shutil
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
 from estimator.errors import DiProberError
+from estimator.formats.bandwidth_reader import parse_bandwidth_file
 from estimator.formats.files import write_atomically
+from estimator.formats.problems import Problems
 from estimator.interface import Load
-from estimator.pairs import EXIT, GUARD, MIDDLE
-from estimator.positions import bandwidth_weights, position_probabilities
 from prober.client import TorClient
 from prober.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.network import Directory, Network
 from prober.server import DestinationServer, serving
 from prober.tor_process import TorProcess
 from sim.testnet import namespace
-from sim.testnet.nodes import Host, make_keys, network_lines, relay_lines
+from sim.testnet.conditions import Conditions
+from sim.testnet.load import DEMAND_SPREAD, LoadName, offered_load
+from sim.testnet.machines import DESTINATION, WEB, Machines
+from sim.testnet.namespace import Site
+from sim.testnet.nodes import Host, free_port, make_keys, network_lines, relay_lines, user_lines
 from sim.testnet.plan import draw_nodes
 from sim.testnet.traffic import Flow, SourceServer, Traffic, draw_paths
+from sim.testnet.users import Users
 
 logger = logging.getLogger(__name__)
 
-LoadName = Literal["idle", "under", "full"]
-
 SLOTS = 4
-FLOWS_PER_TARGET = 2
-UTILISATION_UNDER = 0.6
-_DEMAND_SPREAD = (8 / 13, 18 / 13)  # The paper's 8 to 18 kB/s, about their mean.
-_CLIENT_PROCESSES = 12
-_FIRST_WEIGHT = 1000
+_CLIENT_PROCESSES, _USER_PROCESSES = 12, 8
 _CONSENSUS_DEADLINE = 120
+_WARM_UP_SECONDS = 2
 
 
 class PrivateNetwork:
     """Use it in a with block. Links are shaped if the process has called `namespace.isolate`."""
 
-    def __init__(self, folder: Path, relays: int = 12, seed: int = 1, load: LoadName = "idle") -> None:
-        self.folder, self.load = folder.resolve(), load
+    def __init__(
+        self,
+        folder: Path,
+        relays: int = 12,
+        seed: int = 1,
+        load: LoadName = "idle",
+        conditions: Conditions = Conditions.IDEAL,
+    ) -> None:
+        self.folder, self.load, self.conditions, self._seed = folder.resolve(), load, conditions, seed
         self.shaped = namespace.is_isolated()
-        self.hosts = [
-            Host(node, self.folder / node.nickname, f"127.0.1.{number}" if self.shaped else "127.0.0.1")
-            for number, node in enumerate(draw_nodes(relays, SLOTS, seed), 1)
-        ]
-        self.targets = [host for host in self.hosts if host.node.link_rate]
+        self.is_bursty = Conditions.BURSTY_USERS in conditions and load != "idle"
+        self.is_steady = Conditions.STEADY_WEIGHTS in conditions
+        self._client_names = [f"client{number}" for number in range(1 if self.is_bursty else _CLIENT_PROCESSES)]
+        self._user_names = [f"users{number}" for number in range(_USER_PROCESSES if self.is_bursty else 0)]
+        nodes = draw_nodes(relays, SLOTS, seed, conditions)
+        self.machines = Machines(nodes, self._client_names + self._user_names, seed, conditions)
+        self._sites = self.machines.sites
+        self.hosts = [Host(node, self.folder / node.nickname, self._sites[node.machine].address) for node in nodes]
+        self.targets = [host for host in self.hosts if host.node.is_target]
+        self.users: Users | None = None
+        self._clients: list[tuple[Site, TorClient]] = []
         self.bandwidth_file = self.folder / "authorities.v3bw"
         self.processes: dict[str, TorProcess] = {}
         self._rng = np.random.default_rng([seed, 1])
@@ -81,16 +95,7 @@ class PrivateNetwork:
 
     def true_load(self) -> Load:
         """For the paper's methods, which are told it."""
-        if self.load == "idle":
-            return Load(0, 1)
-        flows = FLOWS_PER_TARGET * len(self.targets)
-        capacity = np.array([host.node.capacity for host in self.targets])
-        roles = np.array([host.node.role for host in self.targets])
-        weights = bandwidth_weights(capacity, roles == "guard", roles == "exit")
-        p = position_probabilities(capacity, roles == "guard", roles == "exit", weights)
-        # The traffic at which the busiest relay would be full, under perfect weights.
-        saturating = float(np.min(capacity / (p[:, GUARD] + p[:, MIDDLE] + p[:, EXIT])))
-        return Load(flows, saturating / flows * (UTILISATION_UNDER if self.load == "under" else 1))
+        return offered_load([host.node for host in self.targets], self.load, self.is_bursty)
 
     def view(self) -> Network:
         """The network as its clients see it."""
@@ -100,10 +105,14 @@ class PrivateNetwork:
         return network
 
     def publish(self, text: str, also_seen_by: Callable[[], Network] | None = None) -> None:
-        """Give the authorities a bandwidth file, and wait for a consensus that carries it."""
+        """Give the authorities a scanner's bandwidth file, unless the weights are held still."""
+        if not self.is_steady:
+            self.vote(text, also_seen_by)
+
+    def vote(self, text: str, also_seen_by: Callable[[], Network] | None = None) -> None:
+        """Have the authorities vote on a bandwidth file, and wait for a consensus that carries it."""
         write_atomically(self.bandwidth_file, text)
-        rows = [dict(word.split("=", 1) for word in line.split()) for line in text.splitlines() if "node_id=" in line]
-        voted = {row["node_id"][1:]: 1000 * int(row["bw"]) for row in rows if row.get("vote") != "0"}
+        voted = parse_bandwidth_file(text, self.bandwidth_file, Problems(strict=True)).voted
 
         def carries_them(network: Network) -> bool:
             listed = [(network.relays[relay].status, bw) for relay, bw in voted.items() if relay in network.relays]
@@ -114,7 +123,9 @@ class PrivateNetwork:
             self._poll(lambda: carries_them(also_seen_by()))
 
     def redraw_flows(self) -> None:
-        """Replace the background flows with a Poisson number of new ones."""
+        """Replace the background flows with a Poisson number of new ones. Bursty users do that themselves."""
+        if self.is_bursty:
+            return
         load = self.true_load()
         consensus = self.view().consensus
         fingerprints = [relay.fingerprint for relay in consensus.relays]
@@ -123,8 +134,10 @@ class PrivateNetwork:
         )
 
     def start_flows(self, paths: list[tuple[str, ...]]) -> None:
+        if paths:
+            self._start_clients(self._client_names)
         mean = self.true_load().client_bandwidth or 0 if self.load == "under" else math.inf
-        self.traffic.replace([Flow(path, mean * self._rng.uniform(*_DEMAND_SPREAD)) for path in paths])
+        self.traffic.replace([Flow(path, mean * self._rng.uniform(*DEMAND_SPREAD)) for path in paths])
 
     def renew_descriptors(self) -> None:
         """Relays otherwise report what they have observed only after hours."""
@@ -132,47 +145,80 @@ class PrivateNetwork:
             process.control.sendall(f"SETCONF ContactInfo=none{time.time():.0f}\r\n".encode())
 
     def start_relay(self, host: Host) -> None:
-        process = TorProcess(host.folder, relay_lines(host, self.hosts, self.bandwidth_file, self.shaped))
-        self._stack.callback(process.stop)
-        self.processes[host.fingerprint] = process
+        lines = relay_lines(host, self.hosts, self.bandwidth_file, self.shaped, self.conditions)
+        self.processes[host.fingerprint] = self._start_tor(host.folder, lines, host.node.machine)
 
     def _start(self) -> None:
         if not self.shaped:
             logger.warning("No network namespace here, so tor's own rate limit is used: the truth is only approximate")
-        for folder in [host.folder for host in self.hosts] + list(self.folder.glob("client[0-9]*")):
-            shutil.rmtree(folder, ignore_errors=True)
+        for name in [*(host.node.nickname for host in self.hosts), *self._client_names, *self._user_names]:
+            shutil.rmtree(self.folder / name, ignore_errors=True)
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(make_keys, self.hosts))
-        if self.shaped:
-            namespace.shape({host.address: host.node.link_rate or 0 for host in self.targets})
+        self._stack.enter_context(self.machines.connected())
         (self.folder / "resolv.conf").write_text("nameserver 127.0.0.1:9\n")
-        first_lines = "".join(f"node_id=${host.fingerprint} bw={_FIRST_WEIGHT}\n" for host in self.targets)
+        first_lines = "".join(f"node_id=${host.fingerprint} bw={host.node.first_weight}\n" for host in self.targets)
         write_atomically(self.bandwidth_file, f"{int(time.time())}\n{first_lines}")
-        self.destination, source = DestinationServer(), SourceServer()
+        with self._sites[DESTINATION].entered():
+            self.destination = DestinationServer(self._sites[DESTINATION].address)
+        with self._sites[WEB].entered():
+            source = SourceServer(self._sites[WEB].address)
         self._stack.enter_context(serving(self.destination))
         self._stack.enter_context(serving(source))
         for host in self.hosts:
             self.start_relay(host)
-        self._await_authorities()
-        clients = [self._start_client(number) for number in range(_CLIENT_PROCESSES)]
-        self._directory = Directory(clients[0])
-        for directory in [self._directory, *map(Directory, clients[1:])]:
-            self._await(directory, lambda view: len(view.relays) == len(self.hosts) and view.described_share() == 1)
-        self.traffic = Traffic(clients, source.server_address[1])
+        # Clients that ask before there is a full consensus back off, or keep a partial one.
+        self._await_consensus([host for host in self.hosts if host.node.role == "authority"])
+        proxies = [self._start_proxy(name) for name in self._user_names]
+        self._stack.callback(self._stop_clients)
+        # An idle network needs one client, to see the consensus.
+        self._start_clients(self._client_names[: 1 if self.load == "idle" else None])
+        self._directory = Directory(self._clients[0][1])
+        self.traffic = Traffic(self._clients, source.socket.getsockname())
         self._stack.callback(self.traffic.stop)
+        # An exit refuses streams from a relay that its own consensus does not list.
+        self._await_consensus([host for host in self.hosts if host.node.exits])
+        if proxies:
+            self._start_users(proxies)
 
-    def _start_client(self, number: int) -> TorClient:
-        client = TorClient(self.folder / f"client{number}", network_lines(self.hosts))
-        self._stack.callback(client.close)
-        return client
+    def _start_tor(self, folder: Path, lines: list[str], machine: str) -> TorProcess:
+        process = TorProcess(folder, lines, self._sites[machine].entered)
+        self._stack.callback(process.stop)
+        return process
 
-    def _await_authorities(self) -> None:
-        """Clients that ask before there is a full consensus back off, or keep a partial one."""
-        files = [host.folder / "cached-consensus" for host in self.hosts if host.node.role == "authority"]
+    def _start_clients(self, names: list[str]) -> None:
+        """Those of them that are not running yet."""
+        running = len(self._clients)
+        for name in names[running:]:
+            site = self._sites[name]
+            self._clients.append((site, TorClient(self.folder / name, network_lines(self.hosts), site.entered)))
+        for _, client in self._clients[running:]:
+            self._await(
+                Directory(client), lambda view: len(view.relays) == len(self.hosts) and view.described_share() == 1
+            )
+
+    def _stop_clients(self) -> None:
+        while self._clients:
+            self._clients.pop()[1].close()
+
+    def _start_proxy(self, name: str) -> tuple[Site, int]:
+        port = free_port()
+        self._start_tor(self.folder / name, user_lines(self.hosts, port), name)
+        return self._sites[name], port
+
+    def _start_users(self, proxies: list[tuple[Site, int]]) -> None:
+        load = self.true_load()
+        traffic = (load.clients or 0) * (load.client_bandwidth or 0)
+        self.users = users = Users(proxies, self._sites[WEB], traffic, self._seed)
+        self._stack.callback(users.stop)
+        self._poll(lambda: users.received > _WARM_UP_SECONDS * traffic)
+
+    def _await_consensus(self, hosts: list[Host]) -> None:
+        files = [host.folder / "cached-consensus" for host in hosts]
 
         def is_complete(text: str) -> bool:
             # A relay that one authority heard of too late is listed, but without its first weight.
-            weighted = text.count(f"\nw Bandwidth={_FIRST_WEIGHT}\n")
+            weighted = len(re.findall(r"^w Bandwidth=\d+$", text, re.MULTILINE))
             return text.count("\nr ") == len(self.hosts) and weighted == len(self.targets)
 
         self._poll(lambda: all(file.exists() and is_complete(file.read_text()) for file in files))

@@ -1,4 +1,4 @@
-"""Keys and torrc lines for the private network's authorities and relays."""
+"""Keys and torrc lines for the private network's authorities, relays and users."""
 
 import random
 import re
@@ -10,7 +10,8 @@ from pathlib import Path
 from estimator.errors import DiProberError
 from prober.programs import find_program
 from prober.tor_process import torrc_string, write_torrc
-from sim.testnet.plan import Node
+from sim.testnet.conditions import Conditions
+from sim.testnet.plan import WINDOW_CELLS, Node
 
 VOTING_INTERVAL = 10
 
@@ -22,8 +23,8 @@ class Host:
     node: Node
     folder: Path
     address: str
-    or_port: int = field(default_factory=lambda: _free_port())
-    dir_port: int = field(default_factory=lambda: _free_port())
+    or_port: int = field(default_factory=lambda: free_port())
+    dir_port: int = field(default_factory=lambda: free_port())
     fingerprint: str = ""
     v3_identity: str = ""
 
@@ -31,7 +32,7 @@ class Host:
 _taken_ports: set[int] = set()
 
 
-def _free_port() -> int:
+def free_port() -> int:
     """Below the ephemeral range, where no outgoing connection can take it before tor does."""
     while True:
         port = random.SystemRandom().randrange(10000, 28000)
@@ -83,8 +84,29 @@ def network_lines(hosts: list[Host]) -> list[str]:
     ]
 
 
-def relay_lines(host: Host, hosts: list[Host], bandwidth_file: Path, shaped: bool) -> list[str]:
+def user_lines(hosts: list[Host], socks_port: int) -> list[str]:
+    """A client that chooses its own paths, over the targets alone."""
+    return [
+        *network_lines(hosts),
+        f"SocksPort 127.0.0.1:{socks_port}",
+        "ExcludeNodes " + ",".join(host.fingerprint for host in hosts if not host.node.is_target),
+        # A few clients stand for many users, so each circuit draws its own guard.
+        "UseEntryGuards 0",
+        "ConfluxEnabled 0",
+        "LearnCircuitBuildTimeout 0",
+        "MaxCircuitDirtiness 10",
+        # They would otherwise stay with one consensus for minutes.
+        "FetchDirInfoEarly 1",
+        "FetchDirInfoExtraEarly 1",
+    ]
+
+
+def relay_lines(
+    host: Host, hosts: list[Host], bandwidth_file: Path, shaped: bool, conditions: Conditions = Conditions.IDEAL
+) -> list[str]:
     node = host.node
+    # tor clients judge an exit by its ports alone. These users exist only in a namespace, which has no way out.
+    reach = "accept *:*" if Conditions.BURSTY_USERS in conditions else "accept 127.0.0.0/8:*, reject *:*"
     lines = [
         *network_lines(hosts),
         f"Nickname {node.nickname}",
@@ -92,7 +114,6 @@ def relay_lines(host: Host, hosts: list[Host], bandwidth_file: Path, shaped: boo
         "SocksPort 0",
         f"ORPort {host.address}:{host.or_port} IPv4Only",
         f"Address {host.address}",
-        f"OutboundBindAddress {host.address}",
         "AssumeReachable 1",
         "NumCPUs 1",
         "__DisablePredictedCircuits 1",
@@ -101,18 +122,25 @@ def relay_lines(host: Host, hosts: list[Host], bandwidth_file: Path, shaped: boo
         "ServerDNSDetectHijacking 0",
         "ServerDNSTestAddresses",
         f"ExitRelay {int(node.exits)}",
-        "ExitPolicy accept 127.0.0.0/8:*, reject *:*" if node.exits else "ExitPolicy reject *:*",
+        f"ExitPolicy {reach}" if node.exits else "ExitPolicy reject *:*",
     ]
     if node.role == "authority":
-        lines += _authority_lines(host, hosts, bandwidth_file)
+        lines += _authority_lines(host, hosts, bandwidth_file, conditions)
     else:
         lines += ["DirCache 0"]  # Serving the directory would take from the capacity that is being measured.
     if node.link_rate and not shaped:
         lines += [f"{option} {round(node.link_rate)} bytes" for option in ("BandwidthRate", "BandwidthBurst")]
+    if node.rate_limit:  # A connection that the relay has just used as a client escapes the Relay* limits.
+        for prefix in ("Relay", ""):
+            lines += [
+                f"{prefix}BandwidthRate {node.rate_limit:.0f}",
+                f"{prefix}BandwidthBurst {2 * node.rate_limit:.0f}",
+            ]
     return lines
 
 
-def _authority_lines(host: Host, hosts: list[Host], bandwidth_file: Path) -> list[str]:
+def _authority_lines(host: Host, hosts: list[Host], bandwidth_file: Path, conditions: Conditions) -> list[str]:
+    window = f" cc_cwnd_max={WINDOW_CELLS}" if Conditions.WINDOWS in conditions else ""
     return [
         f"DirPort {host.address}:{host.dir_port}",
         "AuthoritativeDirectory 1",
@@ -134,5 +162,5 @@ def _authority_lines(host: Host, hosts: list[Host], bandwidth_file: Path) -> lis
         "TestingDirAuthVoteExitIsStrict 1",
         "AuthDirFastGuarantee 1 KB",
         # Unshaped helpers stay unmeasured; with any real weight they would draw the clients off the targets.
-        "ConsensusParams maxunmeasuredbw=1 cc_alg=2 bwscanner_cc=1",
+        f"ConsensusParams maxunmeasuredbw=1 cc_alg=2 bwscanner_cc=1{window}",
     ]

@@ -1,19 +1,35 @@
-"""Draws the private network's nodes from a seed."""
+"""Draws the private network's nodes, their first weights and their distances from a seed."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from estimator.arrays import Floats
 from estimator.errors import InputError
+from sim.testnet.conditions import Conditions
 
 Role = Literal["authority", "helper", "guard", "middle", "exit"]
+CLASSES: tuple[Role, ...] = ("guard", "middle", "exit")
 
 # Payload over bytes on the wire: 498 of a cell's 514 bytes, 1448 of a frame's 1514, and the 4% that TLS
 # records, SENDMEs and the ACKs for the same data coming in take on the way out.
 FRAMING = 0.89
+# Payload over RelayBandwidthRate, as `python -m benchmarks.flood` found it on idle relays.
+BUCKET_YIELD = 0.78
 MIN_RELAYS, MAX_RELAYS = 6, 60
 SLOWEST, FASTEST = 250e3, 3000e3
+
+# tor accepts no cap on the window below 500 cells. Over two round trips of 200 ms that is 623 kB/s, so a link
+# of 5000 kB/s needs eight circuits or more, whichever helpers they use.
+WINDOW_CELLS, WINDOW_ROUND_TRIP, FASTEST_BEHIND_WINDOWS = 500, 0.2, 5000e3
+# Ting (2016) found 6 and 103 ms between relays, as the 10th and the 90th percentile.
+_NEAREST, _DISTANCE = 0.01, 0.12
+# With this spread of their logarithms, weights misplace about 17% of the traffic, as the public consensus does.
+_WEIGHT_ERROR = 0.44
+_AUTHORITY_LINK = 1000e3
+_SHARING = 3
 
 
 @dataclass(frozen=True)
@@ -22,27 +38,81 @@ class Node:
     role: Role
     exits: bool = False
     link_rate: float | None = None
-    """Bytes/s on the wire; None for a node that is not shaped."""
+    """Bytes/s on the wire; None for a node that is not shaped. Nodes on one machine pool theirs."""
+    rate_limit: float | None = None
+    """tor's RelayBandwidthRate, in place of a link."""
+    neighbour: str | None = None
+    """The nickname of an earlier node on whose machine this one runs."""
+    favours_scanner: bool = False
+    first_weight: int = 1000
+    """In kB/s."""
+
+    @property
+    def is_target(self) -> bool:
+        return self.role in CLASSES
+
+    @property
+    def machine(self) -> str:
+        return self.neighbour or self.nickname
 
     @property
     def capacity(self) -> float:
         """Payload bytes/s."""
-        return FRAMING * (self.link_rate or np.inf)
+        return BUCKET_YIELD * self.rate_limit if self.rate_limit else FRAMING * (self.link_rate or np.inf)
 
 
-def draw_nodes(targets: int, slots: int, seed: int) -> list[Node]:
-    """Three authorities, enough helpers for `slots` measurements at once, and the shaped targets."""
+def draw_nodes(targets: int, slots: int, seed: int, conditions: Conditions = Conditions.IDEAL) -> list[Node]:
+    """Three authorities, enough dedicated helpers for `slots` measurements at once, and the targets."""
     if not MIN_RELAYS <= targets <= MAX_RELAYS:
         raise InputError(f"--relays must be from {MIN_RELAYS} to {MAX_RELAYS}, not {targets}.")
     rng = np.random.default_rng(seed)
     # One rate from each stretch of a logarithmic scale, with both ends always present.
     places = np.clip((np.arange(targets) + rng.uniform(-0.5, 0.5, targets)) / (targets - 1), 0, 1)
     places[[0, -1]] = 0, 1
-    rates = np.round(SLOWEST * (FASTEST / SLOWEST) ** places, -3)
-    classes: tuple[Role, ...] = ("guard", "middle", "exit")
-    roles = [classes[i] for _ in range(0, targets, 3) for i in rng.permutation(3)]
+    fastest = FASTEST_BEHIND_WINDOWS if Conditions.WINDOWS in conditions else FASTEST
+    rates = np.round(SLOWEST * (fastest / SLOWEST) ** places, -3)
+    roles = [CLASSES[i] for _ in range(0, targets, 3) for i in rng.permutation(3)]
+    relays = [Node(f"{roles[i]}{i}", roles[i], roles[i] == "exit", float(rate)) for i, rate in enumerate(rates)]
+    ordinary = Conditions.ORDINARY_HELPERS in conditions
     return [
-        *(Node(f"authority{i}", "authority") for i in range(3)),
-        *(Node(f"helper{i}", "helper", exits=i < 2 * slots) for i in range(2 * slots + 2)),
-        *(Node(f"{roles[i]}{i}", roles[i], roles[i] == "exit", float(rate)) for i, rate in enumerate(rates)),
+        # A scanner that has no dedicated helpers may use the authorities, which must then be no better than others.
+        *(Node(f"authority{i}", "authority", link_rate=_AUTHORITY_LINK if ordinary else None) for i in range(3)),
+        *(Node(f"helper{i}", "helper", exits=i < 2 * slots) for i in range(0 if ordinary else 2 * slots + 2)),
+        *_under_conditions(relays, conditions, rng),
     ]
+
+
+def _under_conditions(relays: list[Node], conditions: Conditions, rng: np.random.Generator) -> list[Node]:
+    """`relays` ascend by rate. No relay gets two of the conditions."""
+    relays, errors = list(relays), rng.lognormal(0, _WEIGHT_ERROR, len(relays))
+    # In public too, it is mostly slow relays that their rate limit holds: a fifth of all, with a tenth of the weight.
+    slow_first = [*rng.permutation(len(relays) // 2).tolist(), *range(len(relays) // 2, len(relays))]
+    if Conditions.SHARED_LINK in conditions:
+        sharing = range(first := (len(relays) - _SHARING) // 6 * 3, first + _SHARING)
+        due = float(np.mean([relays[i].link_rate or 0 for i in sharing]).round(-3))
+        for i in sharing:
+            relays[i] = replace(relays[i], link_rate=due, neighbour=relays[first].nickname if i > first else None)
+            slow_first.remove(i)
+    if Conditions.FAVOURITISM in conditions:
+        # The second fastest guard where there is a choice, since a fast one hides its gain behind limited paths.
+        cheat = sorted(i for i in slow_first if relays[i].role == "guard")[-2:][0]
+        relays[cheat] = replace(relays[cheat], favours_scanner=True)
+        slow_first.remove(cheat)
+    if Conditions.RATE_LIMITS in conditions:
+        for i in slow_first[: len(relays) // 4]:
+            relays[i] = replace(relays[i], link_rate=None, rate_limit=relays[i].link_rate)
+    if Conditions.WRONG_WEIGHTS in conditions:
+        weights = np.round([relay.capacity for relay in relays] * errors / 1000).astype(int).tolist()
+        relays = [replace(relay, first_weight=weight) for relay, weight in zip(relays, weights, strict=True)]
+    return relays
+
+
+def draw_round_trips(runs_tor: Sequence[bool], seed: int, conditions: Conditions) -> Floats:
+    """Seconds between each two machines, which stand at random on a circle."""
+    places = np.random.default_rng([seed, 2]).random(len(runs_tor))
+    apart = 1 - np.abs(2 * np.abs(places[:, None] - places) - 1)
+    delayed = Conditions.DELAY in conditions
+    # Only the way between tors is part of a circuit's round trip.
+    slowed = np.outer(runs_tor, runs_tor) & (Conditions.WINDOWS in conditions)
+    round_trips: Floats = np.where(slowed, WINDOW_ROUND_TRIP, _NEAREST * delayed) + _DISTANCE * delayed * apart
+    return round_trips

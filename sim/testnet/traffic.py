@@ -17,6 +17,7 @@ import socks
 from estimator.arrays import Floats
 from prober.client import Circuit, TorClient
 from prober.failures import ProbeFailure
+from sim.testnet.namespace import Site
 
 logger = logging.getLogger(__name__)
 
@@ -42,8 +43,8 @@ class SourceServer(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self) -> None:
-        super().__init__(("127.0.0.1", 0), _Source)
+    def __init__(self, address: str = "127.0.0.1") -> None:
+        super().__init__((address, 0), _Source)
 
 
 @dataclass
@@ -70,8 +71,8 @@ def draw_paths(fingerprints: Sequence[str], p: Floats, count: int, rng: np.rando
 
 
 class Traffic:
-    def __init__(self, clients: Sequence[TorClient], source_port: int) -> None:
-        self._clients, self._source_port = clients, source_port
+    def __init__(self, clients: Sequence[tuple[Site, TorClient]], source: tuple[str, int]) -> None:
+        self._clients, self._source = clients, source
         self._stack = contextlib.ExitStack()
         self._threads: list[threading.Thread] = []
         self.flows: list[Flow] = []
@@ -83,7 +84,7 @@ class Traffic:
         at_guard: Counter[str] = Counter()
         for flow in flows:
             # Real users each have their own connection to their guard, so a guard's flows take turns at clients.
-            client = self._clients[at_guard[flow.path[0]] % len(self._clients)]
+            site, client = self._clients[at_guard[flow.path[0]] % len(self._clients)]
             at_guard[flow.path[0]] += 1
             try:
                 circuit = self._stack.enter_context(client.circuit(flow.path))
@@ -91,23 +92,31 @@ class Traffic:
                 logger.warning("A background flow did not start: %s", failure)
                 continue
             self._threads.append(
-                threading.Thread(target=self._run, args=(flow, client, circuit), name="flow", daemon=True)
+                threading.Thread(target=self._run, args=(flow, site, client, circuit), name="flow", daemon=True)
             )
             self._threads[-1].start()
         deadline = time.monotonic() + _START_DEADLINE
         while not all(flow.received for flow in flows) and time.monotonic() < deadline:
             time.sleep(0.05)
 
+    def rates(self, warm_up: float, seconds: float) -> list[float]:
+        """Each flow's bytes/s over the `seconds` that follow a warm-up."""
+        time.sleep(warm_up)
+        before, started = [flow.received for flow in self.flows], time.monotonic()
+        time.sleep(seconds)
+        elapsed = time.monotonic() - started
+        return [(flow.received - earlier) / elapsed for flow, earlier in zip(self.flows, before, strict=True)]
+
     def stop(self) -> None:
         self._stack.close()
         while self._threads:
             self._threads.pop().join(2)
 
-    def _run(self, flow: Flow, client: TorClient, circuit: Circuit) -> None:
-        with contextlib.suppress(OSError, ProbeFailure), socks.socksocket() as stream:
+    def _run(self, flow: Flow, site: Site, client: TorClient, circuit: Circuit) -> None:
+        with contextlib.suppress(OSError, ProbeFailure), site.entered(), socks.socksocket() as stream:
             if client.is_built(circuit, _START_DEADLINE):
                 stream.set_proxy(socks.SOCKS5, "127.0.0.1", circuit.proxy_port, True, circuit.username, "x")
-                stream.connect(("127.0.0.1", self._source_port))
+                stream.connect(self._source)
                 stream.sendall(_RATE.pack(flow.demand))
                 while data := stream.recv(2**16):
                     flow.received += len(data)

@@ -1,0 +1,41 @@
+"""One network under every condition. Rates are checked against ceilings only, which a busy machine cannot break."""
+
+import pytest
+
+from prober.config import PathsConfig
+from prober.service import Service
+from sim.testnet import plan
+from sim.testnet.conditions import Conditions
+from sim.testnet.network import PrivateNetwork
+from tests.samples import needs_tun
+from tests.waiting import wait_until
+
+pytestmark = needs_tun
+
+
+@pytest.fixture(scope="module")
+def network(tmp_path_factory):
+    with PrivateNetwork(tmp_path_factory.mktemp("network"), 6, 1, "under", ~Conditions.IDEAL) as network:
+        yield network
+
+
+def test_the_consensus_and_the_descriptors_carry_the_conditions(network):
+    view = network.view()
+    assert view.consensus.params["cc_cwnd_max"] == plan.WINDOW_CELLS
+    assert len(view.relays) == 3 + 6
+    assert len({view.relays[relay].status.address for relay in network.truth}) == 6 - 2
+    for host in network.targets:
+        relay = view.relays[host.fingerprint]
+        assert relay.status.weight == 1000 * host.node.first_weight
+        assert relay.descriptor.advertised == (host.node.rate_limit or 2**30)
+
+
+def test_a_probe_is_held_by_its_window_while_users_come_and_go(network, tmp_path, monkeypatch):
+    fastest, users_had, votes = network.targets[-1], network.users.received, network.bandwidth_file.read_text()
+    with Service(network.scanner_config(PathsConfig(tmp_path))) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: [fastest.fingerprint])
+        pairs = [record for record in service.scan_epoch() if record.type == "pair"]
+        network.publish(service.bandwidth_file())
+    assert pairs and all(pair.m1 < fastest.node.capacity / 5 for pair in pairs)
+    assert network.bandwidth_file.read_text() == votes
+    wait_until(lambda: network.users.received > users_had + 1e6)
