@@ -1,4 +1,4 @@
-"""One scanner on one private network, for against_sbws. Each needs a process, for a namespace of its own."""
+"""Runs one trial in closed loop, and scores each pass against the truth."""
 
 import sys
 
@@ -9,155 +9,111 @@ if __name__ == "__main__" and not isolate():
 
 import contextlib
 import json
-import os
 import shutil
-import subprocess
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
+from benchmarks.scanners import DiProber, Pass, Sbws
+from benchmarks.trials import RESULT, Trial
+from diprober.demo import write_truth
+from estimator.errors import DiProberError
+from estimator.formats.files import write_atomically
+from estimator.pairs import CLASS_NAMES
 from estimator.positions import bandwidth_weights, position_probabilities
-from prober.config import PathsConfig
-from prober.programs import find_program
-from prober.service import Service
-from sim.testnet.network import SLOTS, PrivateNetwork
-from sim.testnet.nodes import network_lines
+from sim.flow.results import Snapshot
+from sim.testnet.conditions import parse_conditions
+from sim.testnet.network import PrivateNetwork
 from sim.testnet.traffic import draw_paths
 
 _CLIENT_DRAWS = 6
-
-
-class DiProber:
-    def __init__(self, network: PrivateNetwork, folder: Path, stack: contextlib.ExitStack) -> None:
-        self._service = stack.enter_context(Service(network.scanner_config(PathsConfig(folder / "scanner"))))
-        self.measured, self.seconds, self.received = 0, 0.0, 0
-
-    def one_pass(self) -> dict[str, float]:
-        started = time.monotonic()
-        records = self._service.scan_epoch()
-        self.seconds += time.monotonic() - started
-        self.measured += sum(record.type == "pair" for record in records)
-        self.received += sum(record.received for record in records)
-        return _voted(self._service.bandwidth_file())
-
-
-class Sbws:
-    """Its start-up is not timed, and only the downloads that it keeps are counted: both favour it."""
-
-    def __init__(self, network: PrivateNetwork, folder: Path, packages: Path) -> None:
-        self._home = folder / "sbws"
-        lines = "".join(f"\n    {line}" for line in network_lines(network.hosts))
-        self._ini = folder / "sbws.ini"
-        self._ini.write_text(
-            f"[paths]\nsbws_home = {self._home}\n"
-            f"[scanner]\nnickname = benchmark\ncountry = ZZ\nmeasurement_threads = {SLOTS}\n"
-            f"[destinations]\nlocal = on\n[destinations.local]\nurl = {network.destination.url}\ncountry = ZZ\n"
-            f"[tor]\nextra_lines ={lines}\n[logging]\nto_file = no\nlevel = debug\nto_stdout_level = debug\n"
-            "format = %(created)f %(message)s\n"
-        )
-        library = folder / "library"
-        library.mkdir()
-        for package in (packages / "usr/lib/python3/dist-packages").glob("sbws*"):
-            (library / package.name).symlink_to(package)
-        self._environment = os.environ | {
-            "PYTHONPATH": str(library),
-            "PATH": f"{Path(find_program('tor')).parent}{os.pathsep}{os.environ['PATH']}",
-            "SBWS_SKIP": ",".join(host.fingerprint for host in network.hosts if not host.node.link_rate),
-        }
-        self.measured, self.seconds, self.received = 0, 0.0, 0
-
-    def one_pass(self) -> dict[str, float]:
-        said = self._run("scanner")  # On a test network it stops after one pass.
-        started = next(float(line.split()[0]) for line in said.splitlines() if "Measuring " in line)
-        results = [
-            json.loads(line) for file in self._home.glob("datadir/*.txt") for line in file.read_text().splitlines()
-        ]
-        successes = [result for result in results if result["type"] == "success"]
-        self.seconds += max(result["time"] for result in results) - started
-        self.measured = len(successes)
-        self.received = sum(download["amount"] for result in successes for download in result["downloads"])
-        self._run("generate", "--torflow-bw-margin", "1", "--min-num", "1", "--secs-away", "0")
-        # Its 60% rule counts the helpers and authorities, which DiProber's leaves out; so it is waived.
-        return _voted((self._home / "v3bw" / "latest.v3bw").read_text())
-
-    def _run(self, *arguments: str) -> str:
-        command = [
-            sys.executable,
-            str(Path(__file__).with_name("run_sbws.py")),
-            "-c",
-            str(self._ini),
-            *arguments,
-        ]
-        result = subprocess.run(command, env=self._environment, capture_output=True, text=True, timeout=1200)
-        self._ini.with_name(f"{arguments[0]}.log").write_text(result.stdout + result.stderr)
-        result.check_returncode()
-        return result.stdout + result.stderr
-
-
-def _voted(text: str) -> dict[str, float]:
-    rows = [dict(word.split("=", 1) for word in line.split()) for line in text.splitlines() if "node_id=" in line]
-    return {row["node_id"][1:]: float(row["bw"]) for row in rows}
+_LEAST_WEIGHT = 1000.0
+_OBSERVING_SECONDS = 20
 
 
 def _start_flows(network: PrivateNetwork, weights: Mapping[str, float], rng: np.random.Generator) -> None:
     """Over the targets alone, so that the helpers' weights do not matter to the clients."""
-    weight = np.array([weights.get(relay, 1.0) for relay in network.truth])
+    weight = np.array([weights.get(relay, _LEAST_WEIGHT) for relay in network.truth])
     is_guard, is_exit = (np.array([host.node.role == role for host in network.targets]) for role in ("guard", "exit"))
     p = position_probabilities(weight, is_guard, is_exit, bandwidth_weights(weight, is_guard, is_exit))
     network.start_flows(draw_paths(list(network.truth), p, rng.poisson(network.true_load().clients or 0), rng))
 
 
-def _publish(network: PrivateNetwork, weights: Mapping[str, float], fast_helpers: bool) -> None:
-    """sbws finds its helpers by their weight, so for it they get the high one that they deserve."""
-    voted = {relay: weights.get(relay, 1.0) for relay in network.truth}
-    if fast_helpers:
+def _vote(network: PrivateNetwork, weights: Mapping[str, float], scanner: DiProber | Sbws) -> None:
+    voted = {relay: weights.get(relay, _LEAST_WEIGHT) for relay in network.truth}
+    if isinstance(scanner, Sbws):  # It finds its helpers by their weight, so they get the high one that they deserve.
         voted |= {host.fingerprint: 10 * max(voted.values()) for host in network.hosts if host.node.role == "helper"}
     network.renew_descriptors()
-    network.publish(f"{int(time.time())}\n" + "".join(f"node_id=${relay} bw={bw:.0f}\n" for relay, bw in voted.items()))
+    lines = "".join(f"node_id=${relay} bw={weight / 1000:.0f}\n" for relay, weight in voted.items())
+    network.vote(f"{int(time.time())}\n{lines}", None if isinstance(scanner, Sbws) else scanner.service.tors.network)
 
 
 def _client_rates(network: PrivateNetwork, weights: Mapping[str, float]) -> list[float]:
     rates: list[float] = []
     for draw in range(_CLIENT_DRAWS if network.load != "idle" else 0):
         _start_flows(network, weights, np.random.default_rng(draw))
-        time.sleep(2)
-        before = [flow.received for flow in network.traffic.flows]
-        time.sleep(4)
-        rates += [(flow.received - earlier) / 4 for flow, earlier in zip(network.traffic.flows, before, strict=True)]
+        rates += network.traffic.rates(warm_up=2, seconds=4)
     return [float(np.mean(rates)), float(np.percentile(rates, 10))] if rates else []
 
 
-def compare(tool: str, load: Any, seed: int, epochs: int, folder: Path, packages: Path) -> None:
+def score(found: Pass, truth: Mapping[str, float], roles: list[str]) -> dict[str, Any]:
+    """A relay without an estimate counts as wholly wrong."""
+    estimate, true = np.array([(found.estimates.get(relay, 0.0), rate) for relay, rate in truth.items()]).T
+    classes = np.array([CLASS_NAMES.index(role) for role in roles])
+    covered = [low <= truth[relay] <= high for relay, (low, high) in found.intervals.items()]
+    return {
+        "error": float(np.abs(estimate / true - 1).mean()),
+        "share_error": float(np.abs(estimate / estimate.sum() / (true / true.sum()) - 1).mean()),
+        "misplaced": Snapshot(list(truth), np.arange(len(truth)), classes, true, estimate).misplaced(),
+        "lowest_ratio": float((estimate / true).min()),
+        "coverage": float(sum(covered) / len(truth)) if covered else None,
+        "relays": found.relays,
+        "seconds": found.seconds,
+        "bytes": found.received,
+    }
+
+
+def run(trial: Trial, folder: Path, packages: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
-    with PrivateNetwork(folder / "nodes", seed=seed, load=load) as network, contextlib.ExitStack() as stack:
-        scanner = Sbws(network, folder, packages) if tool == "sbws" else DiProber(network, folder, stack)
-        weights, rng = dict.fromkeys(network.truth, 1000.0), np.random.default_rng(seed)
-        errors = []
-        for _ in range(epochs):
-            _publish(network, weights, tool == "sbws")
-            _start_flows(network, weights, rng)
-            weights = scanner.one_pass()
-            estimated, true = np.array([(weights.get(r, 1.0), rate) for r, rate in network.truth.items()]).T
-            errors.append(np.abs(estimated / estimated.sum() / (true / true.sum()) - 1).mean())
+    conditions = parse_conditions(trial.conditions)
+    network = PrivateNetwork(folder / "nodes", trial.relays, trial.seed, trial.load, conditions)
+    with network, contextlib.ExitStack() as stack:
+        write_truth(network, folder / "truth.csv")
+        scanner = Sbws(network, folder, packages) if trial.tool == "sbws" else DiProber(network, folder, stack)
+        weights = {host.fingerprint: 1000.0 * host.node.first_weight for host in network.targets}
+        if network.users:  # sbws scales what the relays have observed, so they must have seen their users.
+            time.sleep(_OBSERVING_SECONDS)
+        rng, passes, started = np.random.default_rng(trial.seed), [], time.monotonic()
+        users_had = network.users.received if network.users else 0
+        psutil.cpu_percent()
+        for number in range(1, trial.passes + 1):
+            _vote(network, weights, scanner)
+            if not network.users:
+                _start_flows(network, weights, rng)
+            found = scanner.one_pass()
+            weights = weights if network.is_steady else found.weights
+            passes.append(score(found, network.truth, [host.node.role for host in network.targets]))
+            print(f"  pass {number}: {found.seconds:.0f} s, mean error {passes[-1]['error']:.1%}", file=sys.stderr)
+        measured, line = max(sum(each["relays"] for each in passes), 1), network.machines.delay_line
+        carried = ((network.users.received if network.users else 0) - users_had) / (time.monotonic() - started)
         result = {
-            "share_errors": errors,
-            "relays_an_hour": 3600 * scanner.measured / scanner.seconds,
-            "seconds": SLOTS * scanner.seconds / scanner.measured,
-            "bytes": scanner.received / scanner.measured,
-            "clients": _client_rates(network, weights),
+            "passes": passes,
+            "seconds": sum(each["seconds"] for each in passes) / measured,
+            "bytes": sum(each["bytes"] for each in passes) / measured,
+            "cpu": psutil.cpu_percent() / 100,
+            "late_packets": line.counts().troubled_share if line else None,
+            "utilisation": 3 * carried / sum(network.truth.values()) if network.users else None,
+            "clients": _client_rates(network, weights) if trial.times_clients else [],
         }
-    (folder / "result.json").write_text(json.dumps(result))
+    write_atomically(folder / RESULT, json.dumps(result, indent=2))
 
 
 if __name__ == "__main__":
-    compare(
-        sys.argv[1],
-        sys.argv[2],
-        int(sys.argv[3]),
-        int(sys.argv[4]),
-        Path(sys.argv[5]).resolve(),
-        Path(sys.argv[6]),
-    )
+    try:
+        run(Trial(**json.loads(sys.argv[1])), Path(sys.argv[2]), Path(sys.argv[3]))
+    except DiProberError as error:
+        sys.exit(f"error: {error}")

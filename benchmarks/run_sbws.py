@@ -1,4 +1,4 @@
-"""Runs Debian's sbws with one change: like DiProber, it skips the unshaped relays (SBWS_SKIP)."""
+"""Runs Debian's sbws with one change: like DiProber, it skips the authorities and dedicated helpers (SBWS_SKIP)."""
 
 import os
 from collections.abc import Iterator

@@ -1,0 +1,106 @@
+"""DiProber and the real sbws behind one interface, for benchmarks on the private network."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from estimator.formats.bandwidth_reader import parse_bandwidth_file, read_bandwidth_file
+from estimator.formats.problems import Problems
+from prober.config import PathsConfig
+from prober.programs import find_program
+from prober.service import Service
+from sim.testnet.network import SLOTS, PrivateNetwork
+from sim.testnet.nodes import network_lines
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What a scanner believes after a pass, in bytes/s, and what that pass took."""
+
+    weights: dict[str, float]
+    estimates: dict[str, float]
+    relays: int
+    """Those that it measured, each counted once."""
+    seconds: float
+    received: int
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+class DiProber:
+    def __init__(self, network: PrivateNetwork, folder: Path, stack: contextlib.ExitStack) -> None:
+        paths = PathsConfig(folder / "scanner", folder / "log")
+        self.service = stack.enter_context(Service(network.scanner_config(paths)))
+
+    def one_pass(self) -> Pass:
+        started = time.time()
+        records, found = self.service.scan_epoch(), self.service.estimates
+        bounds = [] if found.low is None or found.high is None else zip(found.low, found.high, strict=True)
+        return Pass(
+            parse_bandwidth_file(self.service.bandwidth_file(), "DiProber's file", Problems(strict=True)).weights,
+            found.as_dict(),
+            len({record.fingerprint for record in records if record.type == "pair"}),
+            max(record.time for record in records) - started,
+            sum(record.received for record in records),
+            dict(zip(found.fingerprints, bounds, strict=False)),
+        )
+
+
+class Sbws:
+    """Its start-up is not timed, and only the downloads that it keeps are counted: both favour it."""
+
+    def __init__(self, network: PrivateNetwork, folder: Path, packages: Path) -> None:
+        self._home = folder / "sbws"
+        lines = "".join(f"\n    {line}" for line in network_lines(network.hosts))
+        self._ini = folder / "sbws.ini"
+        self._ini.write_text(
+            f"[paths]\nsbws_home = {self._home}\n"
+            f"[scanner]\nnickname = benchmark\ncountry = ZZ\nmeasurement_threads = {SLOTS}\n"
+            f"[destinations]\nlocal = on\n[destinations.local]\nurl = {network.destination.url}\ncountry = ZZ\n"
+            f"[tor]\nextra_lines ={lines}\n[logging]\nto_file = no\nlevel = debug\nto_stdout_level = debug\n"
+            "format = %(created)f %(message)s\n"
+        )
+        library = folder / "library"
+        library.mkdir()
+        for package in (packages / "usr/lib/python3/dist-packages").glob("sbws*"):
+            (library / package.name).symlink_to(package)
+        self._environment = os.environ | {
+            "PYTHONPATH": str(library),
+            "PATH": f"{Path(find_program('tor')).parent}{os.pathsep}{os.environ['PATH']}",
+            "SBWS_SKIP": ",".join(host.fingerprint for host in network.hosts if not host.node.is_target),
+        }
+
+    def one_pass(self) -> Pass:
+        said = self._run("scanner")  # On a test network it stops after one pass.
+        started = next(float(line.split()[0]) for line in said.splitlines() if "Measuring " in line)
+        results = [
+            json.loads(line) for file in self._home.glob("datadir/*.txt") for line in file.read_text().splitlines()
+        ]
+        successes = [result for result in results if result["type"] == "success" and result["time"] > started]
+        self._run("generate", "--torflow-bw-margin", "1", "--min-num", "1", "--secs-away", "0")
+        # Its 60% rule counts the helpers and authorities, which DiProber's leaves out; so it is waived.
+        weights = read_bandwidth_file(self._home / "v3bw" / "latest.v3bw", Problems(strict=True)).weights
+        return Pass(
+            weights,
+            weights,
+            len({result["fingerprint"] for result in successes}),
+            max(result["time"] for result in results) - started,
+            sum(download["amount"] for result in successes for download in result["downloads"]),
+        )
+
+    def _run(self, *arguments: str) -> str:
+        command = [
+            sys.executable,
+            str(Path(__file__).with_name("run_sbws.py")),
+            "-c",
+            str(self._ini),
+            *arguments,
+        ]
+        result = subprocess.run(command, env=self._environment, capture_output=True, text=True, timeout=3600)
+        self._ini.with_name(f"{arguments[0]}.log").write_text(result.stdout + result.stderr)
+        result.check_returncode()
+        return result.stdout + result.stderr
