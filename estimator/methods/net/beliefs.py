@@ -133,4 +133,5 @@ def _quantile(weight: Floats, mean: Floats, width: Floats, level: float) -> Floa
         middle = (below + above) / 2
         is_low = (weight * ndtr((middle[:, None] - mean) / width)).sum(axis=1) < level
         below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
-    return (below + above) / 2
+    quantile: Floats = (below + above) / 2
+    return quantile
