@@ -2,23 +2,37 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -p no:cacheprovider
 
-.PHONY: demo test test-units test-measuring test-faults lint setup
+GROUPS := test-units test-demo test-measuring test-faults test-internet
+SIMULATING := $(wildcard tests/test_allocation.py tests/test_*simulat*.py tests/test_*method*.py)
+
+.PHONY: demo test $(GROUPS) test-simulating test-parts lint setup
 
 demo: setup
 	$(BIN)/diprober demo
 
 # The tests against real tor mostly wait, so they run beside the others, which give way to them.
+# The inner loops are compiled first, or each group would do so itself.
 test: setup
-	@$(MAKE) --no-print-directory --keep-going --jobs=3 --output-sync=target test-units test-measuring test-faults
+	@$(BIN)/diprober simulate --set scale=0.01 --epochs 1 --method actual >/dev/null 2>&1 & \
+		$(BIN)/diprober estimate tests/fixtures/log-v1.jsonl >/dev/null 2>&1; wait
+	@$(MAKE) --no-print-directory --keep-going --jobs --output-sync=target $(GROUPS)
 
-test-units:
-	nice $(PYTEST) --ignore tests/real_tor
+test-units: test-simulating test-parts
+
+test-simulating:
+	nice -n 5 $(PYTEST) $(SIMULATING)
+
+test-parts:
+	nice -n 5 $(PYTEST) --ignore tests/real_tor $(addprefix --ignore ,$(SIMULATING))
+
+test-demo:
+	$(PYTEST) tests/real_tor/test_demo.py
+
+test-faults test-internet:
+	nice -n 5 $(PYTEST) tests/real_tor/$(subst -,_,$@).py
 
 test-measuring:
-	$(PYTEST) tests/real_tor --ignore tests/real_tor/test_faults.py
-
-test-faults:
-	$(PYTEST) tests/real_tor/test_faults.py
+	$(PYTEST) tests/real_tor $(foreach name,demo faults internet,--ignore tests/real_tor/test_$(name).py)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

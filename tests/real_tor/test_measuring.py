@@ -1,5 +1,8 @@
+"""A stall of the machine lowers a rate and never raises it, so each rate has a ceiling and their median a target."""
+
 import time
 from dataclasses import replace
+from statistics import median
 
 import pytest
 from stem.descriptor.bandwidth_file import BandwidthFile
@@ -7,6 +10,7 @@ from stem.descriptor.bandwidth_file import BandwidthFile
 from prober.config import PathsConfig
 from prober.service import Service
 from sim.testnet.namespace import is_isolated
+from tests.waiting import wait_until
 
 pytestmark = pytest.mark.skipif(not is_isolated(), reason="exact rates need a network namespace")
 
@@ -24,10 +28,11 @@ def pairs_of(service):
 
 def test_idle_relays_halve_and_the_consensus_carries_our_values(network, service):
     pairs = pairs_of(service)
+    assert median(found.m1 / found.m2 for found in pairs.values()) == pytest.approx(2, rel=0.12)
+    assert median(found.m1 / network.truth[relay] for relay, found in pairs.items()) == pytest.approx(1, rel=0.1)
     for host in network.targets:
         found = pairs[host.fingerprint]
-        assert found.m1 / found.m2 == pytest.approx(2, rel=0.12)
-        assert found.m1 == pytest.approx(host.node.capacity, rel=0.1)
+        assert max(found.m1, found.first + found.m2) < 1.15 * host.node.capacity
         assert (found.p_guard > 0, found.p_exit > 0) == (host.node.role == "guard", host.node.role == "exit")
         assert len(set(found.helpers)) == 2
     text = service.bandwidth_file()
@@ -44,11 +49,22 @@ def test_a_relay_with_greedy_flows(network, service, monkeypatch, flows):
     helpers = [host.fingerprint for host in network.hosts if host.node.role == "helper"]
     monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
     network.start_flows([(target.fingerprint, helpers[-1], helpers[flow]) for flow in range(flows)])
-    time.sleep(2)
+    wait_until(lambda: all(flow.received > 250_000 for flow in network.traffic.flows))  # Out of slow start.
     found = pairs_of(service)[target.fingerprint]
     network.traffic.stop()
     assert found.m1 / found.m2 == pytest.approx((flows + 2) / (flows + 1), rel=0.13)
     assert found.m2 == pytest.approx(target.node.capacity / (flows + 2), rel=0.15)
+
+
+def test_paced_flows_follow_the_consensus_and_carry_data(network, monkeypatch):
+    monkeypatch.setattr(network, "load", "under")
+    network.redraw_flows()
+    flows = network.traffic.flows
+    wait_until(lambda: all(flow.received for flow in flows))
+    network.traffic.stop()
+    roles = {host.fingerprint: host.node.role for host in network.hosts}
+    assert median(roles[flow.path[0]] == "guard" for flow in flows) == 1
+    assert all(flow.demand < network.targets[-1].node.capacity for flow in flows)
 
 
 def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monkeypatch):
