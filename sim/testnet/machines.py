@@ -65,7 +65,7 @@ class Machines:
 def _warn_if_overworked(counts: Counts) -> None:
     if counts.troubled_share > _TOLERABLE_TROUBLE:
         logger.warning(
-            "%.0f%% of the packets were delayed too long or lost, so this machine's CPU limited the network. "
+            "%.0f%% of the packets were late or lost, so this machine's CPU may have limited the network. "
             "Stop other work, or use fewer --relays",
             100 * counts.troubled_share,
         )

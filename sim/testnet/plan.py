@@ -17,7 +17,7 @@ CLASSES: tuple[Role, ...] = ("guard", "middle", "exit")
 # records, SENDMEs and the ACKs for the same data coming in take on the way out.
 FRAMING = 0.89
 # Payload over RelayBandwidthRate, as `python -m benchmarks.flood` found it on idle relays.
-BUCKET_YIELD = 0.78
+BUCKET_YIELD = 0.77
 MIN_RELAYS, MAX_RELAYS = 6, 60
 SLOWEST, FASTEST = 250e3, 3000e3
 
