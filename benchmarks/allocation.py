@@ -43,6 +43,8 @@ def main() -> None:
         epoch, tenfold = epoch_time(small), epoch_time(large)
         rows.append([f"An epoch, {small.load}", f"{epoch:.3f} s", f"{epoch / choice:.2f} of choice", "0.35"])
         rows.append([f"Ten times the size, {small.load}", f"{tenfold:.3f} s", f"{tenfold / epoch:.1f} times", "15"])
+    wide = epoch_time(Scenario(load="under", demand="lognormal", circuit_limit=7e6, probe_width=16))
+    rows.append(["An epoch, 16 limited circuits a probe", f"{wide:.3f} s", f"{wide / choice:.2f} of choice", ""])
     rows.append(["Peak memory", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB", "", "2"])
     flows, no_probes = Clients(Scenario(), 1).arrive(p, 0, rng), np.zeros((len(p), 2))
     compiled = best_time(lambda: fair_levels(flows, relays.capacity, no_probes))

@@ -121,7 +121,7 @@ def read_scenario_keys(path: Path) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if network not in GENERATED_NETWORKS:
-        network = str(path.parent / os.path.expanduser(network))
+        network = os.path.join(path.parent, os.path.expanduser(network))  # Unlike Path, keeps the dot of ./public.
     return {normal_key(key): value for key, value in values.items()} | {"network": network}
 
 
