@@ -13,9 +13,9 @@ import numpy as np
 from benchmarks import mock_tor
 from estimator.formats.files import read_document
 from estimator.formats.log_writer import LogWriter
-from prober.config import Config, DestinationConfig, PathsConfig, ScannerConfig
-from prober.helpers import HelperPool
-from prober.service import Service
+from prober.measuring.path_selection import HelperPool
+from prober.service.main_loop import Service
+from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig
 
 _DAYS = 6
 

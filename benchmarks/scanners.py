@@ -11,9 +11,9 @@ from pathlib import Path
 
 from estimator.formats.bandwidth_reader import parse_bandwidth_file, read_bandwidth_file
 from estimator.formats.problems import Problems
-from prober.config import PathsConfig
-from prober.programs import find_program
-from prober.service import Service
+from prober.service.main_loop import Service
+from prober.settings.config import PathsConfig
+from prober.tor.programs import find_program
 from sim.testnet.network import SLOTS, PrivateNetwork
 from sim.testnet.nodes import network_lines
 

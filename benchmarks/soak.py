@@ -21,7 +21,7 @@ from stem.control import Controller
 from diprober.held_network import config_text
 from diprober.tables import aligned
 from estimator.formats.inputs import load_measurements
-from prober.config import PathsConfig, TorConfig
+from prober.settings.config import PathsConfig, TorConfig
 from sim.testnet.network import PrivateNetwork
 
 _PERIODS = 6

@@ -17,10 +17,10 @@ from estimator.formats.table import csv_text
 from estimator.formats.values import format_rate
 from estimator.interface import Load
 from estimator.methods.names import SELF_CALIBRATING
-from prober.config import EstimatorConfig, PathsConfig
-from prober.lock import locked
-from prober.programs import find_program
-from prober.service import Service
+from prober.service.lock import locked
+from prober.service.main_loop import Service
+from prober.settings.config import EstimatorConfig, PathsConfig
+from prober.tor.programs import find_program
 from sim.testnet.closed_loop import run_epochs
 from sim.testnet.conditions import Conditions
 from sim.testnet.load import LoadName

@@ -7,8 +7,8 @@ from pathlib import Path
 from diprober.demo import write_truth
 from estimator.formats.files import write_atomically
 from estimator.formats.publishing import LATEST
-from prober.config import Config, PathsConfig
-from prober.lock import locked
+from prober.service.lock import locked
+from prober.settings.config import Config, PathsConfig
 from sim.testnet import background
 from sim.testnet.conditions import Conditions
 from sim.testnet.load import LoadName

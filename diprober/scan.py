@@ -9,13 +9,13 @@ from pathlib import Path
 from diprober.demo import show_record
 from estimator.errors import InputError
 from estimator.formats.record import Record
-from prober.chutney import chutney_config
-from prober.config import Config, DestinationConfig
-from prober.config_file import read_config
-from prober.guard import refuse_public_torrc
-from prober.metrics import Metrics
-from prober.server import DestinationServer, serving
-from prober.service import NO_DESTINATION, Service
+from prober.measuring.destination_server import DestinationServer, serving
+from prober.service.main_loop import NO_DESTINATION, Service
+from prober.service.metrics import Metrics
+from prober.settings.chutney import chutney_config
+from prober.settings.config import Config, DestinationConfig
+from prober.settings.config_file import read_config
+from prober.tor.private_only import refuse_public_torrc
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from estimator.formats.inputs import load_measurements
 from estimator.formats.ledger import RECENT_DAYS, Ledger
 from estimator.formats.log_writer import log_files
 from estimator.formats.publishing import timestamp_of
-from prober.health import Health, assess
-from prober.lock import is_locked
+from prober.service.health import Health, assess
+from prober.service.lock import is_locked
 
 
 def check_health(log: Path, bandwidth_file: Path | None, max_age: float, hosts: int) -> Health:

@@ -1,6 +1,10 @@
-"""Why a measurement failed."""
+"""Why a measurement did not finish."""
 
 from estimator.formats.record import Blame
+
+
+class Cancelled(Exception):
+    """The scanner is stopping."""
 
 
 class ProbeFailure(Exception):

@@ -10,8 +10,8 @@ import pytest
 from estimator.formats.consensus import parse_consensus
 from estimator.formats.record import Record
 from estimator.formats.times import format_time
-from prober.descriptors import Descriptor
-from prober.network import Network
+from prober.tor.descriptors import Descriptor
+from prober.tor.directory import Network
 from sim.testnet.namespace import is_isolated
 from sim.testnet.wiring import TUN
 

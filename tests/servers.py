@@ -2,7 +2,7 @@
 
 import time
 
-from prober.server import FileHandler
+from prober.measuring.destination_server import FileHandler
 
 
 class FaultyHandler(FileHandler):

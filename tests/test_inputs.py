@@ -18,8 +18,8 @@ from estimator.formats.numbers import parse_number
 from estimator.formats.problems import Problems
 from estimator.formats.times import parse_time
 from estimator.formats.values import parse_bytes
-from prober.config_file import read_config
-from prober.descriptors import parse_descriptor
+from prober.settings.config_file import read_config
+from prober.tor.descriptors import parse_descriptor
 from sim.flow.networks import load_relays
 from sim.flow.scenario import read_scenario
 from tests.samples import FIXTURES, consensus_text, fingerprint, pair

@@ -18,7 +18,7 @@ from benchmarks.one_tool import score
 from benchmarks.scanners import Pass
 from benchmarks.trials import RESULT, Trial, result_of
 from estimator.errors import DiProberError, InputError
-from prober.programs import find_program
+from prober.tor.programs import find_program
 from sim.testnet import plan, wiring
 from sim.testnet.conditions import Conditions, parse_conditions
 from sim.testnet.machines import SCANNER, WEB, Machines

@@ -10,15 +10,15 @@ import trustme
 from hypothesis import given
 from hypothesis import strategies as st
 
-from prober.config import DestinationConfig, ScannerConfig
-from prober.descriptors import Descriptor, parse_descriptor
-from prober.destinations import Destinations, check_directly
-from prober.download import Download
-from prober.helpers import HelperPool, NoHelperError
-from prober.priority import Priority, is_ours
-from prober.server import FILE_BYTES, DestinationServer, serving
-from prober.steady import Patience, Trace, read_phase
-from prober.throttle import CircuitPacer, Meter
+from prober.measuring.destination_server import FILE_BYTES, DestinationServer, serving
+from prober.measuring.destinations import Destinations, check_directly
+from prober.measuring.download import Download
+from prober.measuring.path_selection import HelperPool, NoHelperError
+from prober.measuring.steady_state import Patience, Trace, read_phase
+from prober.measuring.throttle import CircuitPacer, Meter
+from prober.service.priority import Priority, is_ours
+from prober.settings.config import DestinationConfig, ScannerConfig
+from prober.tor.descriptors import Descriptor, parse_descriptor
 from tests.samples import fingerprint, network_of
 from tests.servers import FaultyHandler
 from tests.waiting import wait_until

@@ -9,15 +9,15 @@ import pytest
 
 from benchmarks import mock_tor
 from estimator.errors import InputError
-from prober import scanner
-from prober.chutney import chutney_config
-from prober.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
-from prober.config_file import read_config
-from prober.dual_probe import DualProbe, PairReading
 from prober.failures import ProbeFailure
-from prober.guard import refuse_public_torrc
-from prober.programs import find_program
-from prober.service import Service
+from prober.measuring.dual_probe import DualProbe, PairReading
+from prober.service import scanner
+from prober.service.main_loop import Service
+from prober.settings.chutney import chutney_config
+from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
+from prober.settings.config_file import read_config
+from prober.tor.private_only import refuse_public_torrc
+from prober.tor.programs import find_program
 from tests.samples import FIXTURES, ROOT, consensus_text, fingerprint
 
 PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40

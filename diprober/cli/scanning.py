@@ -99,7 +99,7 @@ def serve(
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
 ) -> None:
     """Serve the large file that probes download. sbws can use it too."""
-    from prober.server import DestinationServer
+    from prober.measuring.destination_server import DestinationServer
 
     with DestinationServer(host, port) as server, contextlib.suppress(KeyboardInterrupt):
         logger.info("Serving %s", server.url)

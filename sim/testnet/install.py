@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from estimator.errors import DiProberError
-from prober.programs import PACKAGES, MissingProgramError, find_program, tools_folder
+from prober.tor.programs import PACKAGES, MissingProgramError, find_program, tools_folder
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from estimator.errors import DiProberError
-from prober.programs import find_program
+from prober.tor.programs import find_program
 from sim.testnet.shaping import MTU, shaping_commands
 
 _CLONE_NEWUSER, _CLONE_NEWNET = 0x10000000, 0x40000000

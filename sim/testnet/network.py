@@ -18,11 +18,11 @@ from estimator.formats.bandwidth_reader import parse_bandwidth_file
 from estimator.formats.files import write_atomically
 from estimator.formats.problems import Problems
 from estimator.interface import Load
-from prober.client import TorClient
-from prober.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
-from prober.network import Directory, Network
-from prober.server import DestinationServer, serving
-from prober.tor_process import TorProcess
+from prober.measuring.destination_server import DestinationServer, serving
+from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
+from prober.tor.client import TorClient
+from prober.tor.directory import Directory, Network
+from prober.tor.process import TorProcess
 from sim.testnet import namespace
 from sim.testnet.conditions import Conditions
 from sim.testnet.load import DEMAND_SPREAD, LoadName, offered_load

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from estimator.errors import DiProberError
-from prober.programs import find_program
-from prober.tor_process import torrc_string, write_torrc
+from prober.tor.process import torrc_string, write_torrc
+from prober.tor.programs import find_program
 from sim.testnet.conditions import Conditions
 from sim.testnet.plan import WINDOW_CELLS, Node
 

@@ -15,8 +15,8 @@ import numpy as np
 import socks
 
 from estimator.arrays import Floats
-from prober.client import Circuit, TorClient
 from prober.failures import ProbeFailure
+from prober.tor.client import Circuit, TorClient
 from sim.testnet.namespace import Site
 
 logger = logging.getLogger(__name__)

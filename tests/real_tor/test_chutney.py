@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from prober.programs import find_program
+from prober.tor.programs import find_program
 from sim.testnet.namespace import is_isolated
 
 pytestmark = pytest.mark.skipif(

@@ -13,10 +13,10 @@ import pytest
 
 import diprober
 from estimator.formats.log_writer import day_of
-from prober.config import DestinationConfig, PathsConfig
-from prober.dual_probe import DualProbe
-from prober.server import DestinationServer, serving
-from prober.service import Service
+from prober.measuring.destination_server import DestinationServer, serving
+from prober.measuring.dual_probe import DualProbe
+from prober.service.main_loop import Service
+from prober.settings.config import DestinationConfig, PathsConfig
 from sim.testnet.network import PrivateNetwork
 from tests.servers import FaultyHandler
 from tests.waiting import wait_until

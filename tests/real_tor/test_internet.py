@@ -2,8 +2,8 @@
 
 import pytest
 
-from prober.config import PathsConfig
-from prober.service import Service
+from prober.service.main_loop import Service
+from prober.settings.config import PathsConfig
 from sim.testnet import plan
 from sim.testnet.conditions import Conditions
 from sim.testnet.network import PrivateNetwork

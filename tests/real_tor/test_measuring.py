@@ -7,8 +7,8 @@ from statistics import median
 import pytest
 from stem.descriptor.bandwidth_file import BandwidthFile
 
-from prober.config import PathsConfig
-from prober.service import Service
+from prober.service.main_loop import Service
+from prober.settings.config import PathsConfig
 from sim.testnet.namespace import is_isolated
 from tests.waiting import wait_until
 

@@ -16,7 +16,7 @@ from stem.descriptor.bandwidth_file import BandwidthFile
 import diprober
 from diprober.cli.main import main
 from diprober.held_network import config_text
-from prober.config import PathsConfig
+from prober.settings.config import PathsConfig
 from tests.waiting import wait_until
 
 pytestmark = pytest.mark.usefixtures("slow_links")

@@ -21,12 +21,12 @@ from estimator.formats.times import format_time
 from estimator.interface import Load
 from estimator.methods.registry import build_estimator
 from estimator.tracker import Tracker
-from prober.config import Config
-from prober.dual_probe import Cancelled
-from prober.lock import locked
-from prober.priority import measurable
-from prober.scanner import Scanner
-from prober.tor_pair import TorPair
+from prober.failures import Cancelled
+from prober.service.lock import locked
+from prober.service.priority import measurable
+from prober.service.scanner import Scanner
+from prober.settings.config import Config
+from prober.tor.client_pair import TorPair
 
 logger = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from estimator.formats.consensus import Consensus, RouterStatus, parse_consensus
 from estimator.formats.record import Record
-from prober.client import TorClient
-from prober.descriptors import Descriptor, parse_descriptor
+from prober.tor.client import TorClient
+from prober.tor.descriptors import Descriptor, parse_descriptor
 
 
 @dataclass(frozen=True)

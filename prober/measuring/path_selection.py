@@ -6,8 +6,8 @@ import random
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from prober.config import DestinationConfig
-from prober.network import Network, Relay
+from prober.settings.config import DestinationConfig
+from prober.tor.directory import Network, Relay
 
 logger = logging.getLogger(__name__)
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from prober.config import ScannerConfig
-from prober.network import Network, Relay
+from prober.settings.config import ScannerConfig
+from prober.tor.directory import Network, Relay
 
 _MAX_URGENCY = 4.0
 _BOOST_EVERY = 86400.0

@@ -6,12 +6,11 @@ import time
 from pathlib import Path
 
 from estimator.errors import DiProberError, InputError
-from prober.client import TorClient
-from prober.config import Config
-from prober.dual_probe import Cancelled
-from prober.failures import ProbeFailure
-from prober.guard import refuse_public_consensus, refuse_public_torrc
-from prober.network import Directory, Network
+from prober.failures import Cancelled, ProbeFailure
+from prober.settings.config import Config
+from prober.tor.client import TorClient
+from prober.tor.directory import Directory, Network
+from prober.tor.private_only import refuse_public_consensus, refuse_public_torrc
 
 logger = logging.getLogger(__name__)
 

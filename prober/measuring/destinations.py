@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from estimator.formats.values import format_rate
-from prober.config import DestinationConfig
-from prober.download import Download
-from prober.throttle import Meter
+from prober.measuring.download import Download
+from prober.measuring.throttle import Meter
+from prober.settings.config import DestinationConfig
 
 logger = logging.getLogger(__name__)
 

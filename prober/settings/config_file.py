@@ -6,8 +6,8 @@ from pathlib import Path
 from estimator.errors import InputError
 from estimator.formats.settings import build, parse_toml, read_settings_text
 from estimator.methods.names import check_method
-from prober.config import Config
-from prober.sbws_config import translate_sbws_ini
+from prober.settings.config import Config
+from prober.settings.sbws_ini import translate_sbws_ini
 
 _SBWS_SECTION = re.compile(r"^\s*\[\s*(destinations\.[^\]]+|general|diprober)\s*\]", re.MULTILINE | re.IGNORECASE)
 

@@ -13,16 +13,15 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from estimator.formats.record import Record
-from prober.attempt import Attempt, Equipment
-from prober.config import Config
-from prober.destinations import Destination, Destinations
-from prober.dual_probe import Cancelled
-from prober.failures import ProbeFailure
-from prober.helpers import HelperPool, NoHelperError, Route
-from prober.network import Network
-from prober.priority import Priority, is_ours, measurable
-from prober.throttle import CircuitPacer, Meter
-from prober.tor_pair import TorPair
+from prober.failures import Cancelled, ProbeFailure
+from prober.measuring.attempt import Attempt, Equipment
+from prober.measuring.destinations import Destination, Destinations
+from prober.measuring.path_selection import HelperPool, NoHelperError, Route
+from prober.measuring.throttle import CircuitPacer, Meter
+from prober.service.priority import Priority, is_ours, measurable
+from prober.settings.config import Config
+from prober.tor.client_pair import TorPair
+from prober.tor.directory import Network
 
 logger = logging.getLogger(__name__)
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from estimator.formats.record import Record
 from estimator.pairs import AGREEMENT
-from prober.config import ScannerConfig
-from prober.destinations import Destination, Destinations
-from prober.dual_probe import Cancelled, DualProbe, PairReading
-from prober.failures import ProbeFailure
-from prober.helpers import Route
-from prober.throttle import Meter
-from prober.tor_pair import TorPair
+from prober.failures import Cancelled, ProbeFailure
+from prober.measuring.destinations import Destination, Destinations
+from prober.measuring.dual_probe import DualProbe, PairReading
+from prober.measuring.path_selection import Route
+from prober.measuring.throttle import Meter
+from prober.settings.config import ScannerConfig
+from prober.tor.client_pair import TorPair
 
 logger = logging.getLogger(__name__)
 

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from prober.client import Circuit, TorClient
-from prober.config import DestinationConfig, ScannerConfig
-from prober.download import Download
-from prober.failures import ProbeFailure
-from prober.steady import Patience, Reading, read_phase
-from prober.throttle import Meter
+from prober.failures import Cancelled, ProbeFailure
+from prober.measuring.download import Download
+from prober.measuring.steady_state import Patience, Reading, read_phase
+from prober.measuring.throttle import Meter
+from prober.settings.config import DestinationConfig, ScannerConfig
+from prober.tor.client import Circuit, TorClient
 
 _TICK = 0.1
 # Below this a transfer has stalled: the slowest relays on the network give a probe more.
@@ -29,10 +29,6 @@ class PairReading:
     scanner_rate: float
     """All of the scanner's probes together, in the busier phase."""
     throttled: bool
-
-
-class Cancelled(Exception):
-    """The scanner is stopping."""
 
 
 class DualProbe:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from estimator.errors import InputError
 from estimator.formats.files import read_document
-from prober.config import Config, PathsConfig, ScannerConfig, TorConfig
+from prober.settings.config import Config, PathsConfig, ScannerConfig, TorConfig
 
 _NETWORK_OPTIONS = ("dirauthority", "alternatedirauthority", "alternatebridgeauthority")
 

@@ -14,7 +14,7 @@ from prometheus_client import (
 
 from estimator.errors import InputError
 from estimator.formats.record import Record
-from prober.service import Service
+from prober.service.main_loop import Service
 
 
 class Metrics:

@@ -9,10 +9,10 @@ from importlib.metadata import version
 import requests
 import urllib3
 
-from prober.config import DestinationConfig
 from prober.failures import ProbeFailure
-from prober.steady import Trace
-from prober.throttle import Meter
+from prober.measuring.steady_state import Trace
+from prober.measuring.throttle import Meter
+from prober.settings.config import DestinationConfig
 
 _READ_BYTES = 2**18
 _LONGEST_RANGE = 2**30

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from estimator.errors import DiProberError
-from prober.programs import find_program
+from prober.tor.programs import find_program
 
 # The kernel takes the thread that started a child for its parent, and this one lasts as long as the process.
 _PARENT_THREAD = ThreadPoolExecutor(1, "tor-parent")

@@ -16,7 +16,7 @@ from stem.control import Controller
 from stem.socket import ControlSocket
 
 from prober.failures import ProbeFailure
-from prober.tor_process import Surroundings, TorProcess
+from prober.tor.process import Surroundings, TorProcess
 
 _OPTIONS = (
     "SocksPort 127.0.0.1:auto",

@@ -1,0 +1,1 @@
+"""Measures one relay: its paths, its downloads and their rates."""

@@ -1,0 +1,1 @@
+"""Runs the scanner: schedules the relays, publishes, and reports on its health."""

@@ -1,0 +1,1 @@
+"""The scanner's settings, and the files that they are read from."""

@@ -1,0 +1,1 @@
+"""Starts tor clients, drives them, and reads the directory from them."""
