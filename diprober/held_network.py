@@ -9,7 +9,7 @@ from estimator.formats.files import write_atomically
 from estimator.formats.publishing import LATEST
 from prober.service.lock import locked
 from prober.settings.config import Config, PathsConfig
-from sim.testnet import background
+from sim.testnet import detached
 from sim.testnet.conditions import Conditions
 from sim.testnet.load import LoadName
 from sim.testnet.network import PrivateNetwork
@@ -27,7 +27,7 @@ def hold_network(
         write_truth(network, folder / "truth.csv")
         write_atomically(folder / "scanner.toml", config_text(network.scanner_config(PathsConfig(home))))
         network.redraw_flows()
-        background.announce(folder, network.shaped)
+        detached.announce(folder, network.shaped)
         latest, published, drawn_at = folder / home / "v3bw" / LATEST, "", time.monotonic()
         while True:
             time.sleep(1)

@@ -11,7 +11,7 @@ import typer
 from diprober.cli.options import Method, Seed, emit, example
 from estimator.errors import InputError
 from estimator.methods.names import DEFAULT_METHOD, check_method
-from sim.testnet import background, namespace
+from sim.testnet import detached, namespace
 from sim.testnet.conditions import Conditions, parse_conditions
 
 logger = logging.getLogger(__name__)
@@ -93,7 +93,7 @@ def start(
     """Start the network in the background."""
     chosen = parse_conditions(conditions)
     logger.info("Starting the network; its first consensus takes about 25 s")
-    background.start(
+    detached.start(
         folder,
         [f"--load={_or_default(load, chosen)}", f"--relays={relays}", f"--seed={seed}", f"--conditions={chosen}"],
     )
@@ -127,7 +127,7 @@ def _or_default(load: Load | None, conditions: Conditions) -> Load:
 @group.command(epilog=example("testnet run -- diprober scan --config testnet/scanner.toml --epochs 1"))
 def run(command: list[str], folder: Folder = Path("testnet")) -> None:
     """Run a command inside the network's namespace."""
-    inside = background.command_inside(folder, command)
+    inside = detached.command_inside(folder, command)
     try:
         os.execvp(inside[0], inside)
     except OSError as error:
@@ -137,4 +137,4 @@ def run(command: list[str], folder: Folder = Path("testnet")) -> None:
 @group.command(epilog=example("testnet stop"))
 def stop(folder: Folder = Path("testnet")) -> None:
     """Stop the network."""
-    background.stop(folder)
+    detached.stop(folder)
