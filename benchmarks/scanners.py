@@ -9,6 +9,7 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from estimator.errors import DiProberError
 from estimator.formats.bandwidth_reader import parse_bandwidth_file, read_bandwidth_file
 from estimator.formats.problems import Problems
 from prober.service.main_loop import Service
@@ -56,11 +57,13 @@ class Sbws:
     def __init__(self, network: PrivateNetwork, folder: Path, packages: Path) -> None:
         self._home = folder / "sbws"
         lines = "".join(f"\n    {line}" for line in network_lines(network.hosts))
+        # sbws allows plain HTTP only where the URL seems to name 127.0.0.1, which a user name is enough for.
+        url = network.destination.url.replace("//", "//127.0.0.1@")
         self._ini = folder / "sbws.ini"
         self._ini.write_text(
             f"[paths]\nsbws_home = {self._home}\n"
             f"[scanner]\nnickname = benchmark\ncountry = ZZ\nmeasurement_threads = {SLOTS}\n"
-            f"[destinations]\nlocal = on\n[destinations.local]\nurl = {network.destination.url}\ncountry = ZZ\n"
+            f"[destinations]\nlocal = on\n[destinations.local]\nurl = {url}\ncountry = ZZ\n"
             f"[tor]\nextra_lines ={lines}\n[logging]\nto_file = no\nlevel = debug\nto_stdout_level = debug\n"
             "format = %(created)f %(message)s\n"
         )
@@ -101,6 +104,7 @@ class Sbws:
             *arguments,
         ]
         result = subprocess.run(command, env=self._environment, capture_output=True, text=True, timeout=3600)
-        self._ini.with_name(f"{arguments[0]}.log").write_text(result.stdout + result.stderr)
-        result.check_returncode()
+        (log := self._ini.with_name(f"{arguments[0]}.log")).write_text(result.stdout + result.stderr)
+        if result.returncode:
+            raise DiProberError(f"sbws failed; {log} says why.")
         return result.stdout + result.stderr
