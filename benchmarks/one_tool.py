@@ -85,8 +85,9 @@ def run(trial: Trial, folder: Path, packages: Path) -> None:
         write_truth(network, folder / "truth.csv")
         scanner = Sbws(network, folder, packages) if trial.tool == "sbws" else DiProber(network, folder, stack)
         weights = {host.fingerprint: 1000.0 * host.node.first_weight for host in network.targets}
-        if network.users:  # sbws scales what the relays have observed, so they must have seen their users.
+        if network.users and trial.tool == "sbws":  # It scales what relays report, so they must have seen their users.
             time.sleep(_OBSERVING_SECONDS)
+            network.renew_descriptors(wait=True)
         rng, passes, started = np.random.default_rng(trial.seed), [], time.monotonic()
         users_had = network.users.received if network.users else 0
         psutil.cpu_percent()

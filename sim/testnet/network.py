@@ -139,10 +139,13 @@ class PrivateNetwork:
         mean = self.true_load().client_bandwidth or 0 if self.load == "under" else math.inf
         self.traffic.replace([Flow(path, mean * self._rng.uniform(*DEMAND_SPREAD)) for path in paths])
 
-    def renew_descriptors(self) -> None:
-        """Relays otherwise report what they have observed only after hours."""
+    def renew_descriptors(self, wait: bool = False) -> None:
+        """Relays otherwise report what they have observed only after hours. Wait only if all have seen more."""
+        old = {relay: self.view().relays[relay].descriptor for relay in self.truth}
         for process in self.processes.values():
             process.control.sendall(f"SETCONF ContactInfo=none{time.time():.0f}\r\n".encode())
+        if wait:
+            self._await(self._directory, lambda view: all(view.relays[r].descriptor != old[r] for r in old))
 
     def start_relay(self, host: Host) -> None:
         lines = relay_lines(host, self.hosts, self.bandwidth_file, self.shaped, self.conditions)
