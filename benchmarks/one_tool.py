@@ -83,7 +83,7 @@ def run(trial: Trial, folder: Path, packages: Path) -> None:
     network = PrivateNetwork(folder / "nodes", trial.relays, trial.seed, trial.load, conditions)
     with network, contextlib.ExitStack() as stack:
         write_truth(network, folder / "truth.csv")
-        scanner = Sbws(network, folder, packages) if trial.tool == "sbws" else DiProber(network, folder, stack)
+        scanner = Sbws(network, folder, packages, stack) if trial.tool == "sbws" else DiProber(network, folder, stack)
         weights = {host.fingerprint: 1000.0 * host.node.first_weight for host in network.targets}
         if network.users and trial.tool == "sbws":  # It scales what relays report, so they must have seen their users.
             time.sleep(_OBSERVING_SECONDS)

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -54,8 +55,10 @@ class DiProber:
 class Sbws:
     """Its start-up is not timed, and only the downloads that it keeps are counted: both favour it."""
 
-    def __init__(self, network: PrivateNetwork, folder: Path, packages: Path) -> None:
+    def __init__(self, network: PrivateNetwork, folder: Path, packages: Path, stack: contextlib.ExitStack) -> None:
         self._home = folder / "sbws"
+        # A socket's path may have 107 bytes, which a trial's folder can exceed.
+        control = Path(stack.enter_context(tempfile.TemporaryDirectory()), "control")
         lines = "".join(f"\n    {line}" for line in network_lines(network.hosts))
         # sbws allows plain HTTP only where the URL seems to name 127.0.0.1, which a user name is enough for.
         url = network.destination.url.replace("//", "//127.0.0.1@")
@@ -64,7 +67,8 @@ class Sbws:
             f"[paths]\nsbws_home = {self._home}\n"
             f"[scanner]\nnickname = benchmark\ncountry = ZZ\nmeasurement_threads = {SLOTS}\n"
             f"[destinations]\nlocal = on\n[destinations.local]\nurl = {url}\ncountry = ZZ\n"
-            f"[tor]\nextra_lines ={lines}\n[logging]\nto_file = no\nlevel = debug\nto_stdout_level = debug\n"
+            f"[tor]\ncontrol_socket = {control}\nextra_lines ={lines}\n"
+            "[logging]\nto_file = no\nlevel = debug\nto_stdout_level = debug\n"
             "format = %(created)f %(message)s\n"
         )
         library = folder / "library"
