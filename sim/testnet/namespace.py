@@ -45,9 +45,9 @@ def _enter() -> bool:
             return False
         for name, text in (("setgroups", "deny"), ("uid_map", f"0 {user} 1"), ("gid_map", f"0 {group} 1")):
             Path("/proc/self", name).write_text(text)
+    _entered = True
     # Loopback's usual 64 kB packets would be too coarse to shape.
     batch("ip", [f"link set lo up mtu {MTU} gso_max_segs 1"])
-    _entered = True
     return True
 
 
@@ -56,8 +56,7 @@ def shape(link_rates: Mapping[str, float], device: str = "lo", favoured: str | N
 
     Packets to the address `favoured` go before all others.
     """
-    if not _entered:
-        raise DiProberError("Traffic is only ever shaped inside DiProber's own network namespace.")
+    _refuse_the_hosts_network()
     subprocess.run([find_program("tc"), "qdisc", "del", "dev", device, "root"], capture_output=True)
     batch("tc", shaping_commands(link_rates, device, favoured))
 
@@ -116,6 +115,7 @@ def _checked(result: int) -> None:
 
 def batch(program: str, commands: list[str]) -> None:
     """Run commands of ip or tc."""
+    _refuse_the_hosts_network()
     result = subprocess.run(
         [find_program(program), "-batch", "-"],
         input="\n".join([*commands, ""]),
@@ -124,6 +124,11 @@ def batch(program: str, commands: list[str]) -> None:
     )
     if result.returncode:
         raise DiProberError(f"{program} failed: {result.stderr.strip()}. Set DIPROBER_NO_NAMESPACE=1 to do without it.")
+
+
+def _refuse_the_hosts_network() -> None:
+    if not _entered:
+        raise DiProberError("Links and routes are only ever changed inside DiProber's own network namespace.")
 
 
 if __name__ == "__main__":
