@@ -1,7 +1,7 @@
 """Measured pairs, as columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import IntFlag
 from itertools import pairwise
 from typing import Any, Self
@@ -18,13 +18,15 @@ AGREEMENT = 1.25
 
 class Mark(IntFlag):
     DISAGREE = 1
-    """The two probes got different rates while both ran."""
+    """The two probes got different rates while both ran, and nothing says why."""
     UNSETTLED = 2
     """A phase ended before its rate was steady."""
     LIMITED = 4
-    """The scanner's link or the destination was full: the pair is a lower bound."""
+    """Something other than the target limited the probes: the pair is a lower bound."""
     LIVE = 8
     """Measured on real tor, where relays are probed at different times and links are shared per connection."""
+    FILLED = 16
+    """The target limited the probes, since the first gave way to the second."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,16 @@ class Pairs:
     observed: Floats
     """What the relay says of itself."""
     marks: Ints
+    width: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """The circuits in each probe. The three rates are each probe's total."""
+    flows: Floats = field(default_factory=lambda: np.empty(0))
+    """The fair shares of the relay that a probe claims: its width, or its connections if those are fewer."""
+
+    def __post_init__(self) -> None:
+        if not len(self.width):
+            object.__setattr__(self, "width", np.ones(len(self.relay), np.int64))
+        if not len(self.flows):
+            object.__setattr__(self, "flows", self.width.astype(float))
 
     @classmethod
     def of(cls, fingerprints: Sequence[str], relay: Any, p: Any, **columns: Any) -> Self:
@@ -64,6 +76,8 @@ class Pairs:
             time=column("time", 0, float),
             p=np.ascontiguousarray(p, float).reshape(rows, 3),
             marks=column("marks", 0, np.int64),
+            width=column("width", 1, np.int64),
+            flows=column("flows" if "flows" in columns else "width", 1, float),
             **rates,
         )
 
@@ -85,6 +99,11 @@ class Pairs:
         """The probability that a client's path holds the relay."""
         return self.p[:, GUARD] + self.p[:, MIDDLE] + self.p[:, EXIT]
 
+    @property
+    def shared(self) -> Floats:
+        """What each probe got, on average, while both ran."""
+        return np.where(np.isnan(self.first), self.m2, (self.first + self.m2) / 2)
+
     def marked(self, mark: Mark) -> Bools:
         return (self.marks & mark.value).astype(bool)
 
@@ -95,7 +114,7 @@ class Pairs:
                 yield self[start:end]
 
 
-_COLUMNS = [field.name for field in fields(Pairs) if field.name != "fingerprints"]
+_COLUMNS = [column.name for column in fields(Pairs) if column.name != "fingerprints"]
 
 
 def classes_of(p: Floats) -> Ints:

@@ -18,6 +18,7 @@ from estimator.formats.numbers import parse_number
 from estimator.formats.problems import Problems
 from estimator.formats.times import parse_time
 from estimator.formats.values import parse_bytes
+from estimator.pairs import Mark
 from prober.settings.config_file import read_config
 from prober.tor.descriptors import parse_descriptor
 from sim.flow.networks import load_relays
@@ -70,6 +71,26 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_a_table_as_people_save_it(save, form):
     assert rows(save(FORMS[form]), strict=True) == rows(FIXTURES / "pairs.csv")
+
+
+def test_a_table_may_give_the_first_probes_rate_and_the_width(save, caplog):
+    extras = [",first (kB/s),Width", ",600,8", ",,", ",0,2.0", ",NA,1", ",70,2.5", ",-1,4"]
+    pairs = diprober.load(save("\n".join(map(str.__add__, TABLE.splitlines(), extras)))).pairs
+    assert pairs.first == pytest.approx([6e5, np.nan, 0, np.nan], nan_ok=True)
+    assert pairs.width.tolist() == pairs.flows.tolist() == [8, 1, 2, 1]
+    assert "'2.5' is not a number of circuits" in caplog.text and "'-1' is not a rate" in caplog.text
+
+
+def test_logs_without_widths_open_as_single_circuits_beside_wide_ones():
+    narrow, wide = (diprober.load(FIXTURES / name, strict=True) for name in ("log-v1.jsonl", "log-v1-wide.jsonl"))
+    assert set(narrow.pairs.width) == set(narrow.pairs.flows) == {1} and not narrow.pairs.marked(Mark.FILLED).any()
+    fastest = next(record for record in wide.latest.values() if record.nickname == "middle11")
+    assert [step.circuits for step in fastest.steps] == [(1, 0), (1, 1), (4, 0), (4, 4), (16, 0), (16, 16)]
+    assert (fastest.limit, fastest.m1, fastest.m2) == ("target", fastest.steps[-2].total, fastest.steps[-1].rates[1])
+    order = np.argsort(wide.pairs.width)
+    assert wide.pairs.width[order].tolist() == [1, 4, 16] and wide.pairs.flows[order].tolist() == [1, 1, 4]
+    assert wide.pairs.marked(Mark.LIMITED)[order].tolist() == [False, True, False]
+    assert len(diprober.load(FIXTURES / "log-v1.jsonl", FIXTURES / "log-v1-wide.jsonl").pairs) == len(narrow.pairs) + 3
 
 
 def test_the_values_and_epochs_of_a_clean_table():

@@ -64,6 +64,15 @@ def test_no_load_and_relays_that_come_and_go(method):
     assert estimate(method, Load(0), *epochs) == pytest.approx({"a": 1e5, "b": 4e6, "c": 3e5}, rel=0.005)
 
 
+@pytest.mark.parametrize("method", ["diprober-wh", "diprober-o", "mleflow-q", "diprober-net"])
+def test_each_circuit_of_a_wide_probe_counts_as_a_flow(method):
+    """Forty greedy clients and probes of four circuits, which share what they get unequally."""
+    rates = {"m1": 1e6 * 4 / 44, "first": 1e6 * 5 / 48, "m2": 1e6 * 3 / 48}
+    tracker = Tracker(build_estimator(method, Load(40, 25e3)))
+    tracker.feed(Pairs.of(["a"], [0], [0, 1, 0], width=4, **rates))
+    assert tracker.estimates().capacity == pytest.approx([1e6], rel=0.1)
+
+
 def test_one_impossible_epoch_does_not_rule_out_the_truth():
     good = [[("a", 1e6 / 6, 1e6 / 7, 0.005)]] * 60
     assert estimate("diprober-wh", Load(1000, 1e4), [("a", 7e5, 6e5, 0.005)], *good)["a"] < 1.1e6

@@ -11,7 +11,7 @@ import typer
 
 from diprober.cli.options import Method, Output, emit, example
 from estimator.errors import InputError
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, check_method
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SINGLE_CIRCUIT_METHODS, check_method
 
 if TYPE_CHECKING:
     from estimator.formats.measurements import Measurements
@@ -92,6 +92,13 @@ def estimate(
     method, options = check_method(method), FileOptions(scale_to_consensus, max_share)
     tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth), tolerance))
     measurements = _load(inputs, consensus, since, until, strict, output)
+    if method in SINGLE_CIRCUIT_METHODS and (wide := int((measurements.pairs.width > 1).sum())):
+        logger.warning(
+            "%s is defined for probes of one circuit, and %d of these pairs are wider; it takes each probe's total. "
+            "A scan with this method, or with scanner.max_width = 1, takes the paper's pairs",
+            method,
+            wide,
+        )
     tracker.feed(measurements.pairs)
     estimates = tracker.estimates()
     if estimates.load:

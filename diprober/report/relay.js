@@ -1,5 +1,5 @@
 // One relay: its pairs, its interval over time, and the reasons for its estimate.
-const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"]];
+const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"], [16, "filled"]];
 const LOWER_BOUND = 1 | 4;
 const snapshots = data.history.map((at) => ({ time: at.time, capacity: unpack(at.capacity), low: unpack(at.low), high: unpack(at.high) }));
 
@@ -21,7 +21,7 @@ function reasonsFromPairs(i, rows) {
   if (known(clients) && capacity[i] > 1.02 * m1) {
     reasons.push(`Its weight brings it about ${count(clients)} client flows. The other ${rate(capacity[i] - m1)} of the estimate is put down to them.`);
   }
-  if (!sound.length) reasons.push("A helper or the scanner's link limited every pair, so the estimate is a lower bound.");
+  if (!sound.length) reasons.push("Something other than the relay limited every pair, so the estimate is a lower bound.");
   else if (sound.length < rows.length) reasons.push(`${rows.length - sound.length} of the pairs shown are only lower bounds.`);
   const path = snapshots.filter((at) => known(at.capacity[i]));
   const jump = path.findLast((at, n) => n > 2 && Math.abs(Math.log(at.capacity[i] / path[n - 1].capacity[i])) > 0.35);

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from operator import attrgetter
 
 import numpy as np
 
 from estimator.arrays import Floats, Ints
 from estimator.formats.files import check_relay_count
-from estimator.formats.record import Record
+from estimator.formats.record import Limit, MarkName, Record
 from estimator.formats.values import parse_fingerprint
 from estimator.pairs import Mark, Pairs
 
@@ -77,16 +78,14 @@ class Collector:
             values = list(map(attrgetter(name), records))
             return np.array(values, float) if any(values) or 0 in values else np.full(len(values), np.nan)
 
-        marks = [Mark.LIVE.value if record.helpers else 0 for record in records]
-        for row, record in enumerate(records):
-            for name in record.marks:
-                marks[row] |= Mark[name.upper()].value
         return Pairs.of(
             (),
             [self._spellings[record.fingerprint] for record in records],
             np.stack([column("p_guard"), column("p_middle"), column("p_exit")], axis=1),
             epoch=[record.epoch for record in records],
-            marks=marks,
+            marks=[marks_of(record.limit, record.marks, bool(record.helpers)) for record in records],
+            width=[record.width for record in records],
+            flows=[record.connections / 2 or record.width for record in records],
             **{name: column(name) for name in ("time", "m1", "m2", "first", "weight", "observed")},
         )
 
@@ -104,6 +103,16 @@ class Collector:
         newest_last = sorted(self._latest.values(), key=attrgetter("time"))
         latest = {parse_fingerprint(record.fingerprint): record for record in newest_last}
         return Measurements(pairs, [self._failures[key] for key in sorted(self._failures)], latest)
+
+
+@cache
+def marks_of(limit: Limit | None, names: tuple[MarkName, ...], is_live: bool = False) -> int:
+    marks = Mark.LIVE if is_live else Mark(0)
+    if limit:
+        marks |= Mark.FILLED if limit == "target" else Mark.LIMITED
+    for name in names:
+        marks |= Mark[name.upper()]
+    return marks.value
 
 
 def from_records(records: Sequence[Record]) -> Measurements:

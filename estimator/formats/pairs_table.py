@@ -1,6 +1,7 @@
 """Reads pairs that were measured elsewhere: time,fingerprint,m1,m2,p_guard,p_middle,p_exit."""
 
 import bisect
+import contextlib
 from collections.abc import Iterable
 from functools import cache
 
@@ -11,7 +12,7 @@ from estimator.formats.consensus import Consensus
 from estimator.formats.measurements import UNKNOWN_EPOCH, Collector
 from estimator.formats.numbers import parse_number
 from estimator.formats.problems import Problems
-from estimator.formats.record import MIN_RATE, Record
+from estimator.formats.record import MAX_WIDTH, MIN_RATE, Record
 from estimator.formats.table import Table, read_table
 from estimator.formats.times import TimeReader, format_time
 from estimator.formats.values import parse_fingerprint
@@ -52,14 +53,15 @@ class ConsensusArchive:
 
 
 def read_pairs_table(text: str, path: object, into: Collector, problems: Problems, archive: ConsensusArchive) -> None:
-    table = read_table(text, path, ("time", "fingerprint", "m1", "m2"), (*_POSITIONS, "nickname"), problems)
+    optional = (*_POSITIONS, "first", "width", "nickname")
+    table = read_table(text, path, ("time", "fingerprint", "m1", "m2"), optional, problems)
     absent = [name for name in _POSITIONS if name not in table.columns]
     if absent and not archive:
         raise InputError(
             f"{path} has no column named {', '.join(absent)}. Add the position probabilities, or give the "
             "consensus documents of that time with --consensus."
         )
-    mark = table.decimal_mark((*_POSITIONS, "m1", "m2"))
+    mark = table.decimal_mark((*_POSITIONS, "m1", "m2", "first"))
     read_time, read_fingerprint = cache(TimeReader(set(table.columns["time"])).read), cache(parse_fingerprint)
     relays, rows = [], []
     newest: dict[str, tuple[float, int]] = {}
@@ -68,6 +70,8 @@ def read_pairs_table(text: str, path: object, into: Collector, problems: Problem
             fingerprint = read_fingerprint(table.columns["fingerprint"][row])
             time = read_time(table.columns["time"][row])
             rates = [_value(table, name, row, mark, MIN_RATE, MAX_RATE) for name in ("m1", "m2")]
+            first = _value(table, "first", row, mark, 0, MAX_RATE) if _has(table, "first", row) else np.nan
+            width = _width(table, row, mark) if _has(table, "width", row) else 1
             if absent:
                 position = archive.look_up(time, fingerprint)
             else:
@@ -78,15 +82,28 @@ def read_pairs_table(text: str, path: object, into: Collector, problems: Problem
             problems.report(path, line, error)
             continue
         relays.append(into.number(fingerprint))
-        rows.append((time, *rates, *position))
+        rows.append((time, *rates, first, width, *position))
         newest[fingerprint] = max(newest.get(fingerprint, (time, row)), (time, row))
     into.check_size(path)
-    values = np.array(rows).reshape(-1, 7)
-    columns = {"time": values[:, 0], "m1": values[:, 1], "m2": values[:, 2], "weight": values[:, 6]}
-    into.add_pairs(Pairs.of((), relays, values[:, 3:6], epoch=UNKNOWN_EPOCH, **columns))
+    values = np.array(rows).reshape(-1, 9)
+    columns = dict(zip(("time", "m1", "m2", "first", "width"), values.T, strict=False))
+    into.add_pairs(Pairs.of((), relays, values[:, 5:8], epoch=UNKNOWN_EPOCH, weight=values[:, 8], **columns))
     if "nickname" in table.columns:
         for fingerprint, (time, row) in newest.items():
             into.describe(Record.about(fingerprint, time, nickname=table.columns["nickname"][row]))
+
+
+def _has(table: Table, name: str, row: int) -> bool:
+    """Data tools write a missing value in these ways."""
+    return name in table.columns and table.columns[name][row].strip().lower() not in ("", "na", "nan", "null")
+
+
+def _width(table: Table, row: int, mark: str | None) -> float:
+    cell = table.columns["width"][row]
+    with contextlib.suppress(InputError):
+        if 1 <= (width := parse_number(cell, mark)) <= MAX_WIDTH and width == int(width):
+            return width
+    raise InputError(f"width: {quoted(cell)} is not a number of circuits from 1 to {MAX_WIDTH}")
 
 
 def _value(table: Table, name: str, row: int, mark: str | None, lowest: float, highest: float) -> float:
@@ -96,6 +113,7 @@ def _value(table: Table, name: str, row: int, mark: str | None, lowest: float, h
     except InputError as error:
         raise type(error)(f"{name}: {error}") from None
     if not lowest <= value <= highest:
-        expected = "a rate above 0 in bytes/s" if lowest else "a probability from 0 to 1"
+        rate = "a rate above 0 in bytes/s" if lowest else "a rate in bytes/s"
+        expected = "a probability from 0 to 1" if name in _POSITIONS else rate
         raise InputError(f"{name}: {quoted(cell)} is not {expected}")
     return value

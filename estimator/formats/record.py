@@ -9,11 +9,35 @@ from estimator.interface import MAX_RATE
 
 LOG_VERSION = 1
 MIN_RATE = 1e-6
+MAX_WIDTH = 10**6
 
 _Measured = Annotated[float, msgspec.Meta(ge=MIN_RATE, le=MAX_RATE)]
 _Rate = Annotated[float, msgspec.Meta(ge=0, le=MAX_RATE)]
 _Probability = Annotated[float, msgspec.Meta(ge=0, le=1)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=MAX_WIDTH)]
 Blame = Literal["target", "helper", "destination", "scanner", "unknown"]
+OwnLimit = Literal["link", "cpu", "destination", "budget"]
+Limit = Literal["target", "paths", OwnLimit]
+MarkName = Literal["disagree", "unsettled", "limited"]
+
+
+class Step(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """A stretch of a measurement in which the same circuits ran. The tuples hold probe 1 and probe 2."""
+
+    circuits: tuple[_Count, _Count]
+    rates: tuple[_Rate, _Rate]
+    seconds: _Rate
+    error: _Rate = 0.0
+    """The standard error of the total, as a fraction of it."""
+    settled: bool = True
+    replaced: bool = False
+    """Probe 1 has lost a helper since the step before, so the two cannot be compared."""
+    limit: OwnLimit | None = None
+    """What was full on the scanner's side."""
+
+    @property
+    def total(self) -> float:
+        return self.rates[0] + self.rates[1]
 
 
 class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
@@ -31,8 +55,11 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     m1: _Measured | None = None
     m2: _Measured | None = None
     first: _Rate | None = None
-    width: Annotated[int, msgspec.Meta(ge=1, le=10**6)] = 1
-    marks: tuple[Literal["disagree", "unsettled", "limited"], ...] = ()
+    width: Annotated[int, msgspec.Meta(ge=1, le=MAX_WIDTH)] = 1
+    connections: _Count = 0
+    limit: Limit | None = None
+    marks: tuple[MarkName, ...] = ()
+    steps: tuple[Step, ...] = ()
 
     cause: str = ""
     blame: Blame = "unknown"

@@ -16,10 +16,11 @@ class _DualProbe(Estimator):
         self._client_bandwidth = client_bandwidth
         self._tolerance = max(tolerance, _ROUNDING)
 
-    def _per_client(self, pairs: Pairs) -> Floats:
-        """What each client takes: its own rate in case 1 (m1 = 2 m2), a probe's share in case 2."""
-        has_spare = np.abs(pairs.m1 / (2 * pairs.m2) - 1) <= self._tolerance
-        return np.where(has_spare, self._client_bandwidth, pairs.m2)
+    def _split(self, pairs: Pairs) -> tuple[Floats, Floats]:
+        """What both probes take, and each client: its own rate in case 1 (m1 = 2 m2), a fair share in case 2."""
+        m2 = np.where(pairs.width > 1, pairs.shared, pairs.m2)
+        has_spare = np.abs(pairs.m1 / (2 * m2) - 1) <= self._tolerance
+        return 2 * m2, np.where(has_spare, self._client_bandwidth, m2 / pairs.flows)
 
 
 class OneStep(_DualProbe):
@@ -29,7 +30,8 @@ class OneStep(_DualProbe):
 
     def update(self, pairs: Pairs) -> None:
         self._latest = grown(self._latest, len(pairs.fingerprints), np.nan)
-        self._latest[pairs.relay] = 2 * pairs.m2 + self._clients * pairs.w * self._per_client(pairs)
+        probes, per_client = self._split(pairs)
+        self._latest[pairs.relay] = probes + self._clients * pairs.w * per_client
 
     def capacities(self) -> Capacities:
         return Capacities(self._latest.copy())
@@ -43,7 +45,7 @@ class WholeHistory(_DualProbe):
         self._likelihood = BinnedLikelihood()
 
     def update(self, pairs: Pairs) -> None:
-        self._likelihood.add(pairs.relay, 2 * pairs.m2, self._per_client(pairs), self._clients * pairs.w)
+        self._likelihood.add(pairs.relay, *self._split(pairs), self._clients * pairs.w)
 
     def capacities(self) -> Capacities:
         return Capacities(self._likelihood.maximum())

@@ -17,7 +17,7 @@ class Quantised(Estimator):
         self._likelihood = BinnedLikelihood()
 
     def update(self, pairs: Pairs) -> None:
-        self._likelihood.add(pairs.relay, pairs.m1, pairs.m1, self._clients * pairs.w)
+        self._likelihood.add(pairs.relay, pairs.m1, pairs.m1 / pairs.flows, self._clients * pairs.w)
 
     def capacities(self) -> Capacities:
         return Capacities(self._likelihood.maximum())
@@ -36,8 +36,9 @@ class ClosedForm(Estimator):
         self._unloaded = grown(self._unloaded, len(pairs.fingerprints), np.nan)
         self._unloaded[pairs.relay] = pairs.m1
         loaded = pairs[self._clients * pairs.w > 0]  # Without clients the formula degenerates; the capacity is m1.
-        logarithm = np.log(loaded.m1) + np.log(self._clients * loaded.w)
-        np.add.at(self._sums, loaded.relay, np.c_[np.ones(len(loaded)), 1 / loaded.m1, logarithm / loaded.m1])
+        share = loaded.m1 / loaded.flows
+        logarithm = np.log(share) + np.log(self._clients * loaded.w)
+        np.add.at(self._sums, loaded.relay, np.c_[np.ones(len(loaded)), 1 / share, logarithm / share])
 
     def capacities(self) -> Capacities:
         capacity, loaded = self._unloaded.copy(), self._sums[:, 0] > 0

@@ -8,6 +8,8 @@ METHODS = (SELF_CALIBRATING, "diprober-wh", "diprober-o", "mleflow-q", "mleflow-
 SIMULATED_METHODS = (*METHODS, ACTUAL)
 DEFAULT_METHOD = SELF_CALIBRATING
 DEFAULT_TOLERANCE = 0.2
+SINGLE_CIRCUIT_METHODS = tuple(name for name in METHODS if name != SELF_CALIBRATING)
+"""The paper defines these on probes of one circuit, so a scan for them takes such pairs."""
 
 
 def check_method(name: str, known: tuple[str, ...] = METHODS) -> str:

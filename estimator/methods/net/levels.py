@@ -23,7 +23,7 @@ class Epoch:
 
     pairs: Pairs
     rates: Floats
-    """Shape (rows, 2): the level with one probe and with two."""
+    """Shape (rows, 3): a probe's total alone and beside the other, and the flows that it counts as."""
     is_bound: Floats
     survival: Floats
     """Shape (3 positions, CELLS): the chance that the relay in a position allows more than a rate."""
@@ -45,8 +45,7 @@ class LevelSurvey:
         self._moments = np.zeros((2, 3))
 
     def prepare(self, pairs: Pairs) -> Epoch:
-        first = np.where(np.isnan(pairs.first), pairs.m2, pairs.first)
-        rates = np.column_stack([pairs.m1, (first + pairs.m2) / 2])
+        rates = np.column_stack([pairs.m1, pairs.shared, pairs.flows])
         is_bound = pairs.marked(Mark.DISAGREE | Mark.LIMITED)
         covered = np.minimum(pairs.p.sum(axis=0), 1)
         kept = (1 - covered) * math.exp(-len(pairs) / _ENOUGH_PAIRS)
@@ -74,7 +73,9 @@ def _survival(measured: Floats, bounded: Floats) -> Floats:
 def _count_levels(counts: Floats, rates: Floats, is_bound: Bools, p: Floats) -> None:
     for row in range(len(rates)):
         # The two probes' mean has half their noise. It is shared between the nearest edges, which keeps it unbiased.
-        place = min(max(math.log(rates[row, 0] * rates[row, 1] / LOWEST**2) / (2 * STEP), 0), CELLS - 1.001)
+        place = min(
+            max(math.log(rates[row, 0] * rates[row, 1] / (rates[row, 2] * LOWEST) ** 2) / (2 * STEP), 0), CELLS - 1.001
+        )
         edge = int(place)
         for position in range(3):
             for cell, part in ((edge, edge + 1 - place), (edge + 1, place - edge)):

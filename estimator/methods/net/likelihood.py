@@ -38,17 +38,17 @@ def _squeezed(tables: Floats, expected: Floats, place: float) -> float:
 
 
 @lean
-def _likely_ratio(tables: Floats, expected: Floats, place: float) -> float:
+def _likely_ratio(tables: Floats, expected: Floats, place: float, width: float) -> float:
     """log(m1 / m2) without noise, for a relay with the expected clients whose mean level is at `place`."""
     middle = _squeezed(tables, expected, place)
     low, high = 0.0, math.log(2)
     if middle > 20 or _squeezed(tables, expected, place - 0.23 / STEP) - middle < 0.05 * (1 + middle):
-        return 1 / (1.45 + middle)  # The curve is straight here, and this is log((2 + x) / (1 + x)).
+        return 1 / (1.45 + middle / width)  # The curve is straight here, and this is log((2 + x) / (1 + x)).
     for _ in range(5):
         ratio = (low + high) / 2
         reach = 0.33 * ratio / STEP
         flows = (_squeezed(tables, expected, place - reach) + middle + _squeezed(tables, expected, place + reach)) / 3
-        low, high = (ratio, high) if ratio * (1 + ratio / 2) * (1 + flows) < 1 else (low, ratio)
+        low, high = (ratio, high) if ratio * (1 + ratio / 2) * (1 + flows / width) < 1 else (low, ratio)
     return (low + high) / 2
 
 
@@ -63,9 +63,10 @@ def client_terms(
     crowding, sampling = network
     for phase in range(2):
         out[phase, SLOPE] = out[phase, RATE] = out[phase, SQUARE] = 0.0
-    places = math.log(rates[0] / LOWEST) / STEP, math.log(rates[1] / LOWEST) / STEP
+    width = rates[2]
+    places = math.log(rates[0] / width / LOWEST) / STEP, math.log(rates[1] / width / LOWEST) / STEP
     # The curves are read where the two levels likely were, and followed in a straight line to where they were seen.
-    stray = ((places[0] - places[1]) * STEP - _likely_ratio(tables, expected, (places[0] + places[1]) / 2)) / 2
+    stray = ((places[0] - places[1]) * STEP - _likely_ratio(tables, expected, sum(places) / 2, width)) / 2
     stray = min(max(stray, -2 * noise), 2 * noise)
     factor = math.exp(stray)
     count = variance = 0.0
@@ -82,11 +83,11 @@ def client_terms(
         count, variance = count + clients, variance + spread
         for phase in range(2):
             place = places[phase] + (2 * phase - 1) * stray / STEP - bundle_places
-            seen = rates[phase] / bundle
+            seen = rates[phase] / width / bundle
             likely = seen * factor if phase else seen / factor
             slope, mean = _look_up(table, place, SLOPE), min(max(_look_up(table, place, RATE), 1e-9), likely)
             stretch = 1 + min(slope / mean, 1 / likely) * (seen - likely)
-            out[phase, SLOPE] += clients * slope
+            out[phase, SLOPE] += clients * slope / width
             out[phase, RATE] += clients * bundle * mean * stretch
             square = min(_look_up(table, place, SQUARE), likely * mean)
             # Where only a sample of the relays was measured, all flows share the sample's error.
