@@ -23,16 +23,29 @@ _COLUMNS: tuple[tuple[str, str, str, Callable[[list[float]], float]], ...] = (
     ("misplaced", "misplaced", ".1%", max),
     ("lowest ratio", "lowest_ratio", ".2f", min),
     ("coverage", "coverage", ".0%", min),
-    ("s/relay", "seconds", ".1f", max),
+    ("measured", "measured", ".0%", min),
+    ("s full", "seconds_full", ".1f", max),
+    ("relays/hour", "relays_an_hour", ".0f", min),
     ("MB/relay", "megabytes", ".1f", max),
     ("CPU", "cpu", ".0%", max),
 )
 
 
+def _figures(result: dict[str, Any]) -> dict[str, Any]:
+    """Errors after the last pass, and the speed from the second on, when a scanner knows what to expect."""
+    passes = result["passes"]
+    later = passes[1:] or passes
+    figures = passes[-1] | {"cpu": result["cpu"], "megabytes": result["bytes"] / 1e6}
+    for name in ("measured", "seconds_full"):
+        values = [each[name] for each in passes if each.get(name) is not None]
+        figures[name] = mean(values) if values else None
+    speed = 3600 * sum(each["relays"] for each in later) / sum(each["seconds"] for each in later)
+    return {**figures, "relays_an_hour": speed}
+
+
 def cells(results: Sequence[dict[str, Any]]) -> list[str]:
-    """The mean over the seeds after the last pass, and the worst seed in brackets."""
-    figures = [result["passes"][-1] | result | {"megabytes": result["bytes"] / 1e6} for result in results]
-    row = []
+    """The mean over the seeds, and the worst seed in brackets."""
+    figures, row = [_figures(result) for result in results], []
     for _, name, style, worst in _COLUMNS:
         values = [each[name] for each in figures if each[name] is not None]
         row.append(f"{mean(values):{style}} ({worst(values):{style}})" if values else "-")

@@ -6,6 +6,7 @@ import resource
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,12 @@ import numpy as np
 from benchmarks import mock_tor
 from estimator.formats.files import read_document
 from estimator.formats.log_writer import LogWriter
+from prober.measuring.expectations import Expectations, Need
 from prober.measuring.path_selection import HelperPool
+from prober.measuring.widening import DEFAULT_MAX_WIDTH
 from prober.service.main_loop import Service
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig
+from prober.tor.directory import Relay
 
 _DAYS = 6
 
@@ -32,6 +36,10 @@ def _write_history(service: Service, log: LogWriter) -> int:
             if (weight := relay.status.weight)
         )
     return 24 * _DAYS * len(relays)
+
+
+def _need(expectations: Expectations, relay: Relay) -> Need:
+    return expectations.need(relay.fingerprint, relay.status.weight)
 
 
 def main(consensus: str, folder: Path) -> None:
@@ -52,9 +60,12 @@ def main(consensus: str, folder: Path) -> None:
         )
         network, started = service.scanner.network, time.perf_counter()
         relays = service.scanner.priority.order(list(network.relays.values()), time.time())
-        pool = HelperPool(network, destination, (), random.Random(1))
-        busy = {relay.fingerprint for relay in random.Random(2).sample(relays, 96)}
-        routes = sum(pool.route(relay, busy, (), as_entry=False) is not None for relay in relays)
+        expected = partial(_need, Expectations())
+        pool = HelperPool(network, destination, config.scanner, random.Random(1), lambda relay: expected(relay).rate)
+        busy = {relay.fingerprint for relay in random.Random(2).sample(relays, 500)}
+        routes = sum(
+            pool.select(relay, expected(relay), busy, (), False, DEFAULT_MAX_WIDTH) is not None for relay in relays
+        )
         each = (time.perf_counter() - started) / len(relays)
         print(f"Ordering {len(relays)} relays and choosing {routes} routes: {1e3 * each:.3f} ms for each")
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB")

@@ -74,6 +74,8 @@ def score(found: Pass, truth: Mapping[str, float], roles: list[str]) -> dict[str
         "relays": found.relays,
         "seconds": found.seconds,
         "bytes": found.received,
+        "measured": found.measured,
+        "seconds_full": found.seconds_full,
     }
 
 

@@ -9,10 +9,12 @@ import tempfile
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import mean
 
 from estimator.errors import DiProberError
 from estimator.formats.bandwidth_reader import parse_bandwidth_file, read_bandwidth_file
 from estimator.formats.problems import Problems
+from prober.measuring.widening import seconds_on_plateau
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from prober.tor.programs import find_program
@@ -31,6 +33,10 @@ class Pass:
     seconds: float
     received: int
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    measured: float | None = None
+    """The share of its pairs that are measurements, not lower bounds."""
+    seconds_full: float | None = None
+    """The mean time for which those held their relay full."""
 
 
 class DiProber:
@@ -42,13 +48,17 @@ class DiProber:
         started = time.time()
         records, found = self.service.scan_epoch(), self.service.estimates
         bounds = [] if found.low is None or found.high is None else zip(found.low, found.high, strict=True)
+        pairs = [record for record in records if record.type == "pair"]
+        full = [seconds_on_plateau(pair.steps) for pair in pairs if pair.limit == "target"]
         return Pass(
             parse_bandwidth_file(self.service.bandwidth_file(), "DiProber's file", Problems(strict=True)).weights,
             found.as_dict(),
-            len({record.fingerprint for record in records if record.type == "pair"}),
+            len({pair.fingerprint for pair in pairs}),
             max(record.time for record in records) - started,
             sum(record.received for record in records),
             dict(zip(found.fingerprints, bounds, strict=False)),
+            len(full) / max(len(pairs), 1),
+            mean(full) if full else None,
         )
 
 

@@ -22,6 +22,7 @@ from diprober.held_network import config_text
 from diprober.tables import aligned
 from estimator.formats.inputs import load_measurements
 from prober.settings.config import PathsConfig, TorConfig
+from sim.testnet.conditions import parse_conditions
 from sim.testnet.network import PrivateNetwork
 
 _PERIODS = 6
@@ -41,10 +42,14 @@ def _sample(scanner: psutil.Process) -> list[float]:
 
 
 def main(minutes: float) -> None:
-    with tempfile.TemporaryDirectory() as scratch, PrivateNetwork(Path(scratch, "nodes")) as network:
+    """Behind windows, so that most probes are wide."""
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        PrivateNetwork(Path(scratch, "nodes"), conditions=parse_conditions("windows")) as network,
+    ):
         config = network.scanner_config(PathsConfig(Path(scratch, "scanner")))
         config = replace(config, tor=TorConfig((*config.tor.lines, "ControlPort auto")))
-        Path(scratch, "scanner.toml").write_text(config_text(config).replace("period = 60", "period = 20"))
+        Path(scratch, "scanner.toml").write_text(config_text(config).replace("period = 60", "period = 40"))
         command = [sys.executable, "-m", "diprober", "--quiet", "scan", "--config", f"{scratch}/scanner.toml"]
         with subprocess.Popen(command) as process:
             time.sleep(20)

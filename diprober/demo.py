@@ -85,13 +85,13 @@ def write_truth(network: PrivateNetwork, path: Path) -> None:
 
 def show_record(record: Record) -> None:
     if record.m1 and record.m2:
-        marks = f"  ({', '.join(record.marks)})" if record.marks else ""
         logger.info(
-            "  %-19s m1 %11s   m2 %11s%s",
+            "  %-19s %2d circuits   m1 %11s   m2 %11s   %s",
             record.nickname,
+            2 * record.width,
             format_rate(record.m1),
             format_rate(record.m2),
-            marks,
+            "filled" if record.limit == "target" else f"a lower bound (limit: {record.limit})",
         )
     else:
         logger.info(

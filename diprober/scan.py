@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import resource
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -35,6 +36,7 @@ def run_scan(
 ) -> Service:
     """With `may_serve`, a missing destination is provided on loopback."""
     metrics = Metrics()
+    _allow_many_streams()
 
     def on_record(record: Record) -> None:
         metrics.count(record)
@@ -73,7 +75,19 @@ def checked_config_text(config: Config, needs_destination: bool) -> str:
     return json.dumps(asdict(config), indent=2, default=str) + "\n"
 
 
+def _allow_many_streams() -> None:
+    """Wide probes can need more sockets than the usual soft limit of 1024."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
 def _check_destinations(config: Config) -> None:
+    if config.scanner.public_network and not config.scanner.link_rate:
+        logger.warning(
+            "scanner.link_rate is not set, so only direct downloads show how fast this host's link is. "
+            'If they cannot, a full link is taken for a full relay. Set it, as in link_rate = "1 Gbit/s"'
+        )
     for destination in config.destinations:
         if (
             config.scanner.public_network

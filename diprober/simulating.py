@@ -37,7 +37,7 @@ def run_methods(
             scenario.seed,
         )
         folder = log / name if log and len(methods) > 1 else log
-        recorder = Recorder(folder, simulation.population, scenario.probe_width) if folder else None
+        recorder = Recorder(folder, simulation.population) if folder else None
         outcomes[name] = _run(simulation, recorder, None if outcomes else first_pairs)
         if load := outcomes[name].final.load:
             logger.info("%s", describe_load(load))
@@ -50,7 +50,7 @@ def _run(simulation: Simulation, recorder: Recorder | None, kept: list[Pairs] | 
     def on_pairs(pairs: Pairs) -> None:
         nonlocal shown_at
         if recorder:
-            recorder.write(pairs)
+            recorder.write(pairs, simulation.details)
         if kept is not None:
             kept.append(pairs)
         if time.monotonic() - shown_at > 5:

@@ -8,11 +8,14 @@ class Cancelled(Exception):
 
 
 class ProbeFailure(Exception):
-    """`hop` is the fingerprint of the relay at fault, where that is known."""
+    """`hop` is the fingerprint of the relay at fault, where that is known. Once judged, `blame` is final."""
 
-    def __init__(self, cause: str, detail: str, hop: str = "", blame: Blame = "unknown") -> None:
+    def __init__(
+        self, cause: str, detail: str, hop: str = "", blame: Blame = "unknown", is_judged: bool = False
+    ) -> None:
         super().__init__(f"{cause}: {detail}")
         self.cause = cause
         self.detail = detail[:300]
         self.hop = hop
         self.blame = blame
+        self.is_judged = is_judged

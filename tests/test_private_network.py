@@ -174,9 +174,9 @@ def test_the_benchmark_resumes_and_shows_the_worst_seed(tmp_path):
     trials = [Trial("diprober", "windows", "idle", seed, 1) for seed in (1, 2)]
     for trial, error in zip(trials, (0.1, 0.3), strict=True):
         last = {"error": error, "share_error": 0, "misplaced": 0, "lowest_ratio": 1 - error, "coverage": None}
+        passes = [last | {"relays": 10, "seconds": 100, "measured": 0.5}, last | {"relays": 10, "seconds": 36}]
         (tmp_path / trial.name).mkdir()
-        (tmp_path / trial.name / RESULT).write_text(
-            json.dumps({"passes": [last], "seconds": 4, "bytes": 2e6, "cpu": 0})
-        )
+        (tmp_path / trial.name / RESULT).write_text(json.dumps({"passes": passes, "bytes": 2e6, "cpu": 0}))
     row = benchmark.cells([result_of(trial, tmp_path) for trial in trials])
-    assert (row[0], row[3], row[4], row[6]) == ("20.0% (30.0%)", "0.80 (0.70)", "-", "2.0 (2.0)")
+    assert row[0] == "20.0% (30.0%)"
+    assert row[3:9] == ["0.80 (0.70)", "-", "50% (50%)", "-", "1000 (1000)", "2.0 (2.0)"]

@@ -2,6 +2,7 @@ import random
 import ssl
 import time
 import zlib
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -10,27 +11,33 @@ import trustme
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.mock_socks import MockSocks
+from estimator.formats.consensus import parse_consensus
 from prober.measuring.destination_server import FILE_BYTES, DestinationServer, serving
 from prober.measuring.destinations import Destinations, check_directly
 from prober.measuring.download import Download
+from prober.measuring.expectations import Need
 from prober.measuring.path_selection import HelperPool, NoHelperError
-from prober.measuring.steady_state import Patience, Trace, read_phase
-from prober.measuring.throttle import CircuitPacer, Meter
+from prober.measuring.route import Bookings, Route
+from prober.measuring.steady_state import Trace, read_step
+from prober.measuring.throttle import CircuitPacer, Meter, allowed_connections
 from prober.service.priority import Priority, is_ours
 from prober.settings.config import DestinationConfig, ScannerConfig
 from prober.tor.descriptors import Descriptor, parse_descriptor
-from tests.samples import fingerprint, network_of
+from prober.tor.directory import Network
+from tests.samples import consensus_text, fingerprint, network_of
 from tests.servers import FaultyHandler
 from tests.waiting import wait_until
 
 DESTINATION = DestinationConfig("http://127.0.0.1:8080/file")
+LARGE = network_of([("Fast", 100)] * 4 + [("Exit", 5000)] * 600)
 
 
 def steady_rate(total_at):
     trace = Trace()
     for now in np.arange(0, 8, 0.02):
-        trace.add(now, int(total_at(now)) - trace.received)
-        if (reading := read_phase([trace], 0, now, Patience())).settled:
+        trace.add(now, [int(total_at(now))])
+        if (reading := read_step(trace, 1, 2.5)).settled:
             return reading.rates[0]
     return None
 
@@ -45,6 +52,30 @@ def test_the_opening_burst_and_slow_ramps_are_left_out(seconds):
 
 def test_a_rate_that_keeps_rising_never_settles():
     assert steady_rate(lambda t: 1e6 * t**2) is None
+
+
+def test_circuits_that_starve_each_other_settle_by_their_total():
+    trace = Trace()
+    for now in np.arange(0, 3.6, 0.05):
+        trace.add(now, [int(1e6 * now - 1e5 * now**2), int(1e5 * now**2), int(5e5 * now)])
+    reading = read_step(trace, 2, 2.5)
+    assert reading.settled and reading.rates.sum() == pytest.approx(1.5e6) and reading.error < 1e-4
+    assert not read_step(trace, 1, 2.5).settled
+
+
+def test_downloads_through_socks_count_what_was_sent_and_a_held_one_waits():
+    with serving(proxy := MockSocks(stream_rate=2e5)):
+        meter, destination = Meter(), DestinationConfig("http://destination.invalid/file")
+        downloads = [Download(destination, proxy.proxy, meter, 30, held=True) for _ in range(40)]
+        wait_until(lambda: proxy.sent == 40)
+        assert meter.total == 0
+        for download in downloads:
+            download.release()
+        wait_until(lambda: all(download.received > 1e5 for download in downloads))
+        proxy.stream_rate = 1
+        wait_until(lambda: sum(download.received for download in downloads) == meter.total == proxy.sent - 40)
+        for download in downloads:
+            download.stop()
 
 
 @pytest.fixture
@@ -85,16 +116,17 @@ def test_a_throttled_server_is_noticed(server, caplog):
     server.mode = "slow"
     destinations = Destinations([DestinationConfig(server.url)])
     destinations.survey()
-    assert not destinations.is_bottleneck(destinations.all[0], 2e4, 2e4)
-    assert destinations.is_bottleneck(destinations.all[0], destinations.all[0].ceiling, 2e4)
+    assert not destinations.is_bottleneck(destinations.all[0], 2e4)
+    assert destinations.is_bottleneck(destinations.all[0], destinations.all[0].ceiling)
     assert "is the bottleneck" in caplog.text
 
 
 def test_a_limit_on_each_connection_is_not_taken_for_a_limit_on_all():
-    destinations = Destinations([DESTINATION], check=lambda config, most_bytes: 1e7)
+    destinations = Destinations([DESTINATION], check=lambda config, in_full: 1e7)
     destinations.survey()
-    rates = [(5e7, 1e6), (1e7, 1e6), (5e7, 1e7)]
-    assert [destinations.is_bottleneck(destinations.all[0], *both) for both in rates] == [False, False, True]
+    assert destinations.ceiling == 1e7
+    assert [destinations.is_bottleneck(destinations.all[0], total) for total in (1e7, 5e7, 1e7)] == [True, False, False]
+    assert destinations.ceiling == np.inf
 
 
 def test_https_is_verified(tmp_path):
@@ -120,7 +152,7 @@ def test_the_scanners_own_bandwidth_is_limited(server):
 def test_a_failing_destination_is_backed_off_and_comes_back():
     now, outcomes, checked = [0.0], {"http://a/": "down", "http://b/": 1e9}, []
 
-    def check(config, most_bytes):
+    def check(config, in_full):
         checked.append((config.url, now[0]))
         return outcomes[config.url]
 
@@ -133,11 +165,13 @@ def test_a_failing_destination_is_backed_off_and_comes_back():
     assert {destinations.choose().config.url for _ in range(60)} == set(outcomes)
 
 
-def route(network, number, busy=(), shunned=(), as_entry=False, seed=0):
-    pool = HelperPool(network, DESTINATION, (), random.Random(seed))
-    return pool.route(
-        network.relays[fingerprint(number)], {*map(fingerprint, busy)}, {*map(fingerprint, shunned)}, as_entry
-    )
+def route(network, number, busy=(), shunned=(), as_entry=False, seed=0, width=1, bookings=None):
+    """Relays are expected to have their weight to spare."""
+    pool = HelperPool(network, DESTINATION, ScannerConfig(), random.Random(seed), lambda relay: relay.status.weight)
+    target, bookings = network.relays[fingerprint(number)], bookings or Bookings()
+    need, busy = Need(target.status.weight, width), {*map(fingerprint, busy), *bookings.busy()}
+    found = pool.select(target, need, busy, {*map(fingerprint, shunned)}, as_entry, most=16)
+    return found and Route(found, need, pool, bookings)
 
 
 def helpers(found):
@@ -150,7 +184,45 @@ def test_helpers_are_fast_distinct_free_and_unrelated(seed):
     network = network_of([("Fast", 100), *[("Exit", 5000)] * 10, *[("Exit", 10)] * 30], {2: family})
     found = route(network, 1, busy=[3], shunned=[4], seed=seed)
     assert len(helpers(found)) == 2 and helpers(found) <= set(range(5, 12))
-    assert [path[0] for path in found.paths] == [fingerprint(1)] * 2
+    assert [found.path(helper)[0] for helper in found.helpers] == [fingerprint(1)] * 2
+
+
+@given(st.integers(0, 999), st.lists(st.integers(1, 16), min_size=4, max_size=4))
+def test_in_a_large_network_each_circuit_has_its_own_helper(seed, widths):
+    bookings = Bookings()
+    routes = [route(LARGE, n, seed=seed, width=1, bookings=bookings) for n in range(1, 5)]
+    for found, width in zip(routes, widths, strict=True):
+        found.top_up(width)
+        assert len(helpers(found)) == 2 * width
+    assert len(bookings.busy()) == 4 + 2 * sum(widths)
+    for found in routes:
+        found.release()
+    assert not bookings.busy()
+
+
+def test_in_a_small_network_a_probe_takes_the_helpers_that_can_carry_it():
+    network = network_of([("", 100), ("", 900), ("Exit", 1000), ("Exit", 500), ("Exit", 450), ("Exit", 10)])
+    assert helpers(route(network, 1, width=8)) == {3, 4}
+    assert helpers(route(network, 2, width=8)) == {3, 4, 5}
+    assert route(network, 2, width=8, busy=[3]) is None
+
+
+def test_the_two_probes_have_no_subnet_in_common():
+    text = consensus_text([("", 1), *[("Exit", 100)] * 3, ("Exit", 5)])
+    for address in ("1.1.0.1", "2.2.0.1", "2.2.0.2", "2.2.9.9", "3.3.0.1"):
+        text = text.replace("127.0.0.1 9001", f"{address} 9001", 1)
+    consensus = parse_consensus(text, "test")
+    exits = {fingerprint(n): Descriptor(policy=("accept *:*" if n > 1 else "reject *:*",)) for n in range(1, 6)}
+    assert 5 in helpers(route(Network(consensus, exits), 1))
+
+
+def test_a_failed_helper_goes_and_a_slow_one_only_for_another():
+    found = route(network_of([("", 1), *[("Exit", 9)] * 3]), 1, bookings=(bookings := Bookings()))
+    slow, failed = found.helpers
+    assert found.dismiss(slow, failed=False) and slow not in found.helpers and len(found.helpers) == 2
+    assert not found.dismiss(failed, failed=False) and failed in found.helpers
+    assert found.dismiss(failed, failed=True) and found.helper_for(1, Counter()) is None
+    assert bookings.shunned() == {failed.fingerprint}
 
 
 def test_the_policy_decides_the_position_not_the_flag():
@@ -191,6 +263,15 @@ def test_new_and_uncertain_relays_go_first_and_none_starves():
     assert turns.count(relays[10]) > 2 * turns.count(relays[1])
 
 
+def test_of_two_relays_as_uncertain_the_heavier_gets_more_turns():
+    relays, priority, turns = list(network_of([("", 1000), *[("", 10)] * 9]).relays.values()), Priority(), []
+    priority.uncertainty = {relay.fingerprint: 0.3 for relay in relays}
+    for now in range(1, 100):
+        turns.append(priority.order(relays, now)[0])
+        priority.last_attempt[turns[-1].fingerprint] = now
+    assert turns.count(relays[0]) > 2 * turns.count(relays[1]) > 10
+
+
 def test_ten_changes_of_the_rate_limit_earn_one_boost():
     priority, firsts = Priority(), []
     for change in range(11):
@@ -209,3 +290,4 @@ def test_circuits_stay_under_tors_limits():
     pacer, params = CircuitPacer(), {"DoSCircuitCreationRate": 2, "DoSCircuitCreationBurst": 60}
     delays = [pacer.delay("a", params, 0) for _ in range(100)]
     assert (delays[29], delays[99], pacer.delay("b", params, 0)) == (0, 70, 0)
+    assert allowed_connections({"DoSConnectionMaxConcurrentCount": 10}) == 5

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diprober
+from estimator.pairs import Mark
 from sim.flow.allocation import fair_levels, index_flows
 from sim.flow.authorities import Authorities
 from sim.flow.bundles import Bundles, Crowd, draw_bundles
@@ -110,16 +111,40 @@ def test_a_circuit_gets_its_limit_nearby_and_a_third_far_away():
 def test_wider_probes_fill_more_and_cost_more():
     narrow, wide, slow = (
         Simulation(internet(**keys), "actual").run().last_pass
-        for keys in ({}, {"probe_width": 16}, {"probe_width": 16, "circuit_limit": "1.1MB/s"})
+        for keys in ({"probe_width": 1}, {"probe_width": 16}, {"probe_width": 16, "circuit_limit": "1.1MB/s"})
     )
     assert narrow.filled < 0.4 < slow.filled < 0.9 < wide.filled
     assert narrow.bytes < slow.bytes < wide.bytes
     assert wide.hours == pytest.approx(8 * wide.bytes / 1e9 / 3600)
 
 
+def test_the_scanner_widens_until_it_fills_and_remembers_how_far(tmp_path):
+    keys = {"network": "public", "conditions": "internet", "scale": 0.05, "epochs": 2}
+    outcome = diprober.simulate("actual", log=tmp_path, **keys)["actual"]
+    assert outcome.last_pass.filled > 0.93
+    assert outcome.last_pass.bytes / 125e6 < 3600 * outcome.last_pass.hours < 2 * outcome.last_pass.bytes / 125e6
+    logged = diprober.load(tmp_path, strict=True)
+    truth = dict(zip(outcome.final.fingerprints, outcome.final.truth, strict=True))
+    records = logged.latest.values()
+    assert np.median([record.width for record in records if truth[record.fingerprint] < 1e6]) == 1
+    assert np.median([record.width for record in records if truth[record.fingerprint] > 3e7]) >= 8
+    assert np.mean([len(record.steps) == 2 for record in records]) > 0.85
+    assert logged.pairs.marked(Mark.FILLED).mean() > 0.93
+    assert (logged.pairs.marked(Mark.FILLED) != logged.pairs.marked(Mark.LIMITED)).all()
+
+
+def test_a_relay_faster_than_our_link_is_a_lower_bound():
+    simulation = Simulation(internet(scale=0.02, epochs=1, scanner_link="10MB/s", noise=0), "actual")
+    pairs = simulation.step()
+    on_link = [simulation.details[pairs.fingerprints[relay]]["limit"] == "link" for relay in pairs.relay]
+    assert any(on_link) and (2 * pairs.shared[pairs.marked(Mark.FILLED)] < 1e7).all()
+    assert pairs.marked(Mark.LIMITED)[on_link].all()
+
+
 def test_relays_are_a_third_full_and_their_traffic_is_off_by_a_lasting_factor():
     def spare(**keys):
         epochs, free = [], {"circuit_limit": None, "unequal_sharing": 0, "noise": 0, "scanner_link": None}
+        free["probe_width"] = 1
         scenario = internet(epochs=2, demand="uniform", guard_lifetime=1, **free, **keys)
         truth = Simulation(scenario, "actual").run(epochs.append).final
         capacity = truth.truth[np.argsort(truth.identity)]
@@ -164,9 +189,10 @@ def test_the_log_has_the_width_and_the_rate_limits(tmp_path):
     assert headroom.min() > 0.999 and 0.1 < np.mean(headroom < 1.001) < 0.3
 
 
-def test_the_result_does_not_depend_on_the_threads():
-    scenario = internet(scale=0.02, epochs=2, probe_width=3, helper_limited=0.2, churn=0.05, measured_share=0.8)
-    assert Simulation(scenario, "sbws", 1).run().as_dict() == Simulation(scenario, "sbws", 3).run().as_dict()
+@pytest.mark.parametrize(("method", "keys"), [("sbws", {"probe_width": 3}), ("actual", {})])
+def test_the_result_does_not_depend_on_the_threads(method, keys):
+    scenario = internet(scale=0.02, epochs=2, helper_limited=0.2, churn=0.05, measured_share=0.8, **keys)
+    assert Simulation(scenario, method, 1).run().as_dict() == Simulation(scenario, method, 3).run().as_dict()
 
 
 def test_any_key_overrides_the_conditions(cli, tmp_path):
@@ -186,6 +212,7 @@ def test_any_key_overrides_the_conditions(cli, tmp_path):
         ({"utilisation": 0.3}, "At full load"),
         ({"load": "under", "utilisation": 0.3, "demand_mean": 5}, "Remove one"),
         ({"probe_width": 0}, "from 1 to 256"),
+        ({"probe_width": 2, "max_width": 4}, "Remove one"),
     ],
 )
 def test_nonsense_is_refused(keys, cause):

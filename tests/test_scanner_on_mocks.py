@@ -3,26 +3,32 @@
 import os
 import signal
 import threading
+import time
 from dataclasses import replace
 
 import pytest
 
 from benchmarks import mock_tor
 from estimator.errors import InputError
+from estimator.formats.record import Step
 from prober.failures import ProbeFailure
-from prober.measuring.dual_probe import DualProbe, PairReading
+from prober.measuring.dual_probe import DualProbe, Measurement
+from prober.measuring.widening import decide
 from prober.service import scanner
 from prober.service.main_loop import Service
 from prober.settings.chutney import chutney_config
-from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
+from prober.settings.config import Config, DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.settings.config_file import read_config
+from prober.tor.client import TorClient
 from prober.tor.private_only import refuse_public_torrc
 from prober.tor.programs import find_program
 from tests.samples import FIXTURES, ROOT, consensus_text, fingerprint
+from tests.waiting import wait_until
 
 PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
 PUBLIC_IDENTITY = "ED03BB616EB2F60BEC80151114BB25CEF515B226"
 EXITS = [fingerprint(n) for n in range(1, 25) if int(fingerprint(n)[-1], 16) < 4]
+ENTRIES = [fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS]
 
 
 @pytest.fixture
@@ -37,9 +43,13 @@ def config(tmp_path, monkeypatch):
 
 
 def measuring(monkeypatch, trouble):
-    def measure(self, paths):
-        trouble({hop for path in paths for hop in path}, paths)
-        return PairReading(1e6, 5e5, 5e5, True, 1e6, False)
+    """`trouble` may raise a failure, or return what was full on our side."""
+
+    def measure(self):
+        paths, width = [self._route.path(helper) for helper in self._route.helpers], self._route.need.width
+        limit = trouble({hop for path in paths for hop in path}, paths)
+        steps = [Step((width, 0), (1e6, 0), 5), Step((width, width), (5e5, 5e5), 5, limit=limit)]
+        return Measurement(decide(steps, width, self._equipment.allowance), steps, 2)
 
     monkeypatch.setattr(DualProbe, "measure", measure)
 
@@ -71,8 +81,23 @@ def test_circuits_that_are_never_built_time_out_and_are_closed(config):
     with Service(replace(config, scanner=ScannerConfig(slots=8, attempts=1, build_timeout=0.1))) as service:
         records = service.scan_epoch()
     said = (config.paths.home / "tor1" / "tor.log").read_text()
-    assert [record.cause for record in records] == ["circuit-timeout"] * 24
-    assert said.count("EXTENDCIRCUIT") == said.count("CLOSECIRCUIT") == 24
+    assert {record.cause for record in records} <= {"circuit-timeout", "no-helper"}
+    assert len({record.fingerprint for record in records}) == 24
+    assert said.count("EXTENDCIRCUIT") == said.count("CLOSECIRCUIT") >= 24
+
+
+def test_a_wide_probe_keeps_to_half_of_its_first_hops_dos_limits(config, tmp_path, monkeypatch):
+    params = "DoSCircuitCreationBurst=8 DoSCircuitCreationRate=20 DoSConnectionMaxConcurrentCount=8"
+    (tmp_path / "consensus").write_text(consensus_text([("Fast", 90_000)] * 24, params=params))
+    launches, circuit = [], TorClient.circuit
+    monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
+    with Service(replace(config, scanner=ScannerConfig(attempts=1, build_timeout=0.1, max_width=8))) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: [ENTRIES[0]])
+        started = time.monotonic()
+        service.scan_epoch()
+        wait_until(lambda: len(service.tors.clients) == 4)
+    assert len(launches) == 16 and not (config.paths.home / "tor5").exists()
+    assert all(count <= 4 + 10 * (at - started) for count, at in enumerate(launches, 1))
 
 
 def test_a_helper_that_always_fails_costs_no_other_relay_its_measurement(config, monkeypatch):
@@ -98,14 +123,30 @@ def test_an_exit_that_cannot_reach_the_destination_is_retried_as_the_first_hop(c
         assert sum(record.type == "pair" for record in service.scan_epoch()) == 24
 
 
-def test_a_pair_that_a_helper_limited_is_marked_and_tried_again_without_it(config, monkeypatch):
-    def measure(self, paths):
-        return PairReading(1e6, 1e5 if EXITS[0] == paths[1][1] != paths[0][1] else 5e5, 5e5, True, 1e6, False)
+def test_a_pair_that_met_others_on_our_link_is_a_lower_bound_and_is_repeated(config, monkeypatch):
+    crowded, company = [ENTRIES[0]], threading.Barrier(2, timeout=60)
+    waiting = [ENTRIES[0], ENTRIES[1]]
 
-    monkeypatch.setattr(DualProbe, "measure", measure)
+    def trouble(hops, paths):
+        if (target := paths[0][0]) in waiting:
+            waiting.remove(target)
+            company.wait()
+            return "link" if target in crowded else None
+
+    measuring(monkeypatch, trouble)
     with Service(config) as service:
-        records = [record for _ in range(3) for record in service.scan_epoch()]
-    assert sum(record.marks == () for record in records) == 3 * 24 < len(records)
+        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:2])
+        records = [record for record in service.scan_epoch() if record.fingerprint in crowded]
+    assert [(record.limit, record.marks) for record in records] == [("link", ("limited",)), ("target", ())]
+
+
+def test_the_papers_methods_get_single_circuits(config, tmp_path, monkeypatch):
+    (tmp_path / "consensus").write_text(consensus_text([("Fast", 9000)] * 24))
+    measuring(monkeypatch, lambda hops, paths: None)
+    for method, is_wide in (("diprober-wh", False), ("diprober-net", True)):
+        paths, estimator = PathsConfig(tmp_path / method), EstimatorConfig(method, clients=0)
+        with Service(replace(config, paths=paths, estimator=estimator)) as service:
+            assert any(record.width > 1 for record in service.scan_epoch()) == is_wide
 
 
 def test_a_download_that_breaks_as_our_tor_dies_blames_no_relay(config, monkeypatch):
@@ -123,7 +164,7 @@ def test_a_download_that_breaks_as_our_tor_dies_blames_no_relay(config, monkeypa
 
 
 def test_a_stuck_worker_is_named_and_the_others_finish(config, monkeypatch, caplog):
-    released, stuck = threading.Event(), next(fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS)
+    released, stuck = threading.Event(), ENTRIES[0]
     hanging = threading.Event()
 
     def trouble(hops, paths):
@@ -137,7 +178,7 @@ def test_a_stuck_worker_is_named_and_the_others_finish(config, monkeypatch, capl
         def __init__(self, *arguments):
             super().__init__(*arguments)
             if self.route.target.fingerprint == stuck and hanging.wait():
-                self.deadline = self._started
+                self._probe.alive_at -= 3600
 
     monkeypatch.setattr(scanner, "Attempt", Hasty)
     with Service(replace(config, scanner=ScannerConfig(attempts=1))) as service:
@@ -157,6 +198,7 @@ def test_it_locks_its_folder_publishes_and_resumes(config, monkeypatch):
     with Service(config) as resumed:
         resumed.scan_epoch(seconds=0)
         assert resumed.estimates.as_dict() == service.estimates.as_dict()
+        assert {resumed.scanner._need(relay).rate for relay in resumed.scanner.network.relays.values()} == {1e6}
 
 
 def test_the_setting_that_a_missing_tor_suggests_works(cli, tmp_path, config):

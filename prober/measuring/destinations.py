@@ -10,14 +10,15 @@ from dataclasses import dataclass, field
 
 from estimator.formats.values import format_rate
 from prober.measuring.download import Download
+from prober.measuring.steady_state import Trace
 from prober.measuring.throttle import Meter
 from prober.settings.config import DestinationConfig
 
 logger = logging.getLogger(__name__)
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 1800.0
-_CHECK_DEADLINE, _CHECK_SECONDS, _CHECK_BYTES = 6.0, 1.5, 2**26
-_QUICK_CHECK_BYTES = 2**17
+_CHECK_DEADLINE, _CHECK_SECONDS, _CONNECTIONS = 6.0, 1.5, 8
+_CHECK_BYTES, _LOCAL_CHECK_BYTES, _QUICK_CHECK_BYTES = 2**29, 2**26, 2**17
 _CEILING_MAX_AGE = 600.0
 _SLOWEST_USABLE = 10_000.0
 _NEARLY_FULL = 0.8
@@ -28,8 +29,9 @@ class Destination:
     config: DestinationConfig
     fault: str | None = None
     ceiling: float | None = None
-    """What one direct download gets while no probe runs: the most that our link and the server allow."""
+    """What direct downloads get while no probe runs: the most that our link and the server allow."""
     limits_the_sum: bool = True
+    """False once the probes have got far more between them."""
     failures: int = 0
     paused_until: float = 0.0
     checked_at: float = -float("inf")
@@ -38,22 +40,31 @@ class Destination:
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
-def check_directly(config: DestinationConfig, most_bytes: int = _CHECK_BYTES) -> float | str:
-    """The rate of a short download without tor, or what is wrong."""
-    download = Download(config, None, Meter(), _CHECK_DEADLINE)
-    trace, deadline = download.trace, time.monotonic() + _CHECK_DEADLINE
-    while time.monotonic() < deadline and not download.failure and trace.received < most_bytes:
-        if trace.points and time.monotonic() - trace.points[0][0] > _CHECK_SECONDS:
-            break
+def check_directly(config: DestinationConfig, in_full: bool = True) -> float | str:
+    """The rate of a short download without tor, or what is wrong.
+
+    Only one `in_full` shows a ceiling. It takes several connections, since distance limits each but not their sum.
+    """
+    most_bytes = (_LOCAL_CHECK_BYTES if config.is_local else _CHECK_BYTES) if in_full else _QUICK_CHECK_BYTES
+    meter, trace, started = Meter(), Trace(), time.monotonic()
+    downloads = [Download(config, None, meter, _CHECK_DEADLINE) for _ in range(_CONNECTIONS if in_full else 1)]
+    while time.monotonic() - started < _CHECK_DEADLINE and not all(download.failure for download in downloads):
+        if meter.total:
+            trace.add(time.monotonic(), [meter.total])
+            if meter.total >= most_bytes or trace.times[-1] - trace.times[0] > _CHECK_SECONDS:
+                break
         time.sleep(0.01)
-    now = time.monotonic()
-    download.stop()
-    if download.failure:
-        return download.failure.detail
-    if not trace.points:
+    for download in downloads:
+        download.stop()
+    # A server may limit how many connections one address has, which does not hinder the exits.
+    if all(failures := [download.failure for download in downloads]) and failures[0]:
+        return failures[0].detail
+    if not trace.times:
         return f"no data in {_CHECK_DEADLINE:g} s"
-    rate = trace.rate((2 * trace.points[0][0] + now) / 3, now) if trace.received < most_bytes else 0.0
-    rate = rate or trace.received / (now - deadline + _CHECK_DEADLINE)
+    first, last = trace.times[0], trace.times[-1]
+    rate = float(trace.rates((2 * first + last) / 3, last).sum())
+    if meter.total >= most_bytes:
+        rate = max(rate, meter.total / (last - started))
     return rate if rate >= _SLOWEST_USABLE else f"it sends only {format_rate(rate)}"
 
 
@@ -61,11 +72,17 @@ class Destinations:
     def __init__(
         self,
         configs: Sequence[DestinationConfig],
-        check: Callable[[DestinationConfig, int], float | str] = check_directly,
+        check: Callable[[DestinationConfig, bool], float | str] = check_directly,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.all = [Destination(config) for config in configs]
         self._check, self._clock = check, clock
+
+    @property
+    def ceiling(self) -> float:
+        """The most that all probes together can get, as far as direct downloads show it."""
+        known = (d.ceiling for d in self.all if d.ceiling and d.limits_the_sum and not d.fault)
+        return min(known, default=math.inf)
 
     def survey(self) -> None:
         """Renew the ceilings. Call it while no probe runs."""
@@ -101,18 +118,17 @@ class Destinations:
     def succeeded(self, destination: Destination) -> None:
         destination.failures = 0
 
-    def is_bottleneck(self, destination: Destination, total: float, single: float) -> bool:
-        """Whether our link or the server was full, with probes at `total` between them and one at `single`."""
+    def is_bottleneck(self, destination: Destination, total: float) -> bool:
+        """Whether our link or the server was full, with probes at `total` between them."""
         ceiling = destination.ceiling or math.inf
-        # A distant server limits each connection, not their sum, and a sum above the ceiling proves it.
+        # A limit on each connection is only one more limit on a path, which wider probes get round.
         destination.limits_the_sum &= total < ceiling / _NEARLY_FULL
-        rate = total if destination.limits_the_sum else single
-        full = _NEARLY_FULL * ceiling <= rate < ceiling / _NEARLY_FULL
+        full = destination.limits_the_sum and total >= _NEARLY_FULL * ceiling
         if full and not destination.warned_of_ceiling:
             destination.warned_of_ceiling = True
             logger.warning(
                 "%s or our own link is the bottleneck, at %s: pairs count as lower bounds. "
-                "Lower scanner.slots, or use a faster destination",
+                "Use a faster destination or link",
                 destination.config.public_url,
                 format_rate(destination.ceiling or 0),
             )
@@ -120,7 +136,7 @@ class Destinations:
 
     def _examine(self, destination: Destination, idle: bool = False) -> None:
         destination.checked_at = self._clock()
-        outcome = self._check(destination.config, _CHECK_BYTES if idle else _QUICK_CHECK_BYTES)
+        outcome = self._check(destination.config, idle)
         if isinstance(outcome, str):
             self._pause(destination, outcome, destination.failures)
             destination.failures += 1

@@ -4,50 +4,63 @@ import random
 import re
 import threading
 import time
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 
 import requests
 import urllib3
 
 from prober.failures import ProbeFailure
-from prober.measuring.steady_state import Trace
 from prober.measuring.throttle import Meter
 from prober.settings.config import DestinationConfig
 
 _READ_BYTES = 2**18
 _LONGEST_RANGE = 2**30
+_USER_AGENT = f"diprober/{version('diprober')}"
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
 
 
 class Download:
-    """Asks for one range after another until it is stopped. Whoever watches it keeps the total deadlines."""
+    """Asks for one range after another until it is stopped. Whoever watches it keeps the total deadlines.
 
-    def __init__(self, destination: DestinationConfig, proxy: str | None, meter: Meter, silence: float) -> None:
-        self.trace = Trace()
+    One that is `held` opens its connection and then waits for `release`, so that it can start in one round trip.
+    """
+
+    def __init__(
+        self, destination: DestinationConfig, proxy: str | None, meter: Meter, silence: float, held: bool = False
+    ) -> None:
+        self.received = 0
         self.failure: ProbeFailure | None = None
         self.answered = False
         """The destination has sent its headers."""
         self._destination, self._proxy, self._meter, self._silence = destination, proxy, meter, silence
         self._size: int | None = None
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="download", daemon=True)
+        self._stopping, self._released = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._run, args=(held,), name="download", daemon=True)
         self._thread.start()
+
+    def release(self) -> None:
+        self._released.set()
 
     def stop(self) -> None:
         self._stopping.set()
+        self._released.set()
 
     def join(self, timeout: float) -> None:
         self._thread.join(timeout)
 
-    def _run(self) -> None:
+    def _run(self, held: bool) -> None:
         try:
             with requests.Session() as session:
                 session.trust_env = False  # Proxy variables would override ours.
                 session.proxies = {"http": self._proxy, "https": self._proxy} if self._proxy else {}
                 session.verify = self._destination.verify
-                session.headers.update({"Accept-Encoding": "identity", "User-Agent": f"diprober/{version('diprober')}"})
+                session.headers.update({"Accept-Encoding": "identity", "User-Agent": _USER_AGENT})
+                if held:
+                    sum(self._pieces(session, 1))
+                    self._released.wait()
                 while not self._stopping.is_set():
-                    self._fetch_range(session)
+                    self._count(self._pieces(session, _LONGEST_RANGE))
         except ProbeFailure as failure:
             self.failure = failure
         except requests.exceptions.SSLError as error:
@@ -55,10 +68,20 @@ class Download:
         except (OSError, urllib3.exceptions.HTTPError) as error:
             self.failure = ProbeFailure("transfer" if self.answered else "connect", _innermost(error))
 
-    def _fetch_range(self, session: requests.Session) -> None:
+    def _count(self, sizes: Iterable[int]) -> None:
+        cpu_before = time.thread_time()
+        for size in sizes:
+            self.received += size
+            cpu_now = time.thread_time()
+            if delay := self._meter.count(size, cpu_now - cpu_before):
+                self._stopping.wait(delay)
+            cpu_before = cpu_now
+
+    def _pieces(self, session: requests.Session, length: int) -> Iterator[int]:
+        """Asks for one range, and yields the size of each piece of it that arrives."""
         # A random start defeats caches; a size is known only after the first answer.
         start = random.randrange(self._size // 2 + 1 if self._size else 2**16)
-        headers = {"Range": f"bytes={start}-{start + _LONGEST_RANGE - 1}"}
+        headers = {"Range": f"bytes={start}-{start + length - 1}"}
         url = self._destination.url
         with session.get(url, headers=headers, stream=True, timeout=self._silence, allow_redirects=False) as response:
             self.answered = True
@@ -73,9 +96,7 @@ class Download:
                 if not size:
                     raise ProbeFailure("transfer", f"the answer ended {missing} bytes short")
                 missing -= size
-                self.trace.add(time.monotonic(), size)
-                if delay := self._meter.count(size):
-                    self._stopping.wait(delay)
+                yield size
 
 
 def _innermost(error: BaseException) -> str:

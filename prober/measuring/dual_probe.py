@@ -1,134 +1,162 @@
-"""One measurement: probe 1 alone, then probe 2 beside it."""
+"""Carries out one measurement: takes each step that `widening` asks for, and replaces helpers that let it down."""
 
-import contextlib
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from estimator.formats.record import Step
 from prober.failures import Cancelled, ProbeFailure
-from prober.measuring.download import Download
-from prober.measuring.steady_state import Patience, Reading, read_phase
-from prober.measuring.throttle import Meter
-from prober.settings.config import DestinationConfig, ScannerConfig
-from prober.tor.client import Circuit, TorClient
+from prober.measuring.bundles import Bundles, Lane, LaneFailure
+from prober.measuring.destinations import Destination
+from prober.measuring.equipment import Equipment
+from prober.measuring.expectations import next_rate
+from prober.measuring.own_limits import OwnLimits
+from prober.measuring.route import Route
+from prober.measuring.steady_state import TICK, Reading, Trace, read_step
+from prober.measuring.widening import SLOW_SHARE, Take, Verdict, decide
+from prober.tor.directory import Relay
 
-_TICK = 0.1
 # Below this a transfer has stalled: the slowest relays on the network give a probe more.
 MIN_RATE = 200.0
-# Two probes never get less between them than one got alone, unless that one was living off a token bucket.
-_BURST_RATIO = 1.25
+# More failed circuits than this, and one in four besides, point at the target.
+_TOLERATED_FAILURES = 2
 
 
 @dataclass(frozen=True)
-class PairReading:
-    m1: float
-    m2: float
-    first: float
-    settled: bool
-    scanner_rate: float
-    """All of the scanner's probes together, in the busier phase."""
-    throttled: bool
+class Measurement:
+    verdict: Verdict
+    steps: Sequence[Step]
+    connections: int
 
 
 class DualProbe:
+    """`absorb` hears of each failure of a circuit. It returns if the helper is to blame, and raises otherwise."""
+
     def __init__(
         self,
-        clients: Sequence[TorClient],
-        destination: DestinationConfig,
-        config: ScannerConfig,
-        meter: Meter,
+        route: Route,
+        destination: Destination,
+        equipment: Equipment,
         cancel: threading.Event,
+        absorb: Callable[[ProbeFailure], None],
     ) -> None:
-        self._clients, self._destination, self._config = clients, destination, config
-        self._meter, self._cancel = meter, cancel
-        self._patience = Patience(window=config.window, longest=config.phase_timeout)
-        self._circuits: list[Circuit] = []
-        self._downloads: list[Download] = []
-        self._scanner_rate = 0.0
-        self._throttled = False
+        self._route, self._destination, self._equipment = route, destination, equipment
+        self._cancel, self._absorb = cancel, absorb
+        self.bundles = Bundles(route, destination.config, equipment, self._pause)
+        self.steps: list[Step] = []
+        self.alive_at = time.monotonic()
+        self._lane_rates: dict[Lane, float] = {}
+        self._failures = 0
 
-    @property
-    def received(self) -> int:
-        return sum(download.trace.received for download in self._downloads)
-
-    def measure(self, paths: Sequence[Sequence[str]]) -> PairReading:
+    def measure(self) -> Measurement:
         """Raises ProbeFailure or Cancelled. Either way no circuit or thread is left."""
+        need, allowance = self._route.need, self._equipment.allowance
         try:
-            with contextlib.ExitStack() as stack:
-                for client, path in zip(self._clients, paths, strict=True):
-                    self._circuits.append(stack.enter_context(client.circuit(path)))
-                self._await_circuits()
-                return self._both_phases()
+            while isinstance(decision := decide(self.steps, need.width, allowance, need.is_known), Take):
+                self.steps.append(self._take(decision))
+            if decision.limit == "target" and self._route.shares_a_helper:
+                decision = replace(decision, limit="paths")
+            return Measurement(decision, self.steps, self.bundles.connections)
         finally:
-            for download in self._downloads:
-                download.stop()
-            for download in self._downloads:
-                download.join(2)
+            self._equipment.link.forget(self._route)
+            self.bundles.close()
 
-    def _both_phases(self) -> PairReading:
-        budget = self._config.max_bytes_per_relay
-        alone = self._phase([self._start(0)], budget / 2)
-        both = self._phase([self._downloads[0], self._start(1)], budget)
-        if alone.rates[0] > _BURST_RATIO * sum(both.rates) and self.received < 0.8 * budget:
-            self._downloads[1].stop()
-            alone = self._phase(self._downloads[:1], budget)
-        first, m2 = both.rates
-        settled = alone.settled and both.settled
-        return PairReading(alone.rates[0], m2, first, settled, self._scanner_rate, self._throttled)
+    def _take(self, take: Take) -> Step:
+        before = self.bundles.of(0)
+        if take.replace_slow_helpers:
+            for helper in self._slow_helpers():
+                if self._route.dismiss(helper, failed=False):
+                    self.bundles.drop(self.bundles.through(helper))
+        if self.steps:
+            rate = next_rate(self._route.need.rate, self.steps[-1], take.circuits)
+            self._equipment.link.expect(self._route, rate)
+            if take.circuits[0] > self.steps[-1].circuits[0]:
+                self._route.top_up(take.circuits[0], rate)
+        while True:
+            try:
+                self._get_ready(take.circuits[0])
+                return self._step(take, self.bundles.start(both=take.circuits[1] > 0), before)
+            except LaneFailure as broken:
+                self._recover(broken.lane, broken.failure, take.circuits[0])
 
-    def _await_circuits(self) -> None:
-        deadline = time.monotonic() + self._config.build_timeout
-        for client, circuit in zip(self._clients, self._circuits, strict=True):
-            while not client.is_built(circuit, _TICK):
-                self._pause(0)
-                if time.monotonic() > deadline:
-                    detail = f"not built in {self._config.build_timeout:g} s"
-                    raise ProbeFailure("circuit-timeout", detail, client.unreached_hop(circuit))
+    def _recover(self, lane: Lane, failure: ProbeFailure, width: int) -> None:
+        self._failures += 1
+        if self._failures > _TOLERATED_FAILURES + width // 2:
+            raise failure from None
+        if self._is_chance(failure):
+            self.bundles.drop([lane])
+        else:
+            self._absorb(failure)
+            self._route.dismiss(lane.helper, failed=True)
+            self.bundles.drop(self.bundles.through(lane.helper))
 
-    def _start(self, probe: int) -> Download:
-        """Start a probe, and wait for its first byte."""
-        silence = self._config.connect_timeout + self._config.phase_timeout
-        download = Download(self._destination, self._circuits[probe].proxy, self._meter, silence)
-        self._downloads.append(download)
-        if not self._wait(lambda: download.trace.received > 0, self._config.connect_timeout, 0.01):
-            detail = f"no data in {self._config.connect_timeout:g} s"
-            raise ProbeFailure("connect-timeout", detail, self._circuits[probe].path[-1])
-        return download
+    def _is_chance(self, failure: ProbeFailure) -> bool:
+        """Whether the same circuit is worth building again."""
+        # A first hop can take a new circuit on an idle connection for an old one, and end it (tor's circuituse.c).
+        if (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
+            return True
+        # A busy target refuses or delays one of many circuits now and then.
+        is_alone = failure.cause == "circuit" or (failure.cause == "circuit-timeout" and self.bundles.reaches_target)
+        return is_alone and failure.hop == self._route.target.fingerprint
 
-    def _phase(self, downloads: Sequence[Download], budget: float) -> Reading:
-        traces = [download.trace for download in downloads]
-        start, counted = time.monotonic(), self._meter.total
+    def _get_ready(self, width: int) -> None:
+        link = self._equipment.link
+        if len(self.bundles.lanes) < 2 * width:
+            link.pause(self._route)
+            self.bundles.widen(width)
+        while not link.admit(self._route, time.monotonic()):
+            self.bundles.connect()
+            self._pause(TICK)
 
-        def read() -> Reading:
-            return read_phase(traces, start, time.monotonic(), self._patience)
+    def _step(self, take: Take, lanes: Sequence[Lane], earlier_first_probe: Sequence[Lane]) -> Step:
+        allowance, width = self._equipment.allowance, take.circuits[0]
+        own_limits = OwnLimits(self._equipment, self._destination, {lane.client for lane in lanes})
+        # Probe 1 alone leaves half of the bytes for the step with both.
+        most_bytes = allowance.max_bytes if take.circuits[1] else (allowance.max_bytes + self.bundles.received) / 2
+        reading, seconds = self._read(lanes, width, take.seconds, most_bytes)
+        self._lane_rates = dict(zip(lanes, reading.rates.tolist(), strict=True))
+        first, second = (round(float(part.sum()), 1) for part in np.split(reading.rates, [width]))
+        if (second if take.circuits[1] else first) < MIN_RATE:
+            hop = lanes[-1].helper.fingerprint if first >= MIN_RATE else ""
+            raise LaneFailure(lanes[-1], ProbeFailure("stalled", f"under {MIN_RATE:g} bytes/s", hop))
+        return Step(
+            take.circuits,
+            (first, second),
+            round(seconds, 2),
+            round(reading.error, 3),
+            reading.settled,
+            replaced=not set(earlier_first_probe) <= set(lanes),
+            limit="budget" if seconds < allowance.shortest_step else own_limits.reached(),
+        )
 
-        def is_over() -> bool:
-            long_enough = time.monotonic() - start >= self._patience.warm_up + self._patience.window
-            return self.received >= budget or (long_enough and read().settled)
+    def _read(self, lanes: Sequence[Lane], width: int, longest: float, most_bytes: float) -> tuple[Reading, float]:
+        trace, window = Trace(), self._equipment.config.window
+        while True:
+            trace.add(time.monotonic(), [lane.received for lane in lanes])
+            seconds = trace.times[-1] - trace.times[0]
+            is_over = seconds >= longest or (seconds > 0 and self.bundles.received >= most_bytes)
+            if is_over or seconds >= self._equipment.allowance.shortest_step:
+                reading = read_step(trace, width, window)
+                if is_over or reading.settled:
+                    return reading, seconds
+            self._pause(TICK)
+            self.bundles.check()
 
-        self._wait(is_over, self._patience.longest, _TICK)
-        reading, elapsed = read(), time.monotonic() - start
-        self._scanner_rate = max(self._scanner_rate, (self._meter.total - counted) / elapsed)
-        self._throttled |= self._meter.last_throttled > start + elapsed / 3
-        if reading.rates[-1] < MIN_RATE:
-            raise ProbeFailure("stalled", f"under {MIN_RATE:g} bytes/s")
-        return reading
-
-    def _wait(self, is_done: Callable[[], bool], timeout: float, tick: float) -> bool:
-        deadline = time.monotonic() + timeout
-        while time.monotonic() < deadline:
-            self._pause(tick)
-            if is_done():
-                return True
-        return False
+    def _slow_helpers(self) -> list[Relay]:
+        """Those whose circuits got far less in the last step than the faster helpers' did."""
+        helpers = {lane.helper.fingerprint: lane.helper for lane in self._lane_rates}
+        carried = Counter(lane.helper.fingerprint for lane in self._lane_rates)
+        rates = dict.fromkeys(helpers, 0.0)
+        for lane, rate in self._lane_rates.items():
+            rates[lane.helper.fingerprint] += rate / carried[lane.helper.fingerprint]
+        usual = sorted(rates.values())[len(rates) // 2]
+        return [helpers[helper] for helper, rate in rates.items() if rate < SLOW_SHARE * usual]
 
     def _pause(self, seconds: float) -> None:
+        self.alive_at = time.monotonic()
         if self._cancel.wait(seconds):
             raise Cancelled
-        for client, circuit, download in zip(self._clients, self._circuits, self._downloads, strict=False):
-            if failure := download.failure:
-                failure.hop = client.hop_that_ended(circuit)
-                if failure.cause == "connect" and circuit.stream_end:
-                    failure = ProbeFailure("exit-refused", circuit.stream_end, circuit.path[-1])
-                raise failure

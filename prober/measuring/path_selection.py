@@ -1,34 +1,36 @@
-"""Chooses the target's position and the other hop of each probe."""
+"""Chooses the target's position and the helpers of each probe."""
 
 import bisect
-import logging
+import math
 import random
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Self
 
-from prober.settings.config import DestinationConfig
+from estimator.interface import MAX_RATE
+from prober.measuring.expectations import Need
+from prober.settings.config import DestinationConfig, ScannerConfig
 from prober.tor.directory import Network, Relay
-
-logger = logging.getLogger(__name__)
 
 _RANDOM_TRIES = 30
 _SMALLEST_CHOICE = 20
 
 
 @dataclass(frozen=True)
-class Route:
+class Selection:
     target: Relay
-    helpers: tuple[Relay, Relay]
     target_exits: bool
+    helpers: tuple[tuple[Relay, ...], tuple[Relay, ...]] = ((), ())
+    """Of probe 1 and of probe 2."""
 
-    @property
-    def paths(self) -> list[tuple[str, str]]:
-        target = self.target.fingerprint
-        return [(h.fingerprint, target) if self.target_exits else (target, h.fingerprint) for h in self.helpers]
+    def plus(self, probe: int, helper: Relay) -> Self:
+        one, two = self.helpers
+        return replace(self, helpers=(one, (*two, helper)) if probe else ((*one, helper), two))
 
-    @property
-    def relays(self) -> set[str]:
-        return {self.target.fingerprint, *(helper.fingerprint for helper in self.helpers)}
+    def without(self, helper: Relay) -> Self:
+        one, two = (tuple(other for other in probe if other is not helper) for probe in self.helpers)
+        return replace(self, helpers=(one, two))
 
 
 class NoHelperError(Exception):
@@ -36,12 +38,23 @@ class NoHelperError(Exception):
 
 
 class HelperPool:
-    """The relays that can help with one destination, under one consensus."""
+    """The relays that can help with one destination, under one consensus.
+
+    Each circuit gets a helper of its own where there are enough for every slot. In a small network a measurement
+    takes its share of them, and more only if those cannot carry its rate. `spare` gives a relay's expected room.
+    """
 
     def __init__(
-        self, network: Network, destination: DestinationConfig, dedicated: Collection[str], rng: random.Random
+        self,
+        network: Network,
+        destination: DestinationConfig,
+        config: ScannerConfig,
+        rng: random.Random,
+        spare: Callable[[Relay], float],
     ) -> None:
-        self._rng = rng
+        self.params = network.consensus.params
+        self._rng, self._slots, self._dedicated = rng, config.slots, bool(config.helpers)
+        self.spare = (lambda relay: MAX_RATE) if self._dedicated else spare
         described = [r for r in network.relays.values() if r.descriptor and "Running" in r.status.flags]
         exits = [
             relay
@@ -52,52 +65,73 @@ class HelperPool:
         ]
         exits = [relay for relay in exits if _has_wanted_flow_control(relay, network)] or exits
         self._exits = {relay.fingerprint for relay in exits}
-        self._dedicated = bool(dedicated)
-        candidates = [r for r in described if not dedicated or r.fingerprint in dedicated]
+        candidates = [r for r in described if not self._dedicated or r.fingerprint in config.helpers]
         candidates.sort(key=lambda relay: -relay.status.weight)
         self._last_hops = [relay for relay in candidates if relay.fingerprint in self._exits]
         # Exits are scarce and authorities have other work, so both serve as first hops only in a small network.
         plain = [r for r in candidates if r.fingerprint not in self._exits and "Authority" not in r.status.flags]
         self._first_hops = plain if len(plain) >= _SMALLEST_CHOICE else candidates
 
-    def route(self, target: Relay, busy: Collection[str], shunned: Collection[str], as_entry: bool) -> Route | None:
-        """None if the helpers that it needs are busy. Shunned ones serve only where there are no others."""
-        target_exits = target.fingerprint in self._exits and not as_entry
-        pool = self._first_hops if target_exits else self._last_hops
-        helpers = self._pick(pool, target, busy, shunned)
-        if len(helpers) == 2:
-            return Route(target, (helpers[0], helpers[1]), target_exits)
-        if len(self._pick(pool, target, (), shunned)) == 2:
-            return None
-        possible = self._pick(pool, target, (), ())
-        if not possible:
-            raise NoHelperError("no other relay is usable" if target_exits else "no other exit admits the destination")
-        helpers += self._pick(pool, target, {*busy, *(helper.fingerprint for helper in helpers)}, ())
-        if len(helpers) < len(possible):
-            return None
-        return Route(target, (helpers[0], helpers[1 % len(helpers)]), target_exits)
+    def select(
+        self, target: Relay, need: Need, busy: Collection[str], shunned: Collection[str], as_entry: bool, most: int
+    ) -> Selection | None:
+        """None if helpers that it needs are busy. Shunned ones serve only where there are no others.
 
-    def _pick(self, pool: list[Relay], target: Relay, busy: Collection[str], shunned: Collection[str]) -> list[Relay]:
-        picked: list[Relay] = []
-        for relay in self._fast_first(pool, target):
-            fingerprint = relay.fingerprint
-            if fingerprint not in busy and fingerprint not in shunned and not relay.related_to(target):
-                if not picked or picked[0] is not relay:
-                    picked.append(relay)
-                if len(picked) == 2:
-                    break
-        return picked
+        A probe gets at most `most` helpers.
+        """
+        empty = Selection(target, target.fingerprint in self._exits and not as_entry)
+        unrelated = (relay for relay in self._pool(empty) if not relay.related_to(target))
+        if len(list(islice((relay for relay in unrelated if relay.fingerprint not in shunned), 2))) < 2:
+            shunned = ()
+        found = self.extended(empty, need, {*busy, *shunned}, most)
+        if not self._lacking(found, need, most):
+            return found
+        usable = [r for r in self._pool(empty) if r.fingerprint not in shunned and not r.related_to(target)]
+        if not usable:
+            what = "no other relay is usable" if empty.target_exits else "no other exit admits the destination"
+            raise NoHelperError(what)
+        if any(relay.fingerprint in busy for relay in usable):
+            return None
+        return found if found.helpers[1] else found.plus(1, found.helpers[0][0])
 
-    def _fast_first(self, pool: list[Relay], target: Relay) -> Iterator[Relay]:
-        """At random from the fastest quarter with twice the target's weight; then all, fastest first."""
+    def extended(self, selection: Selection, need: Need, unavailable: Collection[str], most: int) -> Selection:
+        """With more helpers, as far as it lacks them and they are there."""
+        lacking, taken = self._lacking(selection, need, most), {h.fingerprint for p in selection.helpers for h in p}
+        for relay in self._fast_first(selection, need):
+            if not lacking:
+                break
+            if relay.fingerprint in unavailable or relay.fingerprint in taken or relay.related_to(selection.target):
+                continue
+            # If the probes met on two helpers' common link, probe 1 would give way there.
+            apart = [probe for probe in lacking if not any(map(relay.is_near, selection.helpers[1 - probe]))]
+            if apart:
+                selection = selection.plus(apart[0], relay)
+                taken.add(relay.fingerprint)
+                lacking = self._lacking(selection, need, most)
+        return selection
+
+    def _lacking(self, selection: Selection, need: Need, most: int) -> list[int]:
+        """The probes that could use another helper, the weaker one first."""
+        share = len(self._pool(selection)) // (2 * self._slots)
+        wanted = min(max(share, math.ceil(need.helpers / 2), 1), need.width)
+        sides = [(sum(map(self.spare, side)), len(side), probe) for probe, side in enumerate(selection.helpers)]
+        return [probe for room, count, probe in sorted(sides) if count < most and (count < wanted or room < need.rate)]
+
+    def _pool(self, selection: Selection) -> Sequence[Relay]:
+        return self._first_hops if selection.target_exits else self._last_hops
+
+    def _fast_first(self, selection: Selection, need: Need) -> Iterator[Relay]:
+        """At random from the fastest quarter with twice a circuit's part of the target's weight; then all in order."""
+        pool = self._pool(selection)
         if self._dedicated:
             # Those that cannot exit come first, which leaves the exits to targets that need them.
             yield from sorted(pool, key=lambda relay: (relay.fingerprint in self._exits, self._rng.random()))
             return
-        twice = bisect.bisect_right(pool, -2 * target.status.weight, key=lambda relay: -relay.status.weight)
-        choice = min(max(twice, _SMALLEST_CHOICE), (len(pool) + 3) // 4)
+        wanted = 2 * selection.target.status.weight / need.width
+        heavy_enough = bisect.bisect_right(pool, -wanted, key=lambda relay: -relay.status.weight)
+        choice = min(max(heavy_enough, _SMALLEST_CHOICE), (len(pool) + 3) // 4)
         if choice:
-            yield from (pool[self._rng.randrange(choice)] for _ in range(_RANDOM_TRIES))
+            yield from (pool[self._rng.randrange(choice)] for _ in range(_RANDOM_TRIES * need.width))
         yield from pool
 
 

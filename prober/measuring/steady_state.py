@@ -1,65 +1,68 @@
-"""Decides when a download has reached its steady state, and at what rate. No clock, no sockets."""
+"""Decides when downloads have reached their steady state, and at what rates. No clock, no sockets."""
 
-import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-_RESOLUTION = 0.01
+from estimator.arrays import Floats
+
+TICK = 0.05
+"""Seconds between two samples of a trace."""
+WARM_UP = 1.0
+"""Seconds at the start of a step that never count."""
+# How far the two halves of a steady stretch may differ, as a part of the total.
+_TOLERANCE = 0.08
 _POINTS = 60
-
-
-@dataclass(frozen=True)
-class Patience:
-    warm_up: float = 1.0
-    """Seconds at the start of a phase that never count."""
-    window: float = 2.5
-    """The shortest stretch over which a rate is taken."""
-    longest: float = 8.0
-    """A phase ends unsettled after this long."""
-    tolerance: float = 0.08
-    """How far the two halves of the window may differ."""
+_PARTS = 4
 
 
 class Trace:
-    """Bytes received against monotonic time. One thread writes, and others may read."""
+    """The bytes that each of several downloads had received, against monotonic time."""
 
     def __init__(self) -> None:
-        self.received = 0
-        self.points: list[tuple[float, int]] = []
+        self.times: list[float] = []
+        self._counts: list[Sequence[int]] = []
 
-    def add(self, now: float, count: int) -> None:
-        self.received += count
-        if len(self.points) > 1 and now - self.points[-2][0] < _RESOLUTION:
-            self.points[-1] = (now, self.received)
-        else:
-            self.points.append((now, self.received))
+    def add(self, now: float, counts: Sequence[int]) -> None:
+        self.times.append(now)
+        self._counts.append(counts)
 
-    def rate(self, start: float, end: float) -> float:
-        """The slope of a line fitted to the stretch, which bunched arrivals at its ends hardly move."""
-        first = max(bisect.bisect_left(self.points, (start, 0)) - 1, 0)
-        points = np.array(self.points[first:]).reshape(-1, 2)
-        if len(points) < 2 or end <= start:
-            return 0.0
-        times = np.linspace(start, end, _POINTS)
-        totals = np.interp(times, points[:, 0], points[:, 1])
-        return max(float(np.polyfit(times - start, totals - totals[0], 1)[0]), 0.0)
+    def rates(self, start: float, end: float, parts: int = 1) -> Floats:
+        """Shape (parts, downloads). Each is the slope of a fitted line, which bunched arrivals hardly move."""
+        if len(self.times) < 2 or end <= start:
+            return np.zeros((parts, len(self._counts[0])))
+        places = np.interp(np.linspace(start, end, _POINTS), self.times, np.arange(len(self.times)))
+        before = np.minimum(places.astype(int), len(self.times) - 2)
+        counts = np.array(self._counts, float)
+        totals = counts[before] + (places - before)[:, None] * (counts[before + 1] - counts[before])
+        times = np.arange(_POINTS // parts) * (end - start) / (_POINTS - 1)
+        times -= times.mean()
+        slopes: Floats = times @ totals.reshape(parts, len(times), -1) / (times @ times)
+        return np.maximum(slopes, 0)
 
 
 @dataclass(frozen=True)
 class Reading:
-    rates: list[float]
+    rates: Floats
+    """For each download."""
+    error: float
+    """The standard error of their total, as a fraction of it."""
     settled: bool
 
 
-def read_phase(traces: Sequence[Trace], start: float, now: float, patience: Patience) -> Reading:
-    """The rates over the later part of a phase; they have settled if its halves agree for every trace."""
-    opening = start + min(max(patience.warm_up, (now - start) / 3.5), (now - start) / 2)
-    middle = (opening + now) / 2
-    rates = [trace.rate(opening, now) for trace in traces]
-    settled = now - start >= patience.warm_up + patience.window and all(
-        rate > 0 and abs(trace.rate(opening, middle) - trace.rate(middle, now)) <= patience.tolerance * sum(rates)
-        for trace, rate in zip(traces, rates, strict=True)
-    )
-    return Reading(rates, settled)
+def read_step(trace: Trace, first_probe: int, window: float) -> Reading:
+    """The rates over the later part of a step, whose first `first_probe` downloads are probe 1.
+
+    The stretch moves on until it has left slow start and a token bucket's burst behind. It is steady once its halves
+    agree for each probe's total: single circuits never settle, since those on one connection starve each other.
+    """
+    start, now = trace.times[0], trace.times[-1]
+    elapsed = now - start
+    opening = now - max(min(window, elapsed - WARM_UP), elapsed / 2)
+    rates, (early, late) = trace.rates(opening, now)[0], trace.rates(opening, now, 2)
+    total = float(rates.sum())
+    drifts = [abs(float(part.sum())) for part in np.split(late - early, [first_probe])]
+    settled = elapsed >= WARM_UP + window and total > 0 and max(drifts) <= _TOLERANCE * total
+    scatter = float(trace.rates(opening, now, _PARTS).sum(axis=1).std(ddof=1))
+    return Reading(rates, scatter / _PARTS**0.5 / total if total else 0.0, settled)

@@ -15,12 +15,14 @@ class Meter:
         self._lock = threading.Lock()
         self._free_at = 0.0
         self.total = 0
+        self.cpu_seconds = 0.0
         self.last_throttled = -float("inf")
 
-    def count(self, size: int) -> float:
+    def count(self, size: int, cpu_seconds: float = 0.0) -> float:
         """How long the caller must wait before it reads again."""
         with self._lock:
             self.total += size
+            self.cpu_seconds += cpu_seconds
             if self._limit is None:
                 return 0.0
             now = time.monotonic()
@@ -28,6 +30,12 @@ class Meter:
             if self._free_at > now:
                 self.last_throttled = now
             return max(self._free_at - now, 0.0)
+
+
+def allowed_connections(params: Mapping[str, int]) -> int:
+    """How many of our tor clients may connect to one first hop: half of what it allows an address (dos.c)."""
+    most = min(params.get("DoSConnectionMaxConcurrentCount", 100), params.get("DoSConnectionConnectBurst", 40))
+    return max(most // 2, 2)
 
 
 class CircuitPacer:

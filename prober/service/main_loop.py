@@ -26,7 +26,7 @@ from prober.service.lock import locked
 from prober.service.priority import measurable
 from prober.service.scanner import Scanner
 from prober.settings.config import Config
-from prober.tor.client_pair import TorPair
+from prober.tor.client_pool import ClientPool
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Service:
             raise InputError(NO_DESTINATION)
         self.config = config
         self.cancel = threading.Event()
-        self.tors = TorPair(config, self.cancel)
+        self.tors = ClientPool(config, self.cancel)
         self.ledger = Ledger()
         load = Load(config.estimator.clients, config.estimator.client_bandwidth)
         self._tracker = Tracker(build_estimator(config.estimator.method, load))
@@ -65,6 +65,8 @@ class Service:
             self.tors.start()
             self.scanner = Scanner(self.config, self.tors, self.cancel)
             self.scanner.priority.last_attempt.update(self.ledger.last_attempt)
+            for record in self.ledger.latest.values():
+                self.scanner.learn(record)
             self._stack = stack.pop_all()
         return self
 

@@ -23,6 +23,7 @@ class Metrics:
         ProcessCollector(registry=registry)
         self._pairs = Counter("diprober_pairs", "Pairs measured.", registry=registry)
         self._marks = Counter("diprober_marked_pairs", "Pairs by mark.", ["mark"], registry=registry)
+        self._limits = Counter("diprober_limited_pairs", "Pairs by what limited them.", ["limit"], registry=registry)
         self._failures = Counter("diprober_failures", "Failed attempts.", ["cause", "blame"], registry=registry)
         self._bytes = Counter("diprober_received_bytes", "Bytes downloaded by probes.", registry=registry)
         self._newest = Gauge("diprober_last_pair_timestamp_seconds", "When the last pair ended.", registry=registry)
@@ -41,6 +42,7 @@ class Metrics:
             return
         self._pairs.inc()
         self._newest.set(record.time)
+        self._limits.labels(record.limit).inc()
         for mark in record.marks:
             self._marks.labels(mark).inc()
 
@@ -51,6 +53,7 @@ class Metrics:
             "consensus_relays": ("Relays in the consensus.", lambda: len(service.scanner.network.relays)),
             "estimated_relays": ("Relays with an estimate.", lambda: len(service.estimates.fingerprints)),
             "working_destinations": ("Destinations in use.", lambda: sum(not d.fault for d in destinations)),
+            "tor_clients": ("tor clients that run.", lambda: len(service.tors.clients)),
             "tor_restarts": ("tor clients replaced since the start.", lambda: service.tors.restarts),
             "log_writable": ("0 while the log cannot be written.", lambda: int(service.log.fault is None)),
             "bandwidth_file_timestamp_seconds": (

@@ -21,7 +21,10 @@ def is_ours(fingerprint: str, config: ScannerConfig) -> bool:
 
 
 class Priority:
-    """New relays first, then by waiting time times urgency. Urgency is bounded, so no relay starves."""
+    """New relays first, then by waiting time times urgency.
+
+    Urgency grows with weight times uncertainty, which is the traffic at stake. It is bounded, so no relay starves.
+    """
 
     def __init__(self) -> None:
         self.last_attempt: dict[str, float] = {}
@@ -35,11 +38,13 @@ class Priority:
         self._advertised = {r.fingerprint: r.descriptor.advertised for r in relays if r.descriptor}
         self._boosted_at = {relay: at for relay, at in self._boosted_at.items() if now - at < _BOOST_EVERY}
         latest = max([now, *self.last_attempt.values()])  # The clock may have been set back.
+        stakes = {r.fingerprint: r.status.weight * self.uncertainty.get(r.fingerprint, 0.0) for r in relays}
+        mean_stake = sum(stakes.values()) / max(len(stakes), 1) or 1.0
 
         def rank(relay: Relay) -> tuple[float, float]:
             fingerprint = relay.fingerprint
             waited = latest + 1 - self.last_attempt.get(fingerprint, -math.inf)
-            urgency = min(1 + 5 * self.uncertainty.get(fingerprint, 0.0), _MAX_URGENCY)
+            urgency = min(1 + stakes[fingerprint] / mean_stake, _MAX_URGENCY)
             return (-math.inf if fingerprint in boosted else -waited * urgency), -relay.status.weight
 
         ordered = sorted(relays, key=rank)

@@ -1,4 +1,4 @@
-"""Measures the network one epoch at a time, several relays at once."""
+"""Measures the network one epoch at a time, as many relays at once as the slots, the link and the helpers allow."""
 
 import contextlib
 import logging
@@ -7,55 +7,53 @@ import queue
 import random
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import islice
 
 from estimator.formats.record import Record
+from estimator.threads import available_cores
 from prober.failures import Cancelled, ProbeFailure
-from prober.measuring.attempt import Attempt, Equipment
-from prober.measuring.destinations import Destination, Destinations
-from prober.measuring.path_selection import HelperPool, NoHelperError, Route
-from prober.measuring.throttle import CircuitPacer, Meter
+from prober.measuring.attempt import Attempt
+from prober.measuring.destinations import Destination
+from prober.measuring.equipment import Equipment
+from prober.measuring.expectations import Expectations, Need
+from prober.measuring.link_budget import Queue
+from prober.measuring.path_selection import HelperPool, NoHelperError
+from prober.measuring.route import Bookings, Route
 from prober.service.priority import Priority, is_ours, measurable
 from prober.settings.config import Config
-from prober.tor.client_pair import TorPair
-from prober.tor.directory import Network
+from prober.tor.client_pool import ClientPool
+from prober.tor.directory import Network, Relay
 
 logger = logging.getLogger(__name__)
 
-_LOOK_AHEAD = 50
-_SHUN_SECONDS = 600
 _FREE_RETRIES = 5
 _NETWORK_REFRESH_SECONDS = 5
 
 
-@dataclass
+@dataclass(eq=False)
 class _Job:
-    fingerprint: str
+    target: Relay
     attempts_left: int
     free_retries: int = _FREE_RETRIES
     """Failures on our own side do not use up the relay's attempts."""
     tried_helpers: set[str] = field(default_factory=set)
     as_entry: bool = False
+    had_company: bool = False
+    """Other measurements ran beside its last attempt."""
 
 
 class Scanner:
-    """All state belongs to the thread that calls `scan`; attempts report back through a queue."""
+    """All state but the bookings belongs to the thread that calls `scan`; attempts report back through a queue."""
 
-    def __init__(self, config: Config, tors: TorPair, cancel: threading.Event) -> None:
+    def __init__(self, config: Config, tors: ClientPool, cancel: threading.Event) -> None:
         self._config, self._cancel = config.scanner, cancel
-        self.equipment = Equipment(
-            config.scanner, tors, Destinations(config.destinations), Meter(config.scanner.max_bandwidth)
-        )
+        self.equipment = Equipment.of(config, tors)
         self.priority = Priority()
-        self._pacer = CircuitPacer()
+        self._expectations, self._bookings = Expectations(self.equipment.allowance.max_width), Bookings()
         self._rng = random.Random()
         self._running: dict[Attempt, _Job] = {}
-        self._waiting: deque[_Job] = deque()
         self._finished: queue.SimpleQueue[Attempt] = queue.SimpleQueue()
-        self._shunned_until: dict[str, float] = {}
         self._warned_of_sharing = False
         self._adopt(tors.network())
 
@@ -64,6 +62,12 @@ class Scanner:
         self._adopt(self.equipment.tors.network())
         relays = measurable(self.network, self._config)
         return [relay.fingerprint for relay in relays if is_ours(relay.fingerprint, self._config)]
+
+    def learn(self, record: Record) -> None:
+        """Note the width and the rate that the relay's next measurement should start from."""
+        if record.limit:
+            helpers = len(set(record.helpers))
+            self._expectations.learn(record.fingerprint, record.weight or 0, record.steps, record.limit, helpers)
 
     def scan(
         self,
@@ -79,8 +83,10 @@ class Scanner:
         self._epoch, self._emit = epoch, emit
         self.equipment.destinations.survey()
         ours = self.targets()
+        self._expectations.keep_only({*self.network.relays, *self.priority.last_attempt})
         ordered = self.priority.order([self.network.relays[relay] for relay in ours], time.time())
-        self._waiting = deque(_Job(relay.fingerprint, self._config.attempts) for relay in ordered)
+        jobs = (_Job(relay, self._config.attempts) for relay in ordered)
+        self._waiting = Queue(jobs, lambda job: self._need(job.target).rate)
         closing, busy_at = time.monotonic() + seconds, time.monotonic()
         try:
             while self._running or (self._waiting and time.monotonic() < min(closing, busy_at + patience)):
@@ -103,48 +109,59 @@ class Scanner:
             self._network_size = len(measurable(network, self._config))
             self._pools: dict[str, HelperPool] = {}
 
+    def _need(self, relay: Relay) -> Need:
+        return self._expectations.need(relay.fingerprint, relay.status.weight)
+
     def _start_one(self) -> bool:
-        if not self._waiting or (self._running and time.monotonic() - self.equipment.meter.last_throttled < 1):
+        is_throttled = self._running and time.monotonic() - self.equipment.meter.last_throttled < 1
+        if not self._waiting or is_throttled or self._bookings.stranded:
             return False
         destination = self.equipment.destinations.choose()
         if destination is None:
             return False
-        busy = {relay for attempt in self._running for relay in attempt.route.relays}
-        for job in list(islice(self._waiting, _LOOK_AHEAD)):
+        for job in self._waiting.fitting(self.equipment.link.room):
             try:
-                route = None if job.fingerprint in busy else self._route(job, destination, busy)
+                with self._bookings.lock:
+                    route = self._route(job, destination)
             except (LookupError, ProbeFailure) as error:
                 self._waiting.remove(job)
                 if isinstance(error, ProbeFailure):
                     details = {"cause": error.cause, "detail": error.detail, "blame": error.blame}
-                    self._log(self.network.relays[job.fingerprint].record(time=time.time(), type="failure", **details))
+                    self._log(job.target.record(time=time.time(), type="failure", **details))
                 return True
             if route:
-                params = self.network.consensus.params
-                delay = max(self._pacer.delay(path[0], params, time.monotonic()) for path in route.paths)
                 self._waiting.remove(job)
-                self._running[Attempt(route, destination, self.equipment, delay, self._finished.put)] = job
+                self.equipment.link.expect(route, route.need.rate)
+                self._running[Attempt(route, destination, self.equipment, self._finished.put)] = job
+                for running in self._running.values():
+                    running.had_company = len(self._running) > 1
                 return True
         return False
 
-    def _route(self, job: _Job, destination: Destination, busy: set[str]) -> Route | None:
+    def _route(self, job: _Job, destination: Destination) -> Route | None:
         """Raises LookupError if the relay has left the consensus, and ProbeFailure if it cannot be measured."""
-        target, url = self.network.relays[job.fingerprint], destination.config.url
+        job.target = target = self.network.relays[job.target.fingerprint]
         if target.descriptor is None:
             raise ProbeFailure("no-descriptor", "tor has no descriptor for the relay")
-        if url not in self._pools:
-            self._pools[url] = HelperPool(self.network, destination.config, self._config.helpers, self._rng)
-        now = time.monotonic()
-        self._shunned_until = {relay: until for relay, until in self._shunned_until.items() if until > now}
+        if target.fingerprint in (busy := self._bookings.busy()):
+            return None
+        if (url := destination.config.url) not in self._pools:
+            self._pools[url] = HelperPool(
+                self.network, destination.config, self._config, self._rng, lambda relay: self._need(relay).rate
+            )
+        need, shunned = self._need(target), self._bookings.shunned() | job.tried_helpers
         try:
-            route = self._pools[url].route(target, busy, {*self._shunned_until, *job.tried_helpers}, job.as_entry)
+            found = self._pools[url].select(
+                target, need, busy, shunned, job.as_entry, self.equipment.allowance.max_width
+            )
         except NoHelperError as error:
-            logger.warning("The network is too small to measure %s: %s", job.fingerprint, error)
+            logger.warning("The network is too small to measure %s: %s", target.fingerprint, error)
             raise ProbeFailure("no-helper", str(error), blame="scanner") from None
-        if route and route.helpers[0] is route.helpers[1] and not self._warned_of_sharing:
+        route = Route(found, need, self._pools[url], self._bookings) if found else None
+        if route and route.shares_a_helper and not self._warned_of_sharing:
             self._warned_of_sharing = True
             logger.warning(
-                "The network is too small for separate helpers, so some pairs share one and say less. "
+                "The network is too small for separate helpers, so some pairs share one and are lower bounds. "
                 "Add relays, at least three of them exits"
             )
         return route
@@ -159,19 +176,27 @@ class Scanner:
 
     def _conclude(self, attempt: Attempt, record: Record | None) -> None:
         job = self._running.pop(attempt)
+        self._release(attempt.route)
+        for failure in attempt.replaced_helpers:
+            self._log(failure)
         if record is None:
             return
         self._log(record)
+        self.learn(record)
+        if record.limit == "cpu" and len(tors := self.equipment.tors.clients) < available_cores():
+            self.equipment.tors.want(len(tors) + 2)
         if record.type == "failure":
             self._learn_from_failure(job, record)
-        elif "disagree" in record.marks and len(set(record.helpers)) == 2 and not job.tried_helpers:
-            # The pair is only a lower bound, so it is worth one more try without the slower probe's helper.
-            job.tried_helpers.add(record.helpers[(record.m2 or 0) < (record.first or 0)])
-            job.attempts_left -= 1
+        elif record.limit in ("link", "destination") and job.had_company:
+            job.attempts_left -= 1  # It now books more of the link.
         else:
             return
         if job.attempts_left:
-            self._waiting.insert(min(self._config.slots, len(self._waiting)), job)
+            self._waiting.retry(job, after=self._config.slots)
+
+    def _release(self, route: Route) -> None:
+        route.release()
+        self.equipment.link.forget(route)
 
     def _learn_from_failure(self, job: _Job, record: Record) -> None:
         if record.blame in ("scanner", "destination") and job.free_retries:
@@ -180,7 +205,7 @@ class Scanner:
             job.attempts_left -= 1
             job.tried_helpers.update([record.hop] if record.blame == "helper" else record.helpers)
         if record.blame == "helper":
-            self._shunned_until[record.hop] = time.monotonic() + _SHUN_SECONDS
+            self._bookings.shun(record.hop)
         # An exit that cannot reach the destination can still be measured as the first hop.
         job.as_entry |= record.blame == "target" and not record.cause.startswith("circuit")
 
@@ -190,7 +215,7 @@ class Scanner:
         self._emit(record)
 
     def _abandon_stuck(self) -> None:
-        for attempt in [attempt for attempt in self._running if time.monotonic() > attempt.deadline]:
+        for attempt in [attempt for attempt in self._running if attempt.is_stuck]:
             logger.error("The measurement of %s is stuck; going on without it", attempt.route.target.fingerprint)
             attempt.cancel.set()
             self._running[attempt].free_retries = 0
@@ -203,4 +228,6 @@ class Scanner:
         for attempt in self._running:
             attempt.thread.join(max(deadline - time.monotonic(), 0))
         self._collect(wait=0)
+        for attempt in self._running:
+            self._release(attempt.route)
         self._running.clear()

@@ -78,6 +78,11 @@ class ScannerConfig:
     public_network: bool = False
     country: Country = "ZZ"
     slots: Annotated[int, Between(1, 200)] = 4
+    link_rate: Annotated[Bytes | None, Between(1e4, 1e13)] = None
+    max_tor_clients: Annotated[int, Between(2, 32)] = 8
+    max_width: Annotated[int | None, Between(1, 256)] = None
+    """Circuits in each probe. By default, what the estimator's method is made for."""
+    max_full_time: Annotated[Seconds, Between(1, 3600)] = 10.0
     period: Annotated[Seconds | None, Between(1, _DAY)] = None
     """No relay is measured twice in one period. By default, the consensus's."""
     helpers: tuple[Fingerprint, ...] = ()
@@ -134,7 +139,7 @@ class PathsConfig:
 @dataclass(frozen=True)
 class TorConfig:
     lines: tuple[str, ...] = ()
-    """Added to both clients' torrc."""
+    """Added to every client's torrc."""
 
     def __post_init__(self) -> None:
         for line in self.lines:

@@ -135,6 +135,9 @@ class TorClient:
             raise ProbeFailure("tor", "the tor client is gone", blame="scanner")
         if self._status(circuit) in ("FAILED", "CLOSED"):
             raise ProbeFailure("circuit", self.closing_reason(circuit), self.unreached_hop(circuit))
+        return self.is_open(circuit)
+
+    def is_open(self, circuit: Circuit) -> bool:
         return self._status(circuit) == "BUILT"
 
     def unreached_hop(self, circuit: Circuit) -> str:

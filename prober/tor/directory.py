@@ -33,7 +33,11 @@ class Relay:
 
     def related_to(self, other: "Relay") -> bool:
         """One side's word is enough: a helper that claims the target might favour it."""
-        return self._subnet == other._subnet or self._claims(other) or other._claims(self)
+        return self.is_near(other) or self._claims(other) or other._claims(self)
+
+    def is_near(self, other: "Relay") -> bool:
+        """Whether the two may be behind one link."""
+        return self._subnet == other._subnet
 
     def _claims(self, other: "Relay") -> bool:
         family = self.descriptor.family if self.descriptor else frozenset()

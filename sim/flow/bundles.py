@@ -40,7 +40,7 @@ class Crowd:
     """Every relay's client flows, as a probe meets them."""
 
     def __init__(self, flows: Flows, capacity: Floats, threads: int = 1) -> None:
-        self._starts, self._capacity, self._threads = flows.starts, capacity, threads
+        self._starts, self.capacity, self._threads = flows.starts, capacity, threads
         levels = np.append(fair_levels(flows, capacity, np.zeros((len(capacity), 2))), np.inf)
         self._wanted = np.empty(flows.starts[-1])
         run_all(
@@ -56,7 +56,7 @@ class Crowd:
 
     def share(self, bundles: Bundles, ceilings: Floats) -> tuple[Floats, Bools]:
         """Each probe's total, and whether the relay is full. `ceilings`, of shape (relays, 2), caps the totals."""
-        return _share(self._starts, self._wanted, self._capacity, bundles.limits, bundles.shares, ceilings)
+        return _share(self._starts, self._wanted, self.capacity, bundles.limits, bundles.shares, ceilings)
 
 
 @compiled

@@ -1,8 +1,9 @@
-"""What the two probes get on each relay, and what the scanner makes of it."""
+"""What two probes of a fixed width get on each relay, and what the scanner makes of it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from sim.flow.allocation import Flows, fair_levels
 from sim.flow.bundles import Crowd, draw_bundles
 from sim.flow.scenario import Scenario
 
-_HELPER_SHARE = (0.1, 0.9)
+HELPER_SHARE = (0.1, 0.9)
 _WILDEST = 10.0
 PHASE_SECONDS = 5.0
 
@@ -30,7 +31,12 @@ class Readings:
     filled: Bools
     """The relay was what held the two probes back."""
     received: Floats
-    """Bytes, over both phases."""
+    """Bytes, over all steps."""
+    width: Ints
+    seconds: float | None = None
+    """Of the whole pass, if it was scheduled."""
+    details: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By fingerprint, the fields of a record that have no column."""
 
 
 def probe(
@@ -49,25 +55,32 @@ def probe(
     if scenario.probes_in_turn:
         bundles = draw_bundles(np.zeros(len(capacity), bool) if is_far is None else is_far, scenario, rng)
         share = partial(Crowd(flows, capacity, threads).probe, bundles)
-    rates, filled = share(*_ceilings(link, helpers))
+    rates, filled = share(*probe_ceilings(link, helpers))
     if scenario.helper_limited:
         # A slow helper passes a part of what the relay would give: on probe 1, on probe 2, or on both.
         slow = np.array([[True, False], [False, True], [True, True]])[rng.integers(3, size=len(capacity))]
         slow &= (rng.random(len(capacity)) < scenario.helper_limited)[:, None]
-        helpers[slow] = (rng.uniform(*_HELPER_SHARE, helpers.shape) * rates[:, [0, 2]])[slow]
-        rates, filled = share(*_ceilings(link, helpers))
+        helpers[slow] = (rng.uniform(*HELPER_SHARE, helpers.shape) * rates[:, [0, 2]])[slow]
+        rates, filled = share(*probe_ceilings(link, helpers))
     limited = np.maximum(rates[:, 0], rates[:, 1] + rates[:, 2]) >= link * (1 - 1e-9)
-    errors = scenario.noise * rng.standard_normal((len(capacity), 2))
-    wild = rng.random(len(capacity)) < scenario.outliers
-    errors[wild] += rng.uniform(-1, 1, (wild.sum(), 2)) * np.log(_WILDEST)
+    errors = draw_errors(len(capacity), scenario, rng)
     # Both rates of phase 2 share one error, so that `first` tells nothing but whether a helper was slow.
     m1, first, m2 = (rates * np.exp(errors[:, [0, 1, 1]])).T
     disagree = np.maximum(first, m2) > AGREEMENT * np.minimum(first, m2)
     marks = disagree * Mark.DISAGREE.value + limited * Mark.LIMITED.value
-    return Readings(m1, m2, first, marks, filled & measured, PHASE_SECONDS * rates.sum(axis=1))
+    width = np.full(len(capacity), scenario.probe_width)
+    return Readings(m1, m2, first, marks, filled & measured, PHASE_SECONDS * rates.sum(axis=1), width)
 
 
-def _ceilings(link: Floats, helpers: Floats) -> tuple[Floats, Floats]:
+def draw_errors(relays: int, scenario: Scenario, rng: np.random.Generator) -> Floats:
+    """The logarithm of the error in each of two phases."""
+    errors = scenario.noise * rng.standard_normal((relays, 2))
+    wild = rng.random(relays) < scenario.outliers
+    errors[wild] += rng.uniform(-1, 1, (wild.sum(), 2)) * np.log(_WILDEST)
+    return errors
+
+
+def probe_ceilings(link: Floats, helpers: Floats) -> tuple[Floats, Floats]:
     """The most that the scanner's link and the helpers allow each probe, in the first phase and in the second."""
     alone = np.minimum(helpers, link[:, None])
     alone[:, 1] = 0

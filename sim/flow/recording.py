@@ -1,6 +1,8 @@
 """Writes a simulation's pairs in the prober's log format."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,52 +20,28 @@ _NO_RATE_LIMIT = 2.0**30  # tor's default BandwidthRate.
 
 
 class Recorder:
-    def __init__(self, folder: Path, relays: Population, width: int = 1) -> None:
+    def __init__(self, folder: Path, relays: Population) -> None:
         if log_files(folder):
             raise InputError(f"{folder} already holds a log, and two runs would mix. Choose an empty folder.")
         self._writer = LogWriter(folder, durable=False)
-        self._relays, self._width = relays, width
+        self._relays = relays
 
-    def write(self, pairs: Pairs) -> None:
+    def write(self, pairs: Pairs, details: Mapping[str, Mapping[str, Any]]) -> None:
+        """`details` holds further fields of a relay's record."""
         advertised = np.full(len(pairs.fingerprints), None)
         if (limits := self._relays.rate_limit) is not None:
             advertised[self._relays.identity] = np.where(np.isinf(limits), _NO_RATE_LIMIT, limits.round())
-        columns = (
-            pairs.relay,
-            pairs.epoch,
-            pairs.time,
-            pairs.p,
-            pairs.m1,
-            pairs.m2,
-            pairs.first,
-            pairs.marks,
-            pairs.weight,
-            pairs.observed,
-            advertised[pairs.relay],
-        )
+        names = ("epoch", "time", "m1", "m2", "first", "width", "weight", "observed")
+        columns = {name: getattr(pairs, name).tolist() for name in names} | {
+            "fingerprint": [pairs.fingerprints[relay] for relay in pairs.relay.tolist()],
+            "marks": [_MARK_NAMES[bits % Mark.LIVE.value] for bits in pairs.marks.tolist()],
+            "advertised": advertised[pairs.relay].tolist(),
+            **dict(zip(("p_guard", "p_middle", "p_exit"), pairs.p.T.tolist(), strict=True)),
+        }
+        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         self._writer.append(
-            Record(
-                v=1,
-                type="pair",
-                time=time,
-                epoch=epoch,
-                fingerprint=pairs.fingerprints[relay],
-                p_guard=p[0],
-                p_middle=p[1],
-                p_exit=p[2],
-                m1=m1,
-                m2=m2,
-                first=first,
-                marks=_MARK_NAMES[marks],
-                weight=weight,
-                observed=observed,
-                advertised=limit,
-                width=self._width,
-                consensus_relays=len(self._relays),
-            )
-            for relay, epoch, time, p, m1, m2, first, marks, weight, observed, limit in zip(
-                *(c.tolist() for c in columns), strict=True
-            )
+            Record(v=1, type="pair", consensus_relays=len(self._relays), **row, **details.get(row["fingerprint"], {}))
+            for row in rows
         )
         self._writer.close()
 

@@ -71,7 +71,7 @@ class PassCost:
 
     bytes: float
     hours: float | None
-    """With the scanner's link full throughout; None if it has no limit."""
+    """As the scanner schedules wide probes. At a fixed width, with its link full throughout, or None without one."""
     filled: float
     """The share of all capacity that is on relays which the probes filled."""
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from estimator.errors import InputError, quoted
 from estimator.formats.settings import Between, Bytes, build, check_ranges, normal_key, parse_toml, read_settings_text
 from estimator.methods.names import DEFAULT_TOLERANCE
+from prober.measuring.widening import DEFAULT_MAX_WIDTH
 
 PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
 MAX_CLIENTS = 2e7
@@ -45,6 +46,8 @@ class Scenario:
     circuit_limit: Annotated[Bytes | None, Between(1, 1e13)] = None
     unequal_sharing: _Share = 0.0
     probe_width: Annotated[int, Between(1, 256)] = 1
+    max_width: Annotated[int, Between(1, 256)] = 1
+    slots: Annotated[int, Between(1, 200)] = 32
     churn: _Share = 0.0
     capacity_changes: _Share = 0.0
     guard_lifetime: Annotated[float, Between(1, 1e6)] = 1.0
@@ -60,6 +63,8 @@ class Scenario:
             raise InputError('At full load clients take all they can get. To shape their demand, set load = "under".')
         if sets_the_mean and self.utilisation:
             raise InputError("demand_mean and utilisation both say how much the clients want. Remove one of the two.")
+        if self.probe_width > 1 and self.max_width > 1:
+            raise InputError("probe_width fixes the probes' width, and max_width lets it grow. Remove one of the two.")
         if self.network not in GENERATED_NETWORKS and self.scale != 1:
             raise InputError(f'scale needs network = "paper" or "public", not {self.network!r}. Remove one of the two.')
         if self.mean_clients > MAX_CLIENTS:
@@ -86,6 +91,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "guard_lifetime": 90 * 24,
         "circuit_limit": 7e6,
         "unequal_sharing": 0.2,
+        "max_width": DEFAULT_MAX_WIDTH,
         "noise": 0.1,
         "scanner_link": 125e6,
         "initial_weights": "actual",
@@ -108,6 +114,8 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
         )
     chosen = {normal_key(key): value for key, value in given.items()}
     overridden = {*chosen, *(["utilisation"] if "demand_mean" in chosen else [])}
+    if "probe_width" in chosen:
+        overridden.add("max_width")
     if str(chosen.get("load")).strip().lower() == "full":
         overridden |= {"demand", "utilisation"}
     return build(Scenario, {key: value for key, value in CONDITIONS[name].items() if key not in overridden} | given)

@@ -8,17 +8,19 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.formats.record import MIN_RATE
 from estimator.interface import MAX_RATE, Estimator, Load
-from estimator.methods.names import ACTUAL, SELF_CALIBRATING
+from estimator.methods.names import ACTUAL, SELF_CALIBRATING, SINGLE_CIRCUIT_METHODS
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
 from estimator.tracker import Tracker
 from sim.flow.allocation import fair_levels, flow_rates
 from sim.flow.authorities import Authorities
+from sim.flow.bundles import Crowd
 from sim.flow.clients import Clients
 from sim.flow.population import Population
 from sim.flow.probing import Readings, probe
 from sim.flow.results import Outcome, PassCost, Snapshot, summarise
 from sim.flow.scenario import Scenario
+from sim.flow.wide_probing import WideScanner
 
 START = 1767225600  # 2026-01-01, at midnight.
 EPOCH_SECONDS = 3600
@@ -42,6 +44,8 @@ class Simulation:
         self._weight = self._authorities.first_weights()
         self._first_misplaced = self._snapshot(self._weight).misplaced()
         self._tracker = None if self.method == ACTUAL else Tracker(self._estimator())
+        widens = self.scenario.max_width > 1 and self.method not in SINGLE_CIRCUIT_METHODS
+        self._scanner = WideScanner(self.scenario) if widens else None
 
     def run(self, on_pairs: Callable[[Pairs], None] = lambda pairs: None) -> Outcome:
         errors = []
@@ -92,7 +96,15 @@ class Simulation:
         p = relays.probabilities(weight)
         measured = rng.permutation(len(relays)) < max(round(scenario.measured_share * len(relays)), 1)
         flows = self._clients.arrive(relays.as_used(p, rng), self.epoch, rng)
-        readings = probe(flows, relays.capacity, measured, scenario, rng, self.threads, relays.is_far)
+        if self._scanner:
+            crowd, names = (
+                Crowd(flows, relays.capacity, self.threads),
+                [relays.fingerprints[i] for i in relays.identity],
+            )
+            readings = self._scanner.measure(crowd, names, weight, measured, relays.is_far, rng)
+        else:
+            readings = probe(flows, relays.capacity, measured, scenario, rng, self.threads, relays.is_far)
+        self.details = readings.details
         self._last_pass = self._cost(readings)
         observed = relays.observe(weight)
         seats = np.flatnonzero(measured)[np.argsort(relays.identity[measured])]
@@ -111,13 +123,15 @@ class Simulation:
             epoch=time,
             time=time,
             marks=readings.marks[seats],
+            width=readings.width[seats],
             **{name: np.clip(rate[seats], MIN_RATE, MAX_RATE) for name, rate in rates.items()},
         )
 
     def _cost(self, readings: Readings) -> PassCost:
         received, link = float(readings.received.sum()), self.scenario.scanner_link
         filled = float(np.average(readings.filled, weights=self.population.capacity))
-        return PassCost(received, received / link / 3600 if link else None, filled)
+        seconds = readings.seconds or (received / link if link else None)
+        return PassCost(received, seconds and seconds / 3600, filled)
 
     def _snapshot(self, estimate: Floats) -> Snapshot:
         relays = self.population

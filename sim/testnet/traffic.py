@@ -72,7 +72,7 @@ def draw_paths(fingerprints: Sequence[str], p: Floats, count: int, rng: np.rando
 
 class Traffic:
     def __init__(self, clients: Sequence[tuple[Site, TorClient]], source: tuple[str, int]) -> None:
-        self._clients, self._source = clients, source
+        self._clients, self.source = clients, source
         self._stack = contextlib.ExitStack()
         self._threads: list[threading.Thread] = []
         self.flows: list[Flow] = []
@@ -116,7 +116,7 @@ class Traffic:
         with contextlib.suppress(OSError, ProbeFailure), site.entered(), socks.socksocket() as stream:
             if client.is_built(circuit, _START_DEADLINE):
                 stream.set_proxy(socks.SOCKS5, "127.0.0.1", circuit.proxy_port, True, circuit.username, "x")
-                stream.connect(self._source)
+                stream.connect(self.source)
                 stream.sendall(_RATE.pack(flow.demand))
                 while data := stream.recv(2**16):
                     flow.received += len(data)

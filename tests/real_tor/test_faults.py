@@ -1,4 +1,7 @@
-"""Whatever breaks, the scan goes on, no relay is blamed for our own faults, and no finished record is lost."""
+"""Whatever breaks, the scan goes on, no relay is blamed for our own faults, and no finished record is lost.
+
+Every other relay gets a wide probe, and a fault strikes while both bundles of one of those are downloading.
+"""
 
 import errno
 import os
@@ -15,13 +18,14 @@ import diprober
 from estimator.formats.log_writer import day_of
 from prober.measuring.destination_server import DestinationServer, serving
 from prober.measuring.dual_probe import DualProbe
+from prober.measuring.expectations import Expectations, Need
 from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig, PathsConfig
 from sim.testnet.network import PrivateNetwork
 from tests.servers import FaultyHandler
-from tests.waiting import wait_until
 
 pytestmark = pytest.mark.usefixtures("slow_links")
+WIDE = 3
 
 
 @pytest.fixture(scope="module")
@@ -38,30 +42,32 @@ def server():
 
 
 @pytest.fixture
-def service(network, server, tmp_path):
+def service(network, server, tmp_path, monkeypatch):
+    widths = {host.fingerprint: WIDE if number % 2 else 1 for number, host in enumerate(network.targets)}
+    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight: Need(weight, widths.get(relay, 1)))
     config = network.scanner_config(PathsConfig(tmp_path))
-    hasty = replace(config.scanner, window=0.3, phase_timeout=2)
+    hasty = replace(config.scanner, window=0.3, phase_timeout=2, max_width=WIDE, max_tor_clients=4)
     with Service(replace(config, scanner=hasty, destinations=(DestinationConfig(server.url),))) as service:
         yield service
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("measure")]
 
 
-def scan_through(service, fault, cure=lambda: None, measured=6):
+def scan_through(service, fault, cure=lambda: None, measured=6, width=WIDE):
     """Gives `fault` the route of a download in progress, and calls `cure` after a failure. Returns the failures."""
-    first, phase = threading.Lock(), DualProbe._phase
+    first, read = threading.Lock(), DualProbe._read
 
-    def strike_first(probe, *arguments):
-        if first.acquire(blocking=False):
-            wait_until(lambda: any(attempt._probe is probe for attempt in list(service.scanner._running)))
-            fault(next(attempt.route for attempt in list(service.scanner._running) if attempt._probe is probe))
-        return phase(probe, *arguments)
+    def strike_first(probe, lanes, probe_width, *arguments):
+        if len(lanes) == 2 * probe_width == 2 * width and first.acquire(blocking=False):
+            fault(probe._route)
+        return read(probe, lanes, probe_width, *arguments)
 
     service._on_record = lambda record: record.type == "failure" and cure()
-    with mock.patch.object(DualProbe, "_phase", strike_first):
+    with mock.patch.object(DualProbe, "_read", strike_first):
         records = service.scan_epoch()
     logged = diprober.load(service.log.folder, strict=True)
     assert len(logged.pairs) + len(logged.failures) == len(records)
-    assert len(set(logged.pairs.relay)) == measured
+    assert len(set(logged.pairs.relay)) == measured and first.locked()
+    assert all("PURPOSE=CONTROLLER" not in client.info("circuit-status") for client in service.tors.clients)
     return logged.failures
 
 
@@ -114,18 +120,20 @@ def test_the_clock_is_stepped(network, service, monkeypatch):
     assert int(service.bandwidth_file().split()[0]) <= time.time()
 
 
-# These two come last, since the network does not get its relays back.
-def test_a_helper_is_killed_in_mid_download(network, service):
-    victims = []
+# These come last, since the network does not get its relays back.
+@pytest.mark.parametrize("width", [1, WIDE])
+def test_a_helper_that_is_killed_in_mid_download_is_replaced_within_the_attempt(network, service, width):
+    struck = []
 
     def kill(route):
-        victims.append(route.helpers[0].fingerprint)
-        os.kill(network.processes[victims[0]].pid, signal.SIGKILL)
+        struck.extend([route.target.fingerprint, route.helpers[0].fingerprint])
+        os.kill(network.processes[struck[1]].pid, signal.SIGKILL)
 
-    failures = scan_through(service, kill)
-    assert (victims[0], "helper") in {(failure.hop, failure.blame) for failure in failures}
+    failures = scan_through(service, kill, width=width)
+    assert (*struck, "helper") in {(failure.fingerprint, failure.hop, failure.blame) for failure in failures}
     assert "target" not in blamed(failures)
-    network.start_relay(next(host for host in network.hosts if host.fingerprint == victims[0]))
+    assert any(step.replaced for step in service.ledger.latest[struck[0]].steps)
+    network.start_relay(next(host for host in network.hosts if host.fingerprint == struck[1]))
 
 
 def test_a_target_is_killed_in_mid_download(network, service):

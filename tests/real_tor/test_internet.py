@@ -30,12 +30,13 @@ def test_the_consensus_and_the_descriptors_carry_the_conditions(network):
         assert relay.descriptor.advertised == (host.node.rate_limit or 2**30)
 
 
-def test_a_probe_is_held_by_its_window_while_users_come_and_go(network, tmp_path, monkeypatch):
+def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(network, tmp_path, monkeypatch):
     fastest, users_had, votes = network.targets[-1], network.users.received, network.bandwidth_file.read_text()
     with Service(network.scanner_config(PathsConfig(tmp_path))) as service:
         monkeypatch.setattr(service.scanner, "targets", lambda: [fastest.fingerprint])
         pairs = [record for record in service.scan_epoch() if record.type == "pair"]
         network.publish(service.bandwidth_file())
-    assert pairs and all(pair.m1 < fastest.node.capacity / 5 for pair in pairs)
+    assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
+    assert pairs[0].width > 1 or pairs[0].limit == "cpu"
     assert network.bandwidth_file.read_text() == votes
     wait_until(lambda: network.users.received > users_had + 1e6)

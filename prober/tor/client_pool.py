@@ -1,9 +1,10 @@
-"""The scanner's two tor clients. Two probes from one client would share a connection, and so a fair share."""
+"""The scanner's tor clients. Each has one core, and one connection to a first hop, which is one fair share of it."""
 
+import contextlib
 import logging
+import math
 import threading
 import time
-from pathlib import Path
 
 from estimator.errors import DiProberError, InputError
 from prober.failures import Cancelled, ProbeFailure
@@ -17,19 +18,26 @@ logger = logging.getLogger(__name__)
 _START_DEADLINE = 300
 _PATIENCE_WITH_STRAGGLERS = 15
 _LONGEST_PAUSE = 60
+_PAUSE_AFTER_FAILED_GROWTH = 600
 
 
-class TorPair:
+class ClientPool:
+    """Starts with a client for each probe, and adds more in the background as they are wanted."""
+
     def __init__(self, config: Config, cancel: threading.Event) -> None:
         if not config.scanner.public_network:
             refuse_public_torrc(config.tor.lines)
         self._config, self._cancel = config, cancel
         self.clients: list[TorClient] = []
+        """Probe 1 uses those at even places, and probe 2 the others."""
         self.restarts = 0
         self.version = ""
+        self._wanted = 2
+        self._lock, self._closing = threading.Lock(), threading.Event()
+        self._growing: threading.Thread | None = None
 
     def start(self) -> Network:
-        """Start both clients, and wait until they can build circuits."""
+        """Start two clients, and wait until they can build circuits."""
         for number in (1, 2):
             self.clients.append(self._launch(number))
         self._directory = Directory(self.clients[0])
@@ -37,6 +45,15 @@ class TorPair:
             self._await_descriptors(client)
         self.version = (self.clients[0].info("version") or "").partition(" ")[0]
         return self.network()
+
+    def want(self, count: int) -> None:
+        """Have so many clients soon, as far as the settings allow. Any thread may call this."""
+        with self._lock:
+            self._wanted = max(self._wanted, min(count, self._config.scanner.max_tor_clients))
+            is_idle = not (self._growing and self._growing.is_alive()) and not self._closing.is_set()
+            if is_idle and len(self.clients) < self._wanted:
+                self._growing = threading.Thread(target=self._grow, name="more-clients", daemon=True)
+                self._growing.start()
 
     def network(self) -> Network:
         """The latest view of the network. A client that died is replaced first, however long that takes."""
@@ -59,12 +76,29 @@ class TorPair:
         return all(client.healthy() for client in self.clients)
 
     def close(self) -> None:
+        with self._lock:
+            self._closing.set()
+        if self._growing:
+            self._growing.join()
         while self.clients:
             self.clients.pop().close()
 
     def _launch(self, number: int) -> TorClient:
-        folder: Path = self._config.paths.home / f"tor{number}"
-        return TorClient(folder, self._config.tor.lines)
+        return TorClient(self._config.paths.home / f"tor{number}", self._config.tor.lines)
+
+    def _grow(self) -> None:
+        try:
+            while len(self.clients) < self._wanted:
+                with contextlib.ExitStack() as unless_ready:
+                    client = unless_ready.enter_context(contextlib.closing(self._launch(len(self.clients) + 1)))
+                    self._await_descriptors(client)
+                    self.clients.append(client)
+                    unless_ready.pop_all()
+        except Cancelled:
+            pass
+        except (DiProberError, OSError) as error:
+            logger.warning("Going on with %d tor clients, since another did not start: %s", len(self.clients), error)
+            self._closing.wait(_PAUSE_AFTER_FAILED_GROWTH)
 
     def _guard(self, network: Network) -> None:
         if not self._config.scanner.public_network:
@@ -83,7 +117,7 @@ class TorPair:
     def _await_descriptors(self, client: TorClient) -> None:
         # Without predicted circuits tor never reports 100% bootstrapped, so descriptors are the sign.
         directory = self._directory if client is self.clients[0] else Directory(client)
-        started, seen_at = time.monotonic(), float("inf")
+        started, seen_at = time.monotonic(), math.inf
         while time.monotonic() - started < _START_DEADLINE:
             try:
                 network = directory.refresh()
@@ -95,6 +129,6 @@ class TorPair:
                 needed = 0.999 if time.monotonic() - seen_at < _PATIENCE_WITH_STRAGGLERS else 0.6
                 if network.described_share() >= needed:
                     return
-            if self._cancel.wait(0.25):
+            if self._cancel.wait(0.25) or self._closing.is_set():
                 raise Cancelled
         raise client.process.failure(f"had no directory after {_START_DEADLINE} s; check that the authorities run")

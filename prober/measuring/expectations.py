@@ -1,0 +1,107 @@
+"""What each relay will probably give the probes, and how many circuits that will take. No clock, no sockets."""
+
+import math
+from collections import deque
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from statistics import median
+
+from estimator.formats.record import Limit, Step
+from prober.measuring.widening import DEFAULT_MAX_WIDTH, Pair, latest_pair
+
+# One circuit carries 1 to 7 MB/s on the public network. This stands in until the scanner has seen its own.
+_FIRST_CIRCUIT_RATE = 3e6
+# Probe 1 gets this many times the circuits that would just fill the relay, since paths differ.
+_MARGIN = 1.5
+# A slow path is forgotten at this rate for each pass, or one bad day would keep a relay's probes wide for good.
+_RECOVERY, _MOST_RECOVERY = 1.03, 1000.0
+# Weights are often this far off, and booking too little of the link costs more than booking too much.
+_DOUBT_OF_A_WEIGHT = 1.25
+# Greedy clients also keep a step short. One that got only about half was held by its paths, as others' will be.
+_FAR_SHORT = 0.6
+_REMEMBERED, _PRIOR_COUNT = 200, 2
+
+
+@dataclass(frozen=True)
+class Need:
+    rate: float
+    """The probes' total, in bytes/s."""
+    width: int
+    helpers: int = 2
+    """At the least, for both probes together."""
+    is_known: bool = False
+    """The relay was filled last time."""
+
+
+@dataclass
+class _Known:
+    need: Need
+    circuit_rate: float | None = None
+    recovery: float = 1.0
+
+
+class Expectations:
+    def __init__(self, max_width: int = DEFAULT_MAX_WIDTH) -> None:
+        self._max_width = max_width
+        self._known: dict[str, _Known] = {}
+        self._circuit_rates = deque([_FIRST_CIRCUIT_RATE] * _PRIOR_COUNT, _REMEMBERED)
+        # Weights have a scale of their own, and clients take a part of each relay.
+        self._rates_over_weights = deque([1.0] * _PRIOR_COUNT, _REMEMBERED)
+        self._circuit_rate, self._rate_over_weight = _FIRST_CIRCUIT_RATE, 1.0
+
+    def need(self, fingerprint: str, weight: float) -> Need:
+        """What the relay needed last time, or else what its weight suggests."""
+        if known := self._known.get(fingerprint):
+            return known.need
+        rate = weight * self._rate_over_weight
+        return Need(_DOUBT_OF_A_WEIGHT * rate, self._width(rate, self._circuit_rate))
+
+    def learn(self, fingerprint: str, weight: float, steps: Sequence[Step], limit: Limit, helpers: int = 2) -> None:
+        if (pair := latest_pair(steps)) is None:
+            return
+        rate, width = pair.both.total, min(pair.width, self._max_width)
+        known = self._known.setdefault(fingerprint, _Known(Need(rate, width)))
+        self._learn_of_paths(known, steps, pair)
+        if limit == "target":
+            if known.circuit_rate:
+                width = self._width(rate, known.circuit_rate * known.recovery)
+            else:
+                width = min(width, self._width(rate, self._circuit_rate))
+            known.need = Need(rate, width, known.need.helpers, is_known=True)
+            if weight > 0:
+                self._rates_over_weights.append(rate / weight)
+                self._rate_over_weight = median(self._rates_over_weights)
+        elif limit == "paths":
+            known.need = Need(rate, width, 2 * helpers)
+        else:
+            known.need = Need(_MARGIN * rate, width, known.need.helpers)
+
+    def keep_only(self, fingerprints: Collection[str]) -> None:
+        self._known = {relay: known for relay, known in self._known.items() if relay in fingerprints}
+
+    def _learn_of_paths(self, known: _Known, steps: Sequence[Step], pair: Pair) -> None:
+        """Only a step that fell short of the last one shows what a circuit can carry."""
+        short = [step for step in steps if 0 < step.total < (1 - pair.least_change) * pair.both.total]
+        known.recovery = 1.0 if short else min(known.recovery * _RECOVERY, _MOST_RECOVERY)
+        # Greedy clients keep probe 1 short at any width, so where it gave way it only provides a first figure.
+        if known.circuit_rate and pair.gave_way:
+            short = [step for step in short if step is not pair.alone]
+        if short:
+            known.circuit_rate = _rate_of_a_circuit(short[-1])
+        if far_short := [step for step in short if step.total < _FAR_SHORT * pair.both.total]:
+            self._circuit_rates.append(_rate_of_a_circuit(far_short[-1]))
+            self._circuit_rate = median(self._circuit_rates)
+
+    def _width(self, rate: float, circuit_rate: float) -> int:
+        return min(max(math.ceil(_MARGIN * rate / circuit_rate), 1), self._max_width)
+
+
+def next_rate(expected: float, last: Step, circuits: tuple[int, int]) -> float:
+    """What to book for a measurement's next step. It may get more than the last in proportion to its circuits."""
+    most = last.total * max(sum(circuits) / sum(last.circuits), 1)
+    # Widening has proved the expectation wrong, while a second probe should add nothing.
+    return most if circuits[0] > last.circuits[0] else min(max(expected, last.total), most)
+
+
+def _rate_of_a_circuit(step: Step) -> float:
+    return step.total / sum(step.circuits)

@@ -1,0 +1,118 @@
+"""The real scanner's widening and scheduling, on simulated relays. All relays take their next step together."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.arrays import Bools, Floats
+from estimator.formats.measurements import marks_of
+from estimator.formats.record import MIN_RATE, Step
+from estimator.interface import MAX_RATE
+from prober.measuring.expectations import Expectations
+from prober.measuring.link_budget import FULL_LINK
+from prober.measuring.widening import SLOW_SHARE, Allowance, Take, Verdict, decide
+from sim.flow.bundles import Bundles, Crowd, draw_bundles
+from sim.flow.probing import HELPER_SHARE, PHASE_SECONDS, Readings, draw_errors, probe_ceilings
+from sim.flow.scenario import Scenario
+from sim.flow.schedule import Schedule, Visit
+
+
+class WideScanner:
+    """Remembers from pass to pass what each relay needed."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._expectations = scenario, Expectations(scenario.max_width)
+        self._allowance = Allowance(scenario.max_width, longest_step=PHASE_SECONDS)
+
+    def measure(
+        self,
+        crowd: Crowd,
+        names: Sequence[str],
+        weight: Floats,
+        measured: Bools,
+        is_far: Bools,
+        rng: np.random.Generator,
+    ) -> Readings:
+        """The arguments are by seat."""
+        weights, seats = weight.tolist(), np.flatnonzero(measured).tolist()
+        needs = {seat: self._expectations.need(names[seat], weights[seat]) for seat in seats}
+        steps: list[list[Step]] = [[] for _ in names]
+
+        def decided(seat: int) -> Take | Verdict:
+            return decide(steps[seat], needs[seat].width, self._allowance, needs[seat].is_known)
+
+        decisions = {seat: decided(seat) for seat in seats}
+        paths, filled = self._draw_paths(crowd, is_far, rng), np.zeros(len(names), bool)
+        while takes := {seat: take for seat, take in decisions.items() if isinstance(take, Take)}:
+            replaced = self._replace_slow(paths, self._draw_paths(crowd, is_far, rng), takes, steps)
+            taken, full = self._take(crowd, paths, takes, replaced, rng)
+            for seat, step in taken.items():
+                steps[seat].append(step)
+                filled[seat] = full[seat] if step.circuits[1] else filled[seat]
+                decisions[seat] = decided(seat)
+        visits = {
+            seat: Visit(names[seat], weights[seat], steps[seat], verdict)
+            for seat, verdict in decisions.items()
+            if isinstance(verdict, Verdict)
+        }
+        seconds = Schedule(list(visits.values()), self._expectations, self._scenario).run()
+        return _readings(visits, filled, seconds)
+
+    def _draw_paths(self, crowd: Crowd, is_far: Bools, rng: np.random.Generator) -> Bundles:
+        paths = draw_bundles(is_far, replace(self._scenario, probe_width=self._scenario.max_width, max_width=1), rng)
+        if self._scenario.helper_limited:
+            slow = rng.random(paths.limits.shape) < self._scenario.helper_limited
+            otherwise = np.minimum(paths.limits, crowd.capacity[:, None, None] / 2)
+            paths.limits[slow] = (rng.uniform(*HELPER_SHARE, slow.shape) * otherwise)[slow]
+        return paths
+
+    def _replace_slow(
+        self, paths: Bundles, fresh: Bundles, takes: dict[int, Take], steps: list[list[Step]]
+    ) -> set[int]:
+        """Returns the seats where probe 1 changed."""
+        replaced = set()
+        for seat in (seat for seat, take in takes.items() if take.replace_slow_helpers):
+            last = steps[seat][-1]
+            slow = paths.limits[seat] < SLOW_SHARE * max(last.rates) / last.circuits[0]
+            slow[:, last.circuits[0] :] = False
+            paths.limits[seat, slow] = fresh.limits[seat, slow]
+            if slow[0].any():
+                replaced.add(seat)
+        return replaced
+
+    def _take(
+        self, crowd: Crowd, paths: Bundles, takes: dict[int, Take], replaced: set[int], rng: np.random.Generator
+    ) -> tuple[dict[int, Step], Bools]:
+        scenario, link = self._scenario, self._scenario.scanner_link or math.inf
+        circuits = np.zeros((len(paths.limits), 2), int)
+        circuits[list(takes)] = [take.circuits for take in takes.values()]
+        limits = np.where(np.arange(scenario.max_width) < circuits[:, :, None], paths.limits, 0.0)
+        _, ceilings = probe_ceilings(np.full(len(limits), link), limits.sum(axis=2))
+        exact, full = crowd.share(replace(paths, limits=limits), ceilings)
+        rates = np.clip(exact * np.exp(draw_errors(len(exact), scenario, rng)[:, :1]), MIN_RATE, MAX_RATE / 2)
+        rates, on_link = (rates * (circuits > 0)).tolist(), (exact.sum(axis=1) >= FULL_LINK * link).tolist()
+        return {
+            seat: Step(
+                take.circuits,
+                (rates[seat][0], rates[seat][1]),
+                take.seconds,
+                scenario.noise,
+                replaced=seat in replaced,
+                limit="link" if on_link[seat] else None,
+            )
+            for seat, take in takes.items()
+        }, full
+
+
+def _readings(visits: dict[int, Visit], filled: Bools, seconds: float) -> Readings:
+    columns, details = np.zeros((len(filled), 6)), {}
+    for seat, visit in visits.items():
+        verdict = visit.verdict
+        marks = marks_of(verdict.limit, verdict.marks)
+        columns[seat] = verdict.pair.alone.total, *verdict.pair.both.rates, marks, visit.received, verdict.pair.width
+        filled[seat] &= verdict.limit == "target"
+        details[visit.fingerprint] = {"limit": verdict.limit, "steps": tuple(visit.steps)}
+    m1, first, m2, bits, received, width = columns.T
+    return Readings(m1, m2, first, bits.astype(np.int64), filled, received, width.astype(np.int64), seconds, details)
