@@ -19,7 +19,7 @@ class MockSocks(socketserver.ThreadingTCPServer):
     def __init__(self, stream_rate: float, tls: ssl.SSLContext | None = None) -> None:
         super().__init__(("127.0.0.1", 0), _Stream)
         self.stream_rate, self.tls = stream_rate, tls
-        self.sent = 0
+        self.sent = self.streams = 0
         self.lock = threading.Lock()
         self.proxy = f"socks5h://name:x@127.0.0.1:{self.server_address[1]}"
 
@@ -28,6 +28,8 @@ class _Stream(socketserver.BaseRequestHandler):
     server: MockSocks
 
     def handle(self) -> None:
+        with self.server.lock:
+            self.server.streams += 1
         try:
             for answer in (b"\x05\x02", b"\x01\x00", b"\x05\x00\x00\x01" + bytes(6)):
                 self.request.recv(512)

@@ -76,6 +76,7 @@ def test_downloads_through_socks_count_what_was_sent_and_a_held_one_waits():
         wait_until(lambda: sum(download.received for download in downloads) == meter.total == proxy.sent - 40)
         for download in downloads:
             download.stop()
+        assert proxy.streams == 40
 
 
 @pytest.fixture

@@ -88,6 +88,7 @@ class Bundles:
         for lane in self.lanes:
             if lane.circuit and not lane.download:
                 meter, held = self._equipment.meter, lane not in running
+                lane.circuit.stream_end = ""
                 lane.download = Download(self._destination, lane.circuit.proxy, meter, silence, held)
                 self._downloads.append(lane.download)
             if lane.download and lane in running:

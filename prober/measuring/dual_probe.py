@@ -120,7 +120,10 @@ class DualProbe:
         reading, seconds = self._read(lanes, width, take.seconds, most_bytes)
         self._lane_rates = dict(zip(lanes, reading.rates.tolist(), strict=True))
         first, second = (round(float(part.sum()), 1) for part in np.split(reading.rates, [width]))
-        if (second if take.circuits[1] else first) < MIN_RATE:
+        is_cut_short = seconds < allowance.shortest_step
+        if is_cut_short:  # In so short a time a probe may have got nothing, through nobody's fault.
+            first, second = max(first, 1.0), max(second, 1.0 if take.circuits[1] else 0.0)
+        elif (second if take.circuits[1] else first) < MIN_RATE:
             hop = lanes[-1].helper.fingerprint if first >= MIN_RATE else ""
             raise LaneFailure(lanes[-1], ProbeFailure("stalled", f"under {MIN_RATE:g} bytes/s", hop))
         return Step(
@@ -130,7 +133,7 @@ class DualProbe:
             round(reading.error, 3),
             reading.settled,
             replaced=not set(earlier_first_probe) <= set(lanes),
-            limit="budget" if seconds < allowance.shortest_step else own_limits.reached(),
+            limit="budget" if is_cut_short else own_limits.reached(),
         )
 
     def _read(self, lanes: Sequence[Lane], width: int, longest: float, most_bytes: float) -> tuple[Reading, float]:

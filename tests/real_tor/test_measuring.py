@@ -67,6 +67,18 @@ def test_paced_flows_follow_the_consensus_and_carry_data(network, monkeypatch):
     assert all(flow.demand < network.targets[-1].node.capacity for flow in flows)
 
 
+@pytest.mark.parametrize(
+    ("setting", "limit"),
+    [({"max_bytes_per_relay": 2e5}, "budget"), ({"max_bandwidth": 1e5}, "budget"), ({"link_rate": 1e5}, "link")],
+)
+def test_a_pair_says_which_of_our_own_limits_it_met(network, tmp_path, monkeypatch, setting, limit):
+    config = network.scanner_config(PathsConfig(tmp_path))
+    with Service(replace(config, scanner=replace(config.scanner, window=0.5, **setting))) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: [network.targets[2].fingerprint])
+        (record,) = service.scan_epoch()
+    assert (record.limit, "limited" in record.marks, len(record.steps)) == (limit, True, 2)
+
+
 def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monkeypatch):
     target = network.targets[-1]  # Its link of 3 MB/s drains the burst in 2.5 s, at a steady rate.
     network.processes[target.fingerprint].control.sendall(b"SETCONF BandwidthRate=1000000 BandwidthBurst=5000000\r\n")
