@@ -93,11 +93,9 @@ def _kept(experiment: Any, scenario: Scenario, out: Path) -> dict[str, Any]:
     return found
 
 
-def simulated_table(networks: list[str], seeds: int, out: Path, jobs: int) -> str:
+def simulated_table(networks: list[str], seeds: range, out: Path, jobs: int) -> str:
     columns = [Scenario(network=network, load=load, noise=0.1) for network in networks for load in ("full", "under")]
-    tasks = [
-        (e, column, seed) for e in (closed_loop, offline, sparse) for seed in range(1, seeds + 1) for column in columns
-    ]
+    tasks = [(e, column, seed) for e in (closed_loop, offline, sparse) for seed in seeds for column in columns]
     results = Parallel(jobs, batch_size=1)(
         delayed(_kept)(e, replace(column, seed=seed), out) for e, column, seed in tasks
     )
@@ -149,15 +147,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("consensus", nargs="*", help="networks to simulate beside the paper's")
     parser.add_argument("--seeds", type=int, default=5, help="0 leaves the simulations out")
+    parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--tor-seeds", type=int, default=3, help="0 leaves real tor out")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--out", type=Path, default=Path("out/accuracy"), help="finished runs here are kept")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     print("Mean error in %, guard / middle / exit, with the intervals' coverage in brackets.\n")
-    if options.seeds:
+    if seeds := range(options.first_seed, options.first_seed + options.seeds):
         print(
-            simulated_table(["paper", *options.consensus], options.seeds, options.out, options.jobs),
+            simulated_table(["paper", *options.consensus], seeds, options.out, options.jobs),
             end="\n\n",
             flush=True,
         )

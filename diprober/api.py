@@ -49,11 +49,12 @@ def estimate(
     clients: float | None = None,
     client_bandwidth: float | str | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    traffic: float | str | None = None,
 ) -> Estimates:
     """Run a built-in method, or a fresh estimator of your own, over all epochs."""
     if isinstance(method, str):
-        rate = parse_bytes(client_bandwidth) if isinstance(client_bandwidth, str) else client_bandwidth
-        method = build_estimator(method, Load(clients, rate), tolerance)
+        rates = (parse_bytes(rate) if isinstance(rate, str) else rate for rate in (client_bandwidth, traffic))
+        method = build_estimator(method, Load(clients, *rates), tolerance)
     tracker = Tracker(method)
     tracker.feed(measurements.pairs)
     return tracker.estimates()

@@ -12,6 +12,17 @@ from estimator.formats.values import format_rate, printable
 from estimator.interface import InferredLoad
 from estimator.tracker import Estimates
 
+_LOWER_BOUND_NOTE = (
+    "* Only a lower bound is known, since no probe filled the relay. The estimate leans on its weight.\n"
+)
+_SOURCES = {
+    "given": "as given",
+    "weights": "from how the probes' rates followed the weights",
+    "rate limits": "from relays that their rate limit holds",
+    "displacement": "from the clients that the probes displaced",
+    "prior": "from the prior that a network is about a third full",
+}
+
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """The first `text_columns` are set flush left, the others flush right."""
@@ -41,11 +52,13 @@ def finite(value: Any) -> Any:
 def estimate_rows(estimates: Estimates, described: Mapping[str, Record]) -> list[dict[str, Any]]:
     rates = {"capacity": estimates.capacity, "low": estimates.low, "high": estimates.high}
     columns = {name: column.tolist() for name, column in rates.items() if column is not None}
+    bounded = estimates.bounded()
     return [
         {
             "fingerprint": fingerprint,
             **{name: round(column[row], 3) for name, column in columns.items()},
             "nickname": described[fingerprint].nickname if fingerprint in described else "",
+            **({} if estimates.is_bound is None else {"lower_bound": int(fingerprint in bounded)}),
         }
         for row, fingerprint in enumerate(estimates.fingerprints)
     ]
@@ -53,6 +66,7 @@ def estimate_rows(estimates: Estimates, described: Mapping[str, Record]) -> list
 
 def estimates_csv(estimates: Estimates, described: Mapping[str, Record]) -> str:
     header = ["fingerprint", "capacity", *(["low", "high"] if estimates.low is not None else []), "nickname"]
+    header += [] if estimates.is_bound is None else ["lower_bound"]
     return csv_text(header, [list(row.values()) for row in estimate_rows(estimates, described)])
 
 
@@ -71,12 +85,15 @@ def estimates_table(
     for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"]):
         relay = row["fingerprint"]
         lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
+        if row.get("lower_bound"):
+            lines[-1][2] = f"* {lines[-1][2]}"
         if truth:
             true = truth.get(relay)
             lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]
+    note = _LOWER_BOUND_NOTE if estimates.bounded() else ""
     if not truth:
-        return aligned(header, lines, 2)
-    summary = f"\nMean error: {mean_error(estimates.as_dict(), truth):.1%}\n"
+        return aligned(header, lines, 2) + note
+    summary = f"{note}\nMean error: {mean_error(estimates.as_dict(), truth):.1%}\n"
     return aligned([*header, "truth kB/s", "error"], lines, 2) + summary
 
 
@@ -87,9 +104,11 @@ def mean_error(capacities: Mapping[str, float], truth: Mapping[str, float]) -> f
 
 def describe_load(load: InferredLoad) -> str:
     text = (
-        f"Inferred load: {load.clients:,.0f} clients at {format_rate(load.client_bandwidth)}, "
+        f"Inferred load: {format_rate(load.traffic)} of traffic, {_SOURCES[load.source]}; "
+        f"{load.clients:,.0f} clients at {format_rate(load.client_bandwidth)}, "
         f"daily swing {load.daily_swing:.0%}; measurement noise {load.noise:.1%}"
     )
     if load.identified:
         return text
-    return f"{text}. These data do not identify the load well, and the intervals allow for that"
+    cure = "" if load.source == "given" else ". If you know it, give --traffic RATE, which is 0 on an idle network"
+    return f"{text}. These data do not identify the load well, and the intervals allow for that{cure}"

@@ -1,9 +1,10 @@
 """What every estimation method offers."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from estimator.arrays import Floats
+from estimator.arrays import Bools, Floats
 from estimator.errors import InputError
 from estimator.pairs import Pairs
 
@@ -19,12 +20,27 @@ class Load:
     """The mean number of client flows in the network (the paper's lambda_s)."""
     client_bandwidth: float | None = None
     """A flow's mean rate in bytes/s."""
+    traffic: float | None = None
+    """All clients' bytes/s, counted once for each path. It need not be exact."""
 
     def __post_init__(self) -> None:
         if self.clients is not None and not 0 <= self.clients <= MAX_CLIENTS:
             raise InputError(f"The client count must be from 0 to {MAX_CLIENTS:g}, not {self.clients:g}.")
         if self.client_bandwidth is not None and not 0 < self.client_bandwidth <= MAX_RATE:
             raise InputError(f"The client bandwidth must be a rate above 0, not {self.client_bandwidth:g}.")
+        if self.traffic is not None and not 0 <= self.traffic <= MAX_RATE:
+            raise InputError(f"The traffic must be a rate from 0 to {MAX_RATE:g} bytes/s, not {self.traffic:g}.")
+        if None not in (self.clients, self.client_bandwidth, self.traffic):
+            raise InputError("The client count and bandwidth already give the traffic. Leave one of the three out.")
+        if self.traffic is not None and self.clients is not None and (self.traffic == 0) != (self.clients == 0):
+            raise InputError("Only one of the client count and the traffic is 0. Leave one of the two out.")
+
+    @property
+    def exact_traffic(self) -> float | None:
+        """Where the figures leave no doubt of it."""
+        if self.clients == 0 or self.traffic == 0:
+            return 0.0
+        return self.clients * self.client_bandwidth if self.clients and self.client_bandwidth else None
 
 
 @dataclass(frozen=True)
@@ -45,6 +61,10 @@ class InferredLoad:
     """The standard deviation of the logarithm of the clients' total traffic."""
     identified: bool
     """False if that uncertainty matters to the capacities; their intervals then allow for it."""
+    traffic: float = math.nan
+    """All clients' bytes/s, counted once for each path."""
+    source: str = ""
+    """What decided it: "given", "weights", "rate limits", "displacement" or "prior"."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +75,8 @@ class Capacities:
     low: Floats | None = None
     high: Floats | None = None
     load: InferredLoad | None = None
+    is_bound: Bools | None = None
+    """True for a relay that no pair has filled: it has at least `low`, and its estimate leans on its weight."""
 
 
 class Estimator(ABC):

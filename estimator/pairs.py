@@ -14,6 +14,8 @@ GUARD, MIDDLE, EXIT = range(3)
 CLASS_NAMES = ("guard", "middle", "exit")
 # Two probes on one bottleneck get the same rate; further apart than this, something else held one back.
 AGREEMENT = 1.25
+NO_RATE_LIMIT = 2.0**30
+"""tor's default BandwidthRate."""
 
 
 class Mark(IntFlag):
@@ -53,12 +55,16 @@ class Pairs:
     """The circuits in each probe. The three rates are each probe's total."""
     flows: Floats = field(default_factory=lambda: np.empty(0))
     """The fair shares of the relay that a probe claims: its width, or its connections if those are fewer."""
+    advertised: Floats = field(default_factory=lambda: np.empty(0))
+    """The rate limit in the relay's descriptor."""
 
     def __post_init__(self) -> None:
         if not len(self.width):
             object.__setattr__(self, "width", np.ones(len(self.relay), np.int64))
         if not len(self.flows):
             object.__setattr__(self, "flows", self.width.astype(float))
+        if not len(self.advertised):
+            object.__setattr__(self, "advertised", np.full(len(self.relay), np.nan))
 
     @classmethod
     def of(cls, fingerprints: Sequence[str], relay: Any, p: Any, **columns: Any) -> Self:
@@ -68,7 +74,9 @@ class Pairs:
         def column(name: str, default: float, dtype: type) -> Array:
             return np.broadcast_to(np.asarray(columns.get(name, default), dtype), rows).copy()
 
-        rates = {name: column(name, np.nan, float) for name in ("m1", "m2", "first", "weight", "observed")}
+        rates = {
+            name: column(name, np.nan, float) for name in ("m1", "m2", "first", "weight", "observed", "advertised")
+        }
         return cls(
             fingerprints,
             np.asarray(relay, np.int64),

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from estimator.arrays import Floats, grown
+from estimator.arrays import Bools, Floats, grown
 from estimator.errors import InputError
 from estimator.interface import Capacities, Estimator, InferredLoad
 from estimator.pairs import Pairs
@@ -20,9 +21,15 @@ class Estimates:
     low: Floats | None = None
     high: Floats | None = None
     load: InferredLoad | None = None
+    is_bound: Bools | None = None
+    """True for a relay that has nothing but lower bounds, where the method tells them apart."""
 
     def as_dict(self) -> dict[str, float]:
         return dict(zip(self.fingerprints, self.capacity.tolist(), strict=True))
+
+    def bounded(self) -> set[str]:
+        """The relays that have nothing but lower bounds."""
+        return set() if self.is_bound is None else set(compress(self.fingerprints, self.is_bound))
 
 
 class Tracker:
@@ -60,4 +67,5 @@ class Tracker:
         capacity = grown(np.asarray(found.capacity, float), len(order), np.nan)
         order = order[np.isfinite(capacity[order])]
         low, high = (None if bound is None else np.asarray(bound, float)[order] for bound in (found.low, found.high))
-        return Estimates([self._fingerprints[i] for i in order], capacity[order], low, high, found.load)
+        is_bound = None if found.is_bound is None else np.asarray(found.is_bound, bool)[order]
+        return Estimates([self._fingerprints[i] for i in order], capacity[order], low, high, found.load, is_bound)

@@ -1,11 +1,13 @@
 """Small versions of benchmarks/accuracy.py. The limits are wider, as a twelfth of the relays tells less of the load."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import diprober
+from estimator.formats.log_writer import LogWriter
 from estimator.interface import Load
 from estimator.methods.net import method as net
 from estimator.methods.registry import build_estimator
@@ -13,7 +15,7 @@ from estimator.pairs import Mark, Pairs
 from estimator.tracker import Tracker
 from sim.flow.scenario import Scenario
 from sim.flow.simulation import Simulation
-from tests.samples import FIXTURES
+from tests.samples import FIXTURES, fingerprint, pair
 
 SMALL = Scenario(scale=0.08, noise=0.1, epochs=12)
 
@@ -49,7 +51,8 @@ def test_closed_loop_settles_fast_beats_wh_and_follows_a_change(load):
             assert (errors(simulation.snapshot) < [0.05, 0.10, 0.06]).all()
     final = simulation.snapshot
     assert (errors(final) < errors(Simulation(replace(scenario, epochs=12), "diprober-wh").run().final)).all()
-    assert 0.88 < final.coverage().mean() < 0.99
+    # All relays share the error in the traffic, so one small run's coverage scatters widely.
+    assert final.coverage().mean() > 0.8 and np.median(final.high / final.low) < 1.25
     assert simulation.client_rates(final.estimate).std() < 1.5 * simulation.client_rates(final.truth).std()
     assert offline(epochs).capacity.tolist() == final.estimate[np.argsort(final.identity)].tolist()
     simulation.population.capacity[::20] *= 2
@@ -102,7 +105,7 @@ def test_an_hour_of_unusual_load_is_not_taken_for_a_change_of_capacity(monkeypat
         replace(e, epoch=e.epoch + 6 * 3600, time=e.time + 6 * 3600) for e in logged(replace(scenario, clients=4e4))[0]
     ]
     before, after = offline(epochs), offline([*epochs, crowd[0], crowd[1]])
-    monkeypatch.setattr(net, "load_surprise", lambda beliefs, epoch, theta: 1.0)
+    monkeypatch.setattr(net.Beliefs, "_surprise", lambda *arguments: 1.0)
     unaware = offline([*epochs, crowd[0], crowd[1]])
     moved, moved_unaware = (np.abs(found.capacity / before.capacity - 1).mean() for found in (after, unaware))
     assert moved < min(0.05, moved_unaware / 2)
@@ -130,6 +133,20 @@ def test_a_limited_pair_is_a_lower_bound():
     assert only_bounds.high[0] > 7e5
 
 
+def test_a_relay_with_only_bounds_says_so_in_every_format_and_keeps_its_weight(cli, tmp_path):
+    records = [pair(n, 1e6, weight=2e6, limit="target", first=5e5) for n in range(1, 9)]
+    records.append(pair(9, 1e5, weight=6e6, limit="paths", m2=1e5, first=1e5))
+    LogWriter(tmp_path / "log").append(records)
+    table, rows, relays, lines = (
+        cli("estimate", "log", "--traffic=0", f"--format={name}").stdout for name in ("table", "csv", "json", "v3bw")
+    )
+    assert table.count("*") == 2 and "Only a lower bound" in table
+    assert [row[:40] for row in rows.splitlines() if row.endswith(",1")] == [fingerprint(9)]
+    (bounded,) = (relay for relay in json.loads(relays)["relays"] if relay["lower_bound"])
+    assert bounded["low"] < 2e5 and bounded["capacity"] == pytest.approx(3e6, rel=0.01) and bounded["high"] > 6e6
+    assert [line.split()[0] for line in lines.splitlines() if "lower_bound=1" in line] == ["bw=3000"]
+
+
 def test_self_reported_bandwidth_changes_nothing():
     measurements = diprober.load(FIXTURES / "log-v1.jsonl")
     boasting = replace(measurements.pairs, observed=100 * measurements.pairs.observed)
@@ -151,7 +168,7 @@ def test_one_more_epoch_does_not_go_over_the_history(moving, monkeypatch):
     tracker.estimates()
     taken = []
     monkeypatch.setattr(net, "calibrate", None)
-    monkeypatch.setattr(net.NetworkAware, "_take", lambda self, epoch, calibration: taken.append(epoch))
+    monkeypatch.setattr(net.NetworkAware, "_take", lambda self, epoch: taken.append(epoch))
     tracker.feed(moving[0][5])
     tracker.estimates()
     assert len(taken) == 1

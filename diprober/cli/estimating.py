@@ -39,6 +39,10 @@ Inputs = Annotated[
 Clients = Annotated[
     float | None, typer.Option(metavar="N", help="The mean number of client flows. Inferred if left out.")
 ]
+Traffic = Annotated[
+    str | None,
+    typer.Option(metavar="RATE", help="All clients' traffic, once for each path, such as 18GB/s. [default: inferred]"),
+]
 ClientBandwidth = Annotated[
     str | None,
     typer.Option(metavar="RATE", help="A flow's mean rate, such as 13000 or 13kB/s. Inferred if left out."),
@@ -66,6 +70,7 @@ def estimate(
     method: Method = DEFAULT_METHOD,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
+    traffic: Traffic = None,
     format: Annotated[Format, typer.Option(case_sensitive=False, help="v3bw is Tor's bandwidth file.")] = Format.table,
     output: Output = None,
     consensus: Consensus = None,
@@ -90,7 +95,7 @@ def estimate(
     from estimator.tracker import Tracker
 
     method, options = check_method(method), FileOptions(scale_to_consensus, max_share)
-    tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth), tolerance))
+    tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth, traffic), tolerance))
     measurements = _load(inputs, consensus, since, until, strict, output)
     if method in SINGLE_CIRCUIT_METHODS and (wide := int((measurements.pairs.width > 1).sum())):
         logger.warning(
@@ -108,7 +113,9 @@ def estimate(
             tables.describe_load(estimates.load),
         )
     if format is Format.v3bw:
-        text = bandwidth_file(estimates.as_dict(), Ledger(measurements), time.time(), options)
+        text = bandwidth_file(
+            estimates.as_dict(), Ledger(measurements), time.time(), options, None, estimates.bounded()
+        )
         check_replacement(text, output, time.time())
     elif format is Format.json:
         text = tables.estimates_json(estimates, measurements.latest, method)
@@ -136,6 +143,7 @@ def report(
     ] = None,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
+    traffic: Traffic = None,
     consensus: Consensus = None,
     since: Since = None,
     until: Until = None,
@@ -150,7 +158,7 @@ def report(
     from estimator.formats.capacities import read_truth
     from estimator.formats.problems import Problems
 
-    names, load = tuple(map(check_method, methods or [DEFAULT_METHOD])), _given(clients, client_bandwidth)
+    names, load = tuple(map(check_method, methods or [DEFAULT_METHOD])), _given(clients, client_bandwidth, traffic)
     files = {path.name: read_bandwidth_file(path, Problems(strict)) for path in compare or ()}
     others = {f"{name} ({file.software})": file.weights for name, file in files.items()}
     measurements = _load(inputs, consensus, since, until, strict, output)
@@ -159,11 +167,11 @@ def report(
     logger.info("Wrote %s", output)
 
 
-def _given(clients: float | None, client_bandwidth: str | None) -> "Load":
+def _given(clients: float | None, client_bandwidth: str | None, traffic: str | None) -> "Load":
     from estimator.formats.values import parse_bytes
     from estimator.interface import Load
 
-    return Load(clients, None if client_bandwidth is None else parse_bytes(client_bandwidth))
+    return Load(clients, *(None if rate is None else parse_bytes(rate) for rate in (client_bandwidth, traffic)))
 
 
 def _load(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from diprober.tables import describe_load
 from estimator.arrays import Array, Floats
 from estimator.errors import InputError
 from estimator.formats.measurements import Measurements
@@ -71,6 +72,7 @@ def page_data(subject: Subject) -> dict[str, Any]:
         ],
         "classes": [CLASS_NAMES[k] if k >= 0 else "" for k in kind.tolist()],
         "weight": _packed(weight),
+        "bounded": sorted(place[relay] for relay in estimates.bounded()),
         "truth": column(subject.truth) if subject.truth else None,
         "estimates": columns(estimates),
         "methods": [
@@ -79,6 +81,7 @@ def page_data(subject: Subject) -> dict[str, Any]:
         ],
         "history": [{"time": time, **columns(found)} for time, found in history],
         "load": asdict(estimates.load) if estimates.load else None,
+        "loadInWords": describe_load(estimates.load) if estimates.load else "",
         "givenClients": subject.load.clients,
         "pairs": _recent_pairs(pairs, relay, len(names)),
         "failures": _failures(measurements, place),

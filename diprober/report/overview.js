@@ -74,10 +74,8 @@ function showLoad() {
   if (!load) return byId("load-text").append("No load was inferred: this method was told it, or uses none.");
   const demand = load.demand_quartiles.map((value) => (value === null ? "all they can get" : rate(value))).join(", ");
   byId("load-text").append(
-    `About ${count(Number(load.clients.toPrecision(3)))} client flows at ${rate(load.client_bandwidth)} each. The quartiles of their demand: ${demand}. `,
-    load.daily_swing > 0.02 ? `The count swings by ${percent(load.daily_swing)}, and peaks at ${load.peak_hour.toFixed(1)} h UTC. ` : "",
-    `A probe's noise is ${percent(load.noise)}. `,
-    load.identified ? "" : "These data do not identify the load well, and the intervals allow for that.",
+    `${data.loadInWords}. The quartiles of the client flows' demand: ${demand}. `,
+    load.daily_swing > 0.02 ? `Their count peaks at ${load.peak_hour.toFixed(1)} h UTC.` : "",
   );
   const [start, end] = [timeline.edges[0], timeline.edges.at(-1)];
   const curve = Array.from({ length: 400 }, (_, i) => start + ((end - start) * i) / 399).map((time) => [time, clientsAt(time)]);

@@ -21,7 +21,8 @@ function reasonsFromPairs(i, rows) {
   if (known(clients) && capacity[i] > 1.02 * m1) {
     reasons.push(`Its weight brings it about ${count(clients)} client flows. The other ${rate(capacity[i] - m1)} of the estimate is put down to them.`);
   }
-  if (!sound.length) reasons.push("Something other than the relay limited every pair, so the estimate is a lower bound.");
+  if (data.bounded.includes(i)) reasons.push("No pair is known to have filled it, so only a lower bound is known, and the estimate leans on its weight.");
+  else if (!sound.length) reasons.push("Something other than the relay limited every pair shown, so those are lower bounds.");
   else if (sound.length < rows.length) reasons.push(`${rows.length - sound.length} of the pairs shown are only lower bounds.`);
   const path = snapshots.filter((at) => known(at.capacity[i]));
   const jump = path.findLast((at, n) => n > 2 && Math.abs(Math.log(at.capacity[i] / path[n - 1].capacity[i])) > 0.35);
@@ -51,7 +52,7 @@ function chooseRelay(i) {
   const plot = element("div");
   const list = element("div", table(["Pair", "m1", "m2", "m1/m2", "Marks"], cells), { style: "max-height: 300px" });
   byId("relay").replaceChildren(
-    element("h2", `${nameOf(i)}: ${rate(capacity[i])}${interval}`),
+    element("h2", `${nameOf(i)}: ${rate(capacity[i])}${interval}${data.bounded.includes(i) ? ", from lower bounds only" : ""}`),
     element("p", `${data.fingerprints[i]} ${data.classes[i]}${known(truth[i]) ? `; truly ${rate(truth[i])}` : ""}`),
     element("ul", reasonsFor(i, rows).map((reason) => element("li", reason)), { id: "why" }),
     element("div", [plot, list], { className: "halves" }),

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import version
 
@@ -43,8 +43,12 @@ def bandwidth_file(
     now: float,
     options: FileOptions,
     current: Mapping[str, Record] | None = None,
+    bounded: Collection[str] = (),
 ) -> str:
-    """`current` describes the relays in the consensus now; without it, the log's latest word is used."""
+    """`current` describes the relays in the consensus now; without it, the log's latest word is used.
+
+    The `bounded` relays have nothing but lower bounds.
+    """
     if not ledger.last_success:
         raise InputError("No relay has been measured, so there is nothing to put in a bandwidth file.")
     newest = min(ledger.newest, now)
@@ -74,6 +78,7 @@ def bandwidth_file(
             ledger.last_success.get(relay) or ledger.last_attempt.get(relay, newest),
         )
         keys |= {} if relay in bw else {"unmeasured": 1, "vote": 0}
+        keys |= {"lower_bound": 1} if relay in bw and relay in bounded else {}
         keys |= {} if enough else {"under_min_report": 1, "vote": 0}
         lines.append(" ".join([f"bw={bw.get(relay, 1)}", f"node_id=${relay}", *_pairs(keys)]))
     return "\n".join(lines) + "\n"

@@ -86,7 +86,7 @@ class Collector:
             marks=[marks_of(record.limit, record.marks, bool(record.helpers)) for record in records],
             width=[record.width for record in records],
             flows=[record.connections / 2 or record.width for record in records],
-            **{name: column(name) for name in ("time", "m1", "m2", "first", "weight", "observed")},
+            **{name: column(name) for name in ("time", "m1", "m2", "first", "weight", "observed", "advertised")},
         )
 
     def finish(self) -> Measurements:

@@ -45,7 +45,7 @@ class Service:
         self.cancel = threading.Event()
         self.tors = ClientPool(config, self.cancel)
         self.ledger = Ledger()
-        load = Load(config.estimator.clients, config.estimator.client_bandwidth)
+        load = Load(config.estimator.clients, config.estimator.client_bandwidth, config.estimator.traffic)
         self._tracker = Tracker(build_estimator(config.estimator.method, load))
         self.estimates = self._tracker.estimates()
         self.published_at = 0.0
@@ -125,7 +125,9 @@ class Service:
         }
         options = FileOptions(config.publish.scale_to_consensus, config.publish.max_share, headers)
         current = {relay.fingerprint: relay.record(time=0) for relay in measurable(self.tors.network(), config.scanner)}
-        return bandwidth_file(self.estimates.as_dict(), self.ledger, time.time(), options, current)
+        return bandwidth_file(
+            self.estimates.as_dict(), self.ledger, time.time(), options, current, self.estimates.bounded()
+        )
 
     def _publish_or_warn(self) -> None:
         try:

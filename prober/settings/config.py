@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from estimator.errors import InputError, quoted
 from estimator.formats.settings import Between, Bytes, Fingerprint, Parsed, Seconds
-from estimator.interface import MAX_CLIENTS
+from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
 
 _DAY = 86400.0
@@ -109,6 +109,10 @@ class EstimatorConfig:
     method: str = DEFAULT_METHOD
     clients: Annotated[float | None, Between(0, MAX_CLIENTS)] = None
     client_bandwidth: Annotated[Bytes | None, Between(1, 1e13)] = None
+    traffic: Annotated[Bytes | None, Between(0, 1e13)] = None
+
+    def __post_init__(self) -> None:
+        Load(self.clients, self.client_bandwidth, self.traffic)  # Refuses figures that contradict each other.
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 from estimator.arrays import Bools, Floats
 from estimator.errors import InputError
 from estimator.formats.files import MAX_RELAYS
-from estimator.pairs import CLASS_NAMES
+from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT
 from estimator.positions import bandwidth_weights, position_probabilities
 from sim.flow.networks import load_relays
 from sim.flow.relays import random_fingerprints
@@ -55,6 +55,12 @@ class Population:
         """A seat's limit keeps its proportion to the capacity."""
         limit = self._relays.rate_limit
         return None if limit is None else limit / self._relays.capacity * self.capacity
+
+    @property
+    def advertised(self) -> Floats:
+        """The rate limit as a descriptor has it, or NaN where the network has no descriptors."""
+        limit = self.rate_limit
+        return np.full(len(self), np.nan) if limit is None else np.where(np.isinf(limit), NO_RATE_LIMIT, limit.round())
 
     def advance(self) -> Bools:
         """Move on by an epoch, and return the seats that changed hands."""

@@ -1,10 +1,9 @@
 """Writes a simulation's pairs in the prober's log format."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from estimator.errors import InputError
 from estimator.formats.files import write_atomically
@@ -16,7 +15,6 @@ from sim.flow.population import Population
 from sim.flow.results import Snapshot
 
 _MARK_NAMES = [tuple(str(m.name).lower() for m in Mark if m & bits) for bits in range(Mark.LIVE)]
-_NO_RATE_LIMIT = 2.0**30  # tor's default BandwidthRate.
 
 
 class Recorder:
@@ -28,14 +26,11 @@ class Recorder:
 
     def write(self, pairs: Pairs, details: Mapping[str, Mapping[str, Any]]) -> None:
         """`details` holds further fields of a relay's record."""
-        advertised = np.full(len(pairs.fingerprints), None)
-        if (limits := self._relays.rate_limit) is not None:
-            advertised[self._relays.identity] = np.where(np.isinf(limits), _NO_RATE_LIMIT, limits.round())
         names = ("epoch", "time", "m1", "m2", "first", "width", "weight", "observed")
         columns = {name: getattr(pairs, name).tolist() for name in names} | {
             "fingerprint": [pairs.fingerprints[relay] for relay in pairs.relay.tolist()],
             "marks": [_MARK_NAMES[bits % Mark.LIVE.value] for bits in pairs.marks.tolist()],
-            "advertised": advertised[pairs.relay].tolist(),
+            "advertised": [None if math.isnan(limit) else limit for limit in pairs.advertised.tolist()],
             **dict(zip(("p_guard", "p_middle", "p_exit"), pairs.p.T.tolist(), strict=True)),
         }
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))

@@ -114,6 +114,7 @@ class Simulation:
             "first": readings.first,
             "weight": weight,
             "observed": observed,
+            "advertised": relays.advertised,
         }
         time = START + EPOCH_SECONDS * self.epoch
         return Pairs.of(

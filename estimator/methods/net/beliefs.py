@@ -1,137 +1,86 @@
-"""All relays' beliefs, and the stacked epochs that the filter reads."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+"""All relays' capacities under one calibration: feeds the filter, and turns its beliefs into intervals."""
 
 import numpy as np
-from scipy.special import ndtr
 
-from estimator.arrays import Bools, Floats, Ints, grown
-from estimator.methods.net.filter import HYPOTHESES, MEASURED, REFERENCE, run_filter
-from estimator.methods.net.levels import Epoch, path_survival
-from estimator.methods.net.likelihood import CLIENT_SHARE, MEAN, VARIANCE, WEIGHT
-from estimator.methods.net.model import clients_at, demand_survival, noise_of
+from estimator.arrays import Bools, Floats, grown
+from estimator.interface import Capacities
+from estimator.methods.net.calibration import Calibration
+from estimator.methods.net.censoring import Censoring
+from estimator.methods.net.clients import Epoch, flows_on
+from estimator.methods.net.displacement import odd_ratios
+from estimator.methods.net.filter import GAUSSIAN, PAIR, run_filter
+from estimator.methods.net.variation import TELLING_SHARE, surprise
+from estimator.pairs import Mark, classes_of
 
-_MODEL_ERROR = 0.001
-_HEADROOM_OVER_A_BOUND = 4.0
-
-
-@dataclass(frozen=True)
-class Batch:
-    starts: Ints
-    survival: Floats
-    popularity: Floats
-    crowding: Floats
-    sampling: Floats
-    rivals: Floats
-    epoch_time: Floats
-    relay: Ints
-    time: Floats
-    rates: Floats
-    is_bound: Floats
-    p: Floats
-
-    @classmethod
-    def of(cls, epochs: Sequence[Epoch], every: int = 1) -> Self:
-        """With one in `every` of the relays, renumbered to match."""
-        chosen = [np.flatnonzero(epoch.pairs.relay % every == 0) for epoch in epochs]
-        rows = [
-            (e.pairs.relay[i] // every, e.pairs.time[i], e.rates[i], e.is_bound[i], e.pairs.p[i])
-            for e, i in zip(epochs, chosen, strict=True)
-        ]
-        return cls(
-            np.cumsum([0, *map(len, chosen)]),
-            np.array([epoch.survival for epoch in epochs]),
-            np.array([epoch.popularity for epoch in epochs]),
-            np.array([epoch.crowding for epoch in epochs]),
-            np.array([epoch.sampling for epoch in epochs]),
-            np.array([epoch.rivals for epoch in epochs]),
-            np.array([epoch.pairs.time[0] for epoch in epochs]),
-            *(np.concatenate(column) for column in zip(*rows, strict=True)),
-        )
-
-    @cached_property
-    def paths(self) -> Floats:
-        return path_survival(self.survival)
-
-    def busier(self, factor: float) -> Self:
-        return replace(self, p=self.p * factor)
+_Z = 1.96
+# What a flood gets through a real relay differs by about this much from what its link should give.
+_REAL_ERROR, _SIMULATED_ERROR = 0.015, 0.001
+# The spread of log(capacity / weight) on the public network, with room for a bounded relay being an unusual one.
+_WEIGHT_ERROR = 0.7
+_LATEST = np.dtype([("time", float), ("weight", float), ("group", float), ("error", float)])
 
 
 class Beliefs:
-    def __init__(self, reference: Floats | None = None) -> None:
-        """With a reference capacity for each relay, the filter also notes load shifts."""
-        relays = 0 if reference is None else len(reference)
-        self._beliefs: Floats = np.zeros((relays, HYPOTHESES, 4))
-        self._notes: Floats = np.zeros((relays, 4))
-        self._notes[:, REFERENCE] = reference
+    def __init__(self, calibration: Calibration, censoring: Censoring, is_count_given: bool) -> None:
+        self.calibration, self._censoring, self._is_count_given = calibration, censoring, is_count_given
+        self._beliefs, self._latest = np.zeros((0, 2), GAUSSIAN), np.zeros(0, _LATEST)
 
-    def subset(self, every: int) -> "Beliefs":
-        """A copy that matches a Batch made with the same `every`."""
-        copy = Beliefs()
-        copy._beliefs, copy._notes = self._beliefs[::every].copy(), self._notes[::every].copy()
-        return copy
-
-    def knows(self, relay: Ints) -> Bools:
-        known: Bools = grown(self._notes, int(relay.max(initial=-1)) + 1, 0)[relay, MEASURED] > 0
-        return known
-
-    def update(self, batch: Batch, theta: Floats) -> Floats:
-        """Returns the filter's notes of each pair. The log densities sum to the likelihood of `theta`."""
-        relays = int(batch.relay.max(initial=-1)) + 1
-        self._beliefs, self._notes = grown(self._beliefs, relays, 0), grown(self._notes, relays, 0)
-        epochs = (
-            batch.starts,
-            batch.survival,
-            batch.popularity,
-            batch.crowding,
-            batch.sampling,
-            batch.rivals,
-            clients_at(theta, batch.epoch_time),
+    def update(self, epoch: Epoch) -> None:
+        pairs, calibration = epoch.pairs, self.calibration
+        relays = int(pairs.relay.max(initial=-1)) + 1
+        self._beliefs, self._latest = grown(self._beliefs, relays, 0), grown(self._latest, relays, 0)
+        flows = flows_on(pairs, np.zeros(len(pairs), np.int64), [epoch.hops], calibration.demand)
+        rows = np.zeros(len(pairs), PAIR)
+        rows["probes"], rows["flows"] = np.column_stack([pairs.m1, 2 * pairs.shared]), pairs.flows
+        rows["rate"], rows["square"], rows["squeezed"] = flows.mean, flows.square, flows.squeezed
+        rows["clients"] = calibration.load.clients * calibration.variation.activity(pairs.time) * pairs.w
+        rows["elapsed"] = np.clip(pairs.time - self._latest["time"][pairs.relay], 0, 3e7)
+        rows["is_censored"] = self._censoring(pairs)
+        rows["odd_chance"], rows["odd_density"] = odd_ratios(pairs)
+        if not self._is_count_given:
+            rows["clients"] *= self._surprise(rows, self._beliefs[pairs.relay, 0])
+        run_filter(self._beliefs, pairs.relay, rows, calibration.load.noise, calibration.variation.passing)
+        # Position probabilities stand in for unknown weights, but compare only within a class.
+        latest, has_weight = self._latest, ~np.isnan(pairs.weight)
+        latest["time"][pairs.relay], latest["weight"][pairs.relay] = (
+            pairs.time,
+            np.where(has_weight, pairs.weight, pairs.w),
         )
-        rows = (
-            batch.relay,
-            batch.time,
-            batch.rates,
-            batch.is_bound,
-            batch.p * clients_at(theta, batch.time)[:, None],
+        latest["group"][pairs.relay] = np.where(has_weight, -1, classes_of(pairs.p))
+        latest["error"][pairs.relay] = np.where(pairs.marked(Mark.LIVE), _REAL_ERROR, _SIMULATED_ERROR)
+
+    def capacities(self) -> Capacities:
+        best, rival = self._beliefs.T
+        capacity, is_bound = np.where(best["chance"] > 0, np.exp(best["centre"]), np.nan), best["pairs"] == 0
+        (low, high), (rival_low, rival_high) = self._interval(best), self._interval(rival)
+        is_open = rival["chance"] > 0.025
+        low, high = np.where(is_open, np.fmin(low, rival_low), low), np.where(is_open, np.fmax(high, rival_high), high)
+        capacity = np.where(is_bound, np.fmax(capacity, self._implied_by_weight(capacity, is_bound)), capacity)
+        high = np.where(is_bound, np.fmax(high, capacity) * np.exp(_Z * _WEIGHT_ERROR), high)
+        capacity[best["chance"] == 0] = np.nan
+        return Capacities(capacity, low, high, self.calibration.load, is_bound)
+
+    def _interval(self, belief: np.ndarray) -> tuple[Floats, Floats]:
+        """Errors in the total traffic, and a relay's lasting part of it, act on the clients' share alone."""
+        own, lasting = _Z**2 * (belief["variance"] + self._latest["error"] ** 2), self.calibration.variation.lasting
+        ends = []
+        for sign, factor in zip((-1, 1), self.calibration.traffic_range, strict=True):
+            factor = np.exp(sign * np.hypot(np.log(factor), _Z * lasting))
+            ends.append(np.exp(belief["centre"] + sign * np.sqrt(own + np.log1p(belief["share"] * (factor - 1)) ** 2)))
+        return ends[0], ends[1]
+
+    def _implied_by_weight(self, capacity: Floats, is_bound: Bools) -> Floats:
+        """What would keep each relay's weight as it is, beside the measured relays'."""
+        weight, implied = self._latest["weight"], np.full(len(capacity), np.nan)
+        for group in np.unique(self._latest["group"][is_bound]):
+            alike = self._latest["group"] == group
+            if (measured := alike & ~is_bound & (weight > 0)).any():
+                implied[alike] = weight[alike] * capacity[measured].sum() / weight[measured].sum()
+        return implied
+
+    def _surprise(self, rows: np.ndarray, belief: np.ndarray) -> float:
+        telling = (
+            (belief["pairs"] > 1) & ~rows["is_censored"] & (belief["share"] > TELLING_SHARE) & (rows["clients"] > 10)
         )
-        return run_filter(self._beliefs, self._notes, epochs, rows, demand_survival(theta), noise_of(theta))
-
-    def likeliest(self) -> Floats:
-        """Each relay's weightiest hypothesis; NaN for a relay without pairs."""
-        best = self._beliefs[np.arange(len(self._beliefs)), self._beliefs[:, :, WEIGHT].argmax(axis=1)]
-        return np.where(best[:, [WEIGHT]] > 0, best, np.nan)
-
-    def capacities(self, load_uncertainty: float) -> tuple[Floats, Floats, Floats]:
-        """Estimates and their 95% intervals, which allow for the uncertainty of the clients' traffic."""
-        best = self.likeliest()
-        weight, mean, variance, share = (
-            self._beliefs[:, :, column] for column in (WEIGHT, MEAN, VARIANCE, CLIENT_SHARE)
-        )
-        # "All pairs so far were wild" would stretch the interval over all there is; it counts as a factor of 2.
-        is_vague = variance > 0.5 + best[:, [VARIANCE]]
-        mean, variance = np.where(is_vague, best[:, [MEAN]], mean), np.where(is_vague, 0.5, variance)
-        width = np.sqrt(variance + (share * load_uncertainty) ** 2 + _MODEL_ERROR**2)
-        low, high = (np.exp(_quantile(weight, mean, width, level)) for level in (0.025, 0.975))
-        capacity = np.exp(best[:, MEAN])
-        high = np.where(self._notes[:, MEASURED] > 0, high, high * _HEADROOM_OVER_A_BOUND)
-        return capacity, np.minimum(low, capacity), np.maximum(high, capacity)
-
-
-def _quantile(weight: Floats, mean: Floats, width: Floats, level: float) -> Floats:
-    """Of each row's mixture of Gaussians, by bisection."""
-    reach = np.where(weight > 0, 2 * width, -np.inf)
-    known = weight[:, 0] > 0
-    below, above = (
-        np.where(known, (mean - reach).min(axis=1), 0),
-        np.where(known, (mean + reach).max(axis=1), 0),
-    )
-    for _ in range(16):
-        middle = (below + above) / 2
-        is_low = (weight * ndtr((middle[:, None] - mean) / width)).sum(axis=1) < level
-        below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
-    quantile: Floats = (below + above) / 2
-    return quantile
+        rows, capacity = rows[telling], np.exp(belief["centre"][telling])
+        return surprise((capacity - rows["probes"].mean(axis=1)) / (rows["clients"] * rows["rate"].mean(axis=1)))

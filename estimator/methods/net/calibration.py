@@ -1,157 +1,137 @@
-"""Finds the load and the noise that make the pairs likeliest, with every capacity integrated out by the filter."""
+"""Finds the clients' total traffic T: each source gives a likelihood on one grid, and they multiply with the prior."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import logsumexp, softmax
 
 from estimator.arrays import Floats
 from estimator.interface import InferredLoad, Load
-from estimator.methods.net.anchoring import anchored
-from estimator.methods.net.beliefs import Batch, Beliefs
-from estimator.methods.net.filter import LOG_DENSITY
-from estimator.methods.net.fitting import Fit
-from estimator.methods.net.levels import CENTRES, Epoch, mean_flow_rate
-from estimator.methods.net.model import P, daily_cycle, demand_survival, noise_of
+from estimator.methods.net.clients import Demand
+from estimator.methods.net.displacement import Displacement
+from estimator.methods.net.regression import SHIFTS, Balance, moving_weights, rate_limits
+from estimator.methods.net.sample import Sample
+from estimator.methods.net.variation import Variation, fit_variation, is_usual_hour
 
-_SEARCH_PAIRS, _ROUGH_PAIRS, _FINE_PAIRS, _ANCHOR_PAIRS = 800, 2400, 12_000, 300_000
-_LEAST_FAULT, _FAULT_PER_PAIR = 0.04, 0.05
-_FEW_PAIRS = 500
-_GREEDY = 100.0  # Times the typical level.
-_HOURS_FOR_A_CYCLE = 10
-_SUSPECT_DISPERSION, _SUSPECT_ACTIVE_SHARE = 0.25, 0.6
-_WELL_KNOWN = 0.025  # The most that the load may add to a typical capacity's error, and count as identified.
+# The logarithm of T over the spare capacity: from a network 0.1% full to one with 10^5 flows on a relay.
+_STEP = 0.005
+_LOG_ODDS = np.arange(-7, 11.5, _STEP)
+# The public network is 26 to 47% full (Tor Metrics). A private one may be idle, or anything else.
+_USUAL_ODDS, _USUAL_SPREAD, _UNUSUAL_ODDS = 0.35 / 0.65, 0.4, 0.02
+# Real users make a relay's rate waver by far more than this, so real relays that are steadier are likely idle.
+_QUIET_NOISE, _IDLE_ODDS_IF_QUIET = 0.03, 2.0
+# What a source may be off by in log T, however many pairs there are, as found on simulated networks. Weights say
+# less where real clients follow them with a lag, or where the readings themselves decided the probes' width.
+_GIVEN_FAULT, _WEIGHTS_FAULT, _LAGGING_FAULT, _RULERS_FAULT = 0.05, 0.007, 0.3, 0.15
+# Displacement shows the flows that want more than a probe gets, and the others only by extrapolation.
+_GREEDY_FAULT, _MODEST_FAULT = 0.08, 0.7
+_ROUNDS = 4
+# The most that T may add to a typical capacity's error, and count as identified.
+_WELL_KNOWN = 0.025
 
 
 @dataclass(frozen=True)
 class Calibration:
-    theta: Floats
+    demand: Demand
+    variation: Variation
+    traffic_range: tuple[float, float]
+    """The ends of T's 95% interval, over T."""
     load: InferredLoad
 
 
-def calibrate(epochs: Sequence[Epoch], given: Load) -> Calibration:
-    """From a cold start, so that the result depends on the pairs alone. Large logs are sampled by relay."""
-    pairs = sum(len(epoch.pairs) for epoch in epochs)
-    few = _a_few(epochs) if pairs > _ROUGH_PAIRS else epochs
-    search, rough = _sample(few, _SEARCH_PAIRS), _sample(few, _ROUGH_PAIRS)
-    free = set(P)
-    if given.clients is not None:
-        free -= {P.CLIENTS}
-    if np.ptp([epoch.pairs.time[0] for epoch in epochs]) < 3600 * _HOURS_FOR_A_CYCLE:
-        free -= {P.SWING_COS, P.SWING_SIN}
-    fits = [
-        Fit(rough, start, _blurred(start), sorted(free), given) for start in _starts(search, given, pairs <= _FEW_PAIRS)
-    ]
-    for fit in fits:
-        fit.climb(25 if pairs <= _ROUGH_PAIRS else 5)
-    best = max(fits, key=lambda fit: fit.score)
-    if pairs > _ROUGH_PAIRS:
-        best.climb(4)
-        best.move_to(_sample(epochs, _FINE_PAIRS))
-        best.climb(3)
-        if given == Load():
-            best = _along_the_ridge(best, rough)
-    # The likelihood takes pairs as independent, but each flow shows at three relays.
-    theta, uncertainty = best.theta, best.load_uncertainty() * (math.sqrt(3) if pairs <= _SEARCH_PAIRS else 1)
-    if given.clients is None:
-        # More pairs shrink the fit's statistical error, but not the pull of a fault that each of them shares.
-        fault = math.hypot(_LEAST_FAULT, min(uncertainty * _FAULT_PER_PAIR * math.sqrt(len(best.batch.relay)), 1))
-        theta, anchor_error = anchored(_sample(epochs, _ANCHOR_PAIRS), theta, fault, bool(given.client_bandwidth))
-        # A sample's error in the count is gone where the anchor holds.
-        uncertainty = max(uncertainty if pairs <= _FINE_PAIRS else 0, anchor_error)
-    return Calibration(theta, _describe(theta, best, given, uncertainty))
-
-
-def _along_the_ridge(stuck: Fit, rough: Batch) -> Fit:
-    """Try other counts where the fit looks like a wrong count with a demand that makes up for it.
-
-    The signs are a scatter far from Poisson's, or a crowd of flows that want next to nothing.
-    """
-    demand = demand_survival(stuck.theta)
-    rate = math.log(mean_flow_rate(rough.paths, demand))
-    active = float(np.interp(math.exp(rate) / 3, CENTRES, demand))
-    if abs(stuck.theta[P.DISPERSION]) > _SUSPECT_DISPERSION:
-        shifts = np.array([1.2, 3.0]) * -np.sign(stuck.theta[P.DISPERSION])
-    elif active < _SUSPECT_ACTIVE_SHARE:
-        shifts = np.array([math.log(max(active, 0.01))])
-    else:
-        return stuck
-    fits = []
-    for shift in shifts:
-        start = _guess(stuck.theta[P.CLIENTS] + shift, rate - shift - 0.6, 0.0, rate - shift + 0.2)
-        fits.append(Fit(rough, start, _blurred(start), stuck.free, Load()))
-        fits[-1].climb(12)
-    best = max(fits, key=lambda fit: fit.score)
-    best.move_to(stuck.batch)
-    best.climb(5)
-    return best if best.score > stuck.score else stuck
-
-
-def _guess(count: float, light_median: float, light_share: float, heavy_median: float) -> Floats:
-    """A vector in the order of P, with modest noise and no daily cycle."""
-    return np.array([count, light_share, light_median, -0.7, heavy_median, -0.7, -2.5, -3.5, -3.0, -3.5, 0, 0, 0])
-
-
-def _sample(epochs: Sequence[Epoch], size: int) -> Batch:
-    return Batch.of(epochs, math.ceil(sum(len(epoch.pairs) for epoch in epochs) / size))
-
-
-def _a_few(epochs: Sequence[Epoch]) -> list[Epoch]:
-    """Enough for about five pairs of each relay; most from the start, when weights move most."""
-    per_relay = sum(len(epoch.pairs) for epoch in epochs) / len(epochs[-1].pairs.fingerprints)
-    wanted = min(math.ceil(len(epochs) * 5 / per_relay), len(epochs))
-    ranks = np.arange(wanted)
-    return [epochs[i] for i in ranks + ((ranks / max(wanted - 1, 1)) ** 3 * (len(epochs) - wanted)).astype(int)]
-
-
-def _starts(batch: Batch, given: Load, thorough: bool) -> list[Floats]:
-    """The best of a coarse grid with greedy clients, and the best with modest ones."""
-    level = math.log(mean_flow_rate(batch.paths, (batch.rates.max(initial=1e6) > CENTRES).astype(float)))
-    relays = 1 / max(float(batch.p.mean()) if len(batch.p) else 0, 1e-6)
-    counts = (
-        np.log(relays * np.geomspace(0.01, 1e4, 16)) if given.clients is None else [math.log(given.clients + 1e-12)]
+def calibrate(sample: Sample, given: Load) -> Calibration:
+    """`sample` holds no censored pairs."""
+    spare = 2 * float(sample.pairs.shared.sum()) / max(float(sample.pairs.w.sum()), 1e-9)
+    trials = spare * np.exp(_LOG_ODDS)
+    displacement = Displacement(sample, trials, given)
+    sources = _first_sources(displacement, trials, given, is_quiet=sample.is_live and displacement.noise < _QUIET_NOISE)
+    fault = _LAGGING_FAULT if sample.may_lag else _WEIGHTS_FAULT
+    low, traffic, high = _combined(sources, trials, given)
+    demand, variation = displacement.demand_at(traffic)[0], Variation()
+    for done in range(_ROUNDS):  # The regressions are linear about what the round before found.
+        activity = variation.activity(sample.pairs.time)
+        balance = Balance.of(sample, demand, displacement.noise, traffic, activity)
+        if done:
+            balance = balance.without_outliers(traffic, math.hypot(variation.passing, 0.5 / done**2))
+        before, variation = variation, fit_variation(balance, traffic, variation)
+        time = balance.sample.pairs.time
+        balance = balance.busier(variation.activity(time) / before.activity(time))
+        balance, about = balance[is_usual_hour(balance, traffic)], max(traffic, spare * _USUAL_ODDS / 10)
+        expected, doubt = displacement.demand_at(traffic)
+        unusual = (SHIFTS + math.log(demand.median / expected.median)) / max(doubt, 1e-3)
+        moves = moving_weights(balance, about, trials) - unusual[:, None] ** 2 / 2
+        sources["weights"] = _blurred(logsumexp(moves, axis=0), fault)
+        sources["rate limits"] = _blurred(rate_limits(balance, about, trials), _RULERS_FAULT)
+        low, traffic, high = _combined(sources, trials, given)
+        shift = float(softmax(moves[:, np.searchsorted(trials[:-1], traffic)]) @ SHIFTS)
+        shifted = replace(demand, median=demand.median * math.exp(shift))
+        # The first round's T may have been far off, and with it the demand that it started from.
+        demand = shifted if done and doubt else displacement.demand_at(traffic)[0]
+    rate = given.client_bandwidth or demand.mean_rate(sample.paths)
+    below, above = (low / traffic, high / traffic) if traffic else (1.0, 1.0)
+    load = InferredLoad(
+        clients=traffic / rate if given.clients is None else given.clients,
+        client_bandwidth=rate,
+        demand_quartiles=demand.quartiles(sample.paths),
+        daily_swing=math.hypot(*variation.cycle),
+        peak_hour=math.atan2(*variation.cycle[::-1]) / (2 * math.pi) * 24 % 24,
+        noise=displacement.noise,
+        uncertainty=math.log(above / below) / 3.92,
+        identified=(high - low) / 3.92 / (spare + traffic) < _WELL_KNOWN,
+        traffic=traffic,
+        source="given" if given.exact_traffic is not None else min(sources, key=lambda name: _width(sources[name])),
     )
-
-    def guess(count: float, median: float | None) -> Floats:
-        if median is None:
-            return _guess(count, level - 0.5, -3.0, level + math.log(_GREEDY))
-        return _guess(count, median - 0.4, 0.0, median + 0.4)
-
-    def score(theta: Floats) -> float:
-        return float(Beliefs().update(batch, _blurred(theta))[:, LOG_DENSITY].sum())
-
-    medians = [math.log(given.client_bandwidth)] if given.client_bandwidth else list(level - np.arange(0, 7.5, 1.0))
-    greedy = max((guess(count, None) for count in counts), key=score)
-    modest = max((guess(count, median) for count in counts[:: 1 + (len(counts) > 1)] for median in medians), key=score)
-    if not thorough or len(counts) == 1:
-        return [greedy, modest]
-    # Blurred, a small network's likelihood hardly tells one count from another, and its sharp one has many peaks.
-    ladder = np.log(relays * np.geomspace(0.7, 30, 5))
-    return [greedy, modest, *(max((guess(count, m) for m in (None, *medians)), key=score) for count in ladder)]
+    return Calibration(demand, variation, (below, above), load)
 
 
-def _blurred(theta: Floats) -> Floats:
-    """With so much noise that a rough guess cannot pass the pairs that contradict it off as wild."""
-    blurred = theta.copy()
-    blurred[[P.NOISE, P.MISFIT]] = math.log(0.3), math.log(0.2)
+def _combined(sources: dict[str, Floats], trials: Floats, given: Load) -> tuple[float, float, float]:
+    """The median of T's posterior, between the ends of its 95% interval."""
+    if (exact := given.exact_traffic) is not None:
+        return exact, exact, exact
+    return _quantiles(np.sum(list(sources.values()), axis=0), trials)
+
+
+def _first_sources(displacement: Displacement, trials: Floats, given: Load, is_quiet: bool) -> dict[str, Floats]:
+    joint, allowed = displacement.log_likelihood, displacement.allowed
+    plausible = softmax(logsumexp(joint + _prior(), axis=1))
+    fault = _MODEST_FAULT + (_GREEDY_FAULT - _MODEST_FAULT) * float(plausible @ displacement.held_back)
+    # The prior is about what clients ask for, of which bad weights leave a part unmet. Greedy ones ask for no figure.
+    unmet = displacement.unmet
+    sources = {
+        "prior": _prior(float(plausible @ (unmet * (unmet < 2))), float(plausible @ np.minimum(unmet, 2)), is_quiet),
+        "displacement": _blurred(logsumexp(joint, axis=0) - logsumexp(allowed, axis=0), fault),
+    }
+    if given.clients:
+        sources["displacement"] = logsumexp(joint, axis=0)
+    if given.traffic:
+        sources["given"] = -((np.log(trials / given.traffic) / _GIVEN_FAULT) ** 2) / 2
+    return sources
+
+
+def _prior(shift: float = 0.0, doubt: float = 0.0, is_quiet: bool = False) -> Floats:
+    usual = softmax(-(((_LOG_ODDS + shift - math.log(_USUAL_ODDS)) / math.hypot(_USUAL_SPREAD, doubt / 2)) ** 2) / 2)
+    idle = softmax(-10 * _LOG_ODDS) * (_IDLE_ODDS_IF_QUIET if is_quiet else _UNUSUAL_ODDS)
+    log_odds: Floats = np.log(usual + idle + _UNUSUAL_ODDS / len(_LOG_ODDS))
+    return log_odds
+
+
+def _blurred(log_likelihood: Floats, fault: float) -> Floats:
+    """Allows for a source's own fault. Its tails are heavy, so that one which is plainly wrong can be outvoted."""
+    likelihood = np.exp(log_likelihood - log_likelihood.max())
+    near, far = (gaussian_filter1d(likelihood, width / _STEP, mode="nearest") for width in (fault, 0.5 + fault))
+    blurred: Floats = np.log(near + 0.01 * far + 1e-9 * near.max())
     return blurred
 
 
-def _describe(theta: Floats, fit: Fit, given: Load, uncertainty: float) -> InferredLoad:
-    batch = fit.batch
-    demand = demand_survival(theta)
-    # Demand beyond what nearly any path allows cannot be told from greed.
-    reachable = batch.paths > 0.02
-    cells = (np.flatnonzero((demand <= 1 - share) & reachable) for share in (0.25, 0.5, 0.75))
-    swing, peak = daily_cycle(theta)
-    return InferredLoad(
-        clients=math.exp(theta[P.CLIENTS]) if given.clients is None else given.clients,
-        client_bandwidth=given.client_bandwidth or mean_flow_rate(batch.paths, demand),
-        demand_quartiles=tuple(float(CENTRES[found[0]]) if len(found) else math.inf for found in cells),
-        daily_swing=swing,
-        peak_hour=peak,
-        noise=noise_of(theta)[0],
-        uncertainty=uncertainty,
-        identified=uncertainty * fit.client_share() < _WELL_KNOWN,
-    )
+def _quantiles(log_posterior: Floats, values: Floats) -> tuple[float, float, float]:
+    posterior = softmax(log_posterior)
+    low, middle, high = np.interp([0.025, 0.5, 0.975], np.cumsum(posterior) - posterior / 2, values).tolist()
+    return low, middle, high
+
+
+def _width(source: Floats) -> float:
+    """Of the interval that this source by itself leaves for the log capacity of a typical relay."""
+    low, _, high = _quantiles(source, np.logaddexp(0, _LOG_ODDS))
+    return high - low

@@ -1,250 +1,161 @@
-"""Carries each relay's belief about its log capacity from pair to pair.
+"""Carries each relay's belief about its log capacity from pair to pair, by Bayes' rule.
 
-A belief is a few weighted Gaussians: one for "nothing changed", and others for "it changed" or "that pair was
-wild", which live only while the data leave them open.
+A belief is two Gaussians: that the capacity has held, and the likeliest rival, that it changed at some pair.
+The compiled functions stand in one file, since Numba's cache does not notice changes to another.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from estimator.arrays import Floats, Ints, compiled, lean
-from estimator.methods.net.levels import CELLS, RATE, SLOPE, SQUARE, as_clients_meet_it, flow_tables
-from estimator.methods.net.likelihood import (
-    CLIENT_SHARE,
-    MAX_TERMS,
-    MEAN,
-    VARIANCE,
-    WEIGHT,
-    client_terms,
-    expected_share,
-    gaussian_for,
-    poisson_mixture,
+from estimator.arrays import Array, Ints, compiled, lean
+
+GAUSSIAN = np.dtype([("chance", float), ("centre", float), ("variance", float), ("share", float), ("pairs", float)])
+"""`share` is the clients' part of the capacity. Without measured `pairs`, `centre` is only the highest lower bound."""
+PAIR = np.dtype(
+    [
+        *((name, float, 2) for name in ("probes", "rate", "square", "squeezed")),
+        *((name, float) for name in ("flows", "clients", "elapsed", "odd_chance", "odd_density")),
+        ("is_censored", bool),
+    ]
 )
+"""The probes' total and one client flow's figures in each step; the mean count of clients; seconds since the last."""
 
-HYPOTHESES = 4
-# What is noted of each relay. Load shifts are worked out only for relays with a reference capacity.
-LAST_TIME, MEASURED, REFERENCE, USUAL_SHARE = range(4)
-# What the filter notes of each pair. The load shift is how much more of the capacity the weights give to clients
-# now than they did in the relay's earlier pairs.
-# Lumpiness is the variance, in log capacity, that comes of flows differing from each other.
-# The brink is the noise's variance, as far as the relay is neither plainly full nor plainly not.
-LOG_DENSITY, PULL, LOAD_SHIFT, LUMPINESS, BRINK = range(5)
-_UNKNOWN_VARIANCE = 16.0
-# Rows of the scratch array, after those for the likelihood's terms.
-_LOOSE, _HELD_BACK, _PRIOR, _CLIENT, _CANDIDATES = (MAX_TERMS + row for row in (0, 1, 2, 3, 5))
 # Old evidence fades: a capacity drifts by 0.05% in an hour's square root, and may jump at any measurement.
-_DRIFT_PER_SECOND = 0.0005**2 / 3600
-_JUMP_CHANCE, _JUMP_VARIANCE = 0.001, 1.0
-# A pair may be off as a whole, with a plausible ratio. That is likelier than a jump, so it takes two pairs to show one.
-_BOTH_WILD_CHANCE, _WILD_RANGE = 0.004, 8.0
-_NEGLIGIBLE = 2e-4
-_LOOSENESS = 3.0
-_FEW_CLIENTS = 10.0
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+_DRIFT_PER_SECOND, _JUMP_CHANCE = 0.0005**2 / 3600, 0.001
+# A wild pair is likelier than a jump, so it takes two pairs to show one. Either may land anywhere in a factor of 400.
+_WILD_CHANCE, _FLAT_DENSITY = 0.01, 1 / 6
+# The model's error in the traffic of flows that the relay does not hold back.
+_MISFIT = 0.02
+_REACH, _MOST_TERMS = 4, 64
 
 
 @lean
-def _density(offset: float, variance: float) -> float:
-    return math.exp(-0.5 * offset**2 / variance) / (_ROOT_TWO_PI * math.sqrt(variance))
+def _normal(offset: float, variance: float) -> float:
+    return math.exp(-0.5 * offset**2 / variance) / math.sqrt(2 * math.pi * variance)
 
 
 @lean
-def _absorb(into: Floats, weight: float, mean: float, variance: float, share: float) -> None:
-    """Merge a Gaussian into another, keeping the mean and the variance of the two together."""
-    total = into[WEIGHT] + weight
-    part, offset = weight / total, mean - into[MEAN]
-    into[VARIANCE] += part * (variance - into[VARIANCE]) + part * (1 - part) * offset**2
-    into[MEAN] += part * offset
-    into[CLIENT_SHARE] += part * (share - into[CLIENT_SHARE])
-    into[WEIGHT] = total
+def _set(into: Any, chance: float, mean: float, variance: float, share: float) -> None:
+    into.chance, into.centre, into.variance, into.share = chance, mean, variance, share
 
 
 @lean
-def _posterior(prior: Floats, terms: Floats, size: int, out: Floats) -> None:
-    total = shift = square = share = 0.0
-    for term in range(size):
-        variance, offset = prior[VARIANCE] + terms[term, VARIANCE], terms[term, MEAN] - prior[MEAN]
-        if offset**2 < 50 * variance and terms[term, WEIGHT] > 1e-12:
-            weight, gain = terms[term, WEIGHT] * _density(offset, variance), prior[VARIANCE] / variance
-            total += weight
-            shift += weight * gain * offset
-            square += weight * (gain * terms[term, VARIANCE] + (gain * offset) ** 2)
-            share += weight * gain * (terms[term, CLIENT_SHARE] - prior[CLIENT_SHARE])
-    out[WEIGHT] = prior[WEIGHT] * total
-    if total > 0:
-        out[MEAN] = prior[MEAN] + shift / total
-        out[VARIANCE] = max(square / total - (shift / total) ** 2, 1e-10)
-        out[CLIENT_SHARE] = prior[CLIENT_SHARE] + share / total
+def _implied(pair: Any, step: int, count: float, blur: float, noise: float, passing: float) -> tuple[float, ...]:
+    """For `count` clients: the capacity, its elasticity in the step's rate, its own variance, the clients' error."""
+    clients = count * pair.rate[step]
+    capacity = pair.probes[step] + clients
+    lever = pair.probes[step] * (1 + count * pair.squeezed[step] / ((step + 1) * pair.flows)) / capacity
+    luck = count * (pair.square[step] - pair.rate[step] ** 2) + blur * pair.rate[step] ** 2
+    own = (noise * lever) ** 2 + (_MISFIT * (1 - lever)) ** 2
+    return capacity, lever, own, math.sqrt(max(luck, 0.0) + (passing * clients) ** 2) / capacity
 
 
 @lean
-def _keep_likeliest(candidates: Floats, size: int, belief: Floats) -> float:
-    """Make `belief` of the candidates, merging those that say the same. Returns their total weight."""
-    total, kept, kept_weight = 0.0, 0, 0.0
-    for candidate in range(size):
-        total += candidates[candidate, WEIGHT]
-    while True:
-        best = 0
-        for candidate in range(1, size):
-            if candidates[candidate, WEIGHT] > candidates[best, WEIGHT]:
-                best = candidate
-        weight, mean, variance = candidates[best, WEIGHT], candidates[best, MEAN], candidates[best, VARIANCE]
-        if not weight > _NEGLIGIBLE * total:
+def _likelihood(pair: Any, noise: float, passing: float, terms: Array) -> int:
+    """Fill `terms` with Gaussians in the log capacity, two for each plausible count of clients. Returns how many."""
+    stride = max(math.floor(math.sqrt(pair.clients)), 1)
+    blur, centre = (stride**2 - 1) / 3, round(pair.clients)
+    # Where one count stands for several, the rest of the Poisson variance is left to the counts' chances.
+    sharpness, size, total = pair.clients / (pair.clients - blur) if blur else 1.0, 0, 0.0
+    reach = _REACH * (2 if stride == 1 else 1) if pair.clients > 0 else 0
+    for count in range(centre - stride * min(reach, centre // stride), centre + stride * reach + 1, stride):
+        log_chance = count * math.log(pair.clients + 1e-300) - pair.clients - math.lgamma(count + 1)
+        chance = math.exp(sharpness * log_chance)
+        if chance < 1e-4 * total:
             break
-        candidates[best, WEIGHT] = 0
-        slot = 0
-        while slot < kept:
-            narrow, wide = min(variance, belief[slot, VARIANCE]), max(variance, belief[slot, VARIANCE])
-            if wide < 3 * narrow and (mean - belief[slot, MEAN]) ** 2 < 4 * narrow:
-                break
-            slot += 1
-        if slot < HYPOTHESES:
-            if slot == kept:
-                belief[slot, WEIGHT], belief[slot, MEAN], belief[slot, VARIANCE] = 0.0, mean, variance
-                kept += 1
-            _absorb(belief[slot], weight, mean, variance, candidates[best, CLIENT_SHARE])
-            kept_weight += weight
-    for slot in range(HYPOTHESES):
-        belief[slot, WEIGHT] = belief[slot, WEIGHT] / kept_weight if slot < kept else 0.0
-    return total
+        one, lever_one, own_one, common_one = _implied(pair, 0, count, blur, noise, passing)
+        two, lever_two, own_two, common_two = _implied(pair, 1, count, blur, noise, passing)
+        # Both steps meet the same clients, so what is unknown about those is common to the two.
+        gap, gap_variance = math.log(one / two), own_one + own_two + (common_one - common_two) ** 2
+        pull = (own_two + common_two * (common_two - common_one)) / gap_variance
+        agreeing = (1 - pair.odd_chance) * lever_one * _normal(gap, gap_variance)
+        mean, variance, share = math.log(two), own_two + common_two**2, 1 - pair.probes[1] / two
+        _set(terms[size], chance * lever_two * agreeing, mean + pull * gap, variance - pull**2 * gap_variance, share)
+        _set(terms[size + 1], chance * lever_two * pair.odd_density, mean, variance, share)
+        size, total = size + 2, total + chance
+    for term in terms[:size]:
+        term.chance /= total
+    return size
 
 
 @lean
-def _update(
-    belief: Floats,
-    terms: Floats,
-    size: int,
-    wild: float,
-    held_back: Floats,
-    prior: Floats,
-    candidates: Floats,
-) -> tuple[float, float]:
-    """Bayes' rule for one pair. Returns its density, and its pull: the slope of the log density in the log capacity."""
-    count, pull = 0, 0.0
-    for hypothesis in range(HYPOTHESES + 1):
-        source = hypothesis % HYPOTHESES
-        for column in range(4):
-            prior[column] = belief[source, column]
-        if hypothesis == HYPOTHESES:
-            prior[WEIGHT] = _JUMP_CHANCE
-            prior[VARIANCE] += _JUMP_VARIANCE
-        if prior[WEIGHT] > 0:
-            if hypothesis == HYPOTHESES:  # Against so wide a prior the terms act as one. They are not needed again.
-                for term in range(1, size):
-                    if terms[term, WEIGHT] > 0:
-                        row = terms[term]
-                        _absorb(terms[0], row[WEIGHT], row[MEAN], row[VARIANCE], row[CLIENT_SHARE])
-                size = 1
-            _posterior(prior, terms, size, candidates[count])
-            if candidates[count, WEIGHT] > 0:
-                pull += candidates[count, WEIGHT] * (candidates[count, MEAN] - prior[MEAN]) / prior[VARIANCE]
-            # A wild or held-back pair leaves the belief as it was.
-            held = held_back[WEIGHT] * _density(prior[MEAN] - held_back[MEAN], prior[VARIANCE] + held_back[VARIANCE])
-            for column in range(4):
-                candidates[count + 1, column] = prior[column]
-            candidates[count + 1, WEIGHT] *= wild + held
-            count += 2
-    density = _keep_likeliest(candidates, count, belief)
-    return density, pull / density
+def _absorb(into: Any, chance: float, mean: float, variance: float, share: float) -> None:
+    """Merge a Gaussian into another, keeping the mean and the variance of the two together."""
+    if chance > 0:
+        into.chance += chance
+        part, offset = chance / into.chance, mean - into.centre
+        into.variance += part * (variance - into.variance) + part * (1 - part) * offset**2
+        into.centre += part * offset
+        into.share += part * (share - into.share)
 
 
 @lean
-def _restart(belief: Floats, mean: float, variance: float, share: float) -> None:
-    for hypothesis in range(HYPOTHESES):
-        belief[hypothesis, WEIGHT] = 0.0
-    belief[0, WEIGHT], belief[0, MEAN], belief[0, VARIANCE], belief[0, CLIENT_SHARE] = (
-        1.0,
-        mean,
-        variance,
-        share,
-    )
+def _measure(prior: Any, terms: Array, fresh: Any) -> None:
+    """`fresh` is what the pair says by itself."""
+    chance, mean, variance, share = prior.chance, prior.centre, prior.variance, prior.share
+    if not prior.pairs:  # The measurement takes the bound's place, unless it lies below.
+        above = _above(fresh.centre - mean, fresh.variance + variance) + _WILD_CHANCE
+        _set(prior, chance * above * fresh.chance * _FLAT_DENSITY, fresh.centre, fresh.variance, fresh.share)
+    else:
+        prior.chance = _WILD_CHANCE * fresh.chance * _FLAT_DENSITY
+        for term in terms:
+            both, offset = variance + term.variance, term.centre - mean
+            if offset**2 < 50 * both:
+                gain, density = variance / both, term.chance * _normal(offset, both)
+                _absorb(prior, density, mean + gain * offset, gain * term.variance, share + gain * (term.share - share))
+        prior.chance *= chance
+    prior.pairs += 1
 
 
 @lean
-def _take_bound(belief: Floats, note: Floats, bound: Floats, wild: float, scratch: Floats) -> None:
-    """A lower bound says nothing unless it is above what we believe, and then only that much."""
-    if not note[MEASURED]:
-        if belief[0, WEIGHT] == 0 or bound[MEAN] > belief[0, MEAN]:
-            _restart(belief, bound[MEAN], bound[VARIANCE], bound[CLIENT_SHARE])
-    elif bound[MEAN] - belief[0, MEAN] > 2 * math.sqrt(bound[VARIANCE] + belief[0, VARIANCE]):
-        for column in range(4):
-            scratch[0, column] = bound[column]
-        scratch[0, WEIGHT], bound[WEIGHT] = 1.0, 0.0
-        _update(belief, scratch, 1, wild, bound, scratch[_PRIOR], scratch[_CANDIDATES:])
+def _above(offset: float, variance: float) -> float:
+    return 0.5 * math.erfc(-offset / math.sqrt(2 * variance))
 
 
 @lean
-def _take_epoch(
-    beliefs: Floats,
-    notes: Floats,
-    rows: tuple[Ints, Floats, Floats, Floats, Floats],
-    span: tuple[int, int],
-    tables: Floats,
-    network: tuple[Floats, Floats],
-    noises: tuple[float, float, float, float, float],
-    scratch: Floats,
-    fit: Floats,
-) -> None:
-    relay, time, rates, is_bound, expected = rows
-    noise, misfit, dispersion, wild_share, held_share = noises
-    client, loose, held_back = scratch[_CLIENT:], scratch[_LOOSE], scratch[_HELD_BACK]
-    for row in range(span[0], span[1]):
-        belief, note, pair = beliefs[relay[row]], notes[relay[row]], rates[row]
-        for hypothesis in range(HYPOTHESES):
-            belief[hypothesis, VARIANCE] += _DRIFT_PER_SECOND * min(max(time[row] - note[LAST_TIME], 0), 3e7)
-        note[LAST_TIME] = time[row]
-        count, variance = client_terms(tables, pair, expected[row], network, noise, client)
-        variance *= dispersion ** (count / (count + _FEW_CLIENTS))
-        higher, lever = gaussian_for(pair, client, count, 2 * variance, _LOOSENESS * noise, _LOOSENESS * misfit, loose)
-        if is_bound[row]:
-            loose[MEAN], loose[VARIANCE] = higher, loose[VARIANCE] / 2
-            _take_bound(belief, note, loose, (wild_share + _BOTH_WILD_CHANCE) / _WILD_RANGE, scratch)
-            continue
-        # How capacities are spread is no part of the model, so only a first pair's ratio counts in the fit.
-        given = 1.0 if note[MEASURED] else lever
-        share = expected_share(tables, expected[row], note[REFERENCE]) if note[REFERENCE] > 0 else 0.0
-        if not note[MEASURED]:
-            _restart(belief, higher, _UNKNOWN_VARIANCE, 0.0)
-            note[MEASURED], note[USUAL_SHARE] = 1.0, share
-        fit[row, LOAD_SHIFT], variance_before = share - note[USUAL_SHARE], belief[0, VARIANCE]
-        fit[row, LUMPINESS] = count * (client[0, SQUARE] - client[0, RATE] ** 2) * math.exp(-2 * higher)
-        fit[row, BRINK] = 4 * client[0, SLOPE] * (1 - client[0, SLOPE]) * noise**2
-        size = poisson_mixture(pair, client, count, variance, noise, misfit, scratch)
-        this_ratio = 0.0
-        for term in range(size):
-            this_ratio += scratch[term, WEIGHT] / lever
-            scratch[term, WEIGHT] *= 1 - 2 * wild_share - held_share
-        for column in range(4):
-            scratch[size, column] = loose[column]
-        scratch[size, WEIGHT] *= wild_share
-        any_ratio = _density(math.log(pair[0] / pair[1]) - 0.35, 1.0) + 1e-9
-        held_back[WEIGHT], held_back[MEAN] = held_share * any_ratio * lever, higher + 0.5 * lever
-        held_back[VARIANCE] = loose[VARIANCE] / 2 + (0.5 * lever) ** 2
-        wild = (wild_share * any_ratio + _BOTH_WILD_CHANCE * this_ratio) * given / _WILD_RANGE
-        density, pull = _update(belief, scratch, size + 1, wild, held_back, scratch[_PRIOR], scratch[_CANDIDATES:])
-        fit[row, LOG_DENSITY], fit[row, PULL] = math.log(density / given), pull
-        note[USUAL_SHARE] += max(1 - belief[0, VARIANCE] / variance_before, 0.0) * fit[row, LOAD_SHIFT]
+def _censor(prior: Any, bound: Any) -> None:
+    """All that a censored pair says is that the capacity lies above what it implies."""
+    if prior.pairs:
+        prior.chance *= _above(prior.centre - bound.centre, prior.variance + bound.variance) + _WILD_CHANCE
+    elif bound.centre > prior.centre or not prior.variance:
+        _set(prior, prior.chance, bound.centre, bound.variance, bound.share)
 
 
 @compiled
-def run_filter(
-    beliefs: Floats,
-    notes: Floats,
-    epochs: tuple[Ints, Floats, Floats, Floats, Floats, Floats, Floats],
-    rows: tuple[Ints, Floats, Floats, Floats, Floats],
-    demand: Floats,
-    noises: tuple[float, float, float, float, float],
-) -> Floats:
-    """Update `beliefs` with the rows of each epoch in turn, and return its notes of each pair."""
-    starts, survival, popularity, crowding, sampling, rivals, clients = epochs
-    fit, tables = np.zeros((starts[-1], 5)), np.empty((3, CELLS, 3))
-    met, scratch = np.empty((3, CELLS)), np.zeros((_CANDIDATES + 2 * HYPOTHESES + 2, 4))
-    for epoch in range(len(survival)):
-        as_clients_meet_it(
-            survival[epoch], popularity[epoch], crowding[epoch], rivals[epoch], clients[epoch], demand, met
-        )
-        flow_tables(met, demand, min(noises[0], 0.2), tables)
-        span = starts[epoch], starts[epoch + 1]
-        _take_epoch(beliefs, notes, rows, span, tables, (crowding[epoch], sampling[epoch]), noises, scratch, fit)
-    return fit
+def run_filter(beliefs: Array, relay: Ints, pairs: Array, noise: float, passing: float) -> None:
+    """`beliefs` has the shape (relays, 2), with the likelier Gaussian first."""
+    terms = np.zeros(_MOST_TERMS + 1, GAUSSIAN)
+    fresh = terms[_MOST_TERMS]
+    for row in range(len(pairs)):
+        pair, belief = pairs[row], beliefs[relay[row]]
+        # The chance of a change includes the chance that all pairs so far were wild.
+        jump = _JUMP_CHANCE + _WILD_CHANCE ** belief[0].pairs if belief[0].pairs else 0.0
+        belief[0].chance += not belief[0].chance
+        _set(fresh, 0.0, 0.0, 0.0, 0.0)
+        if pair.is_censored:
+            step = int(pair.probes[1] > pair.probes[0])
+            capacity, _, own, common = _implied(pair, step, pair.clients, pair.clients, noise, passing)
+            _set(fresh, jump, math.log(capacity), own + common**2, 1 - pair.probes[step] / capacity)
+            for hypothesis in belief:
+                _censor(hypothesis, fresh)
+            fresh.chance *= _above(fresh.centre - belief[0].centre, fresh.variance + belief[0].variance)
+        else:
+            size = _likelihood(pair, noise, passing, terms)
+            for term in terms[:size]:
+                _absorb(fresh, term.chance, term.centre, term.variance, term.share)
+            for hypothesis in belief:
+                hypothesis.variance += _DRIFT_PER_SECOND * pair.elapsed
+                _measure(hypothesis, terms[:size], fresh)
+            fresh.chance *= jump * _FLAT_DENSITY
+        fresh.pairs = not pair.is_censored
+        if fresh.chance > belief[1].chance:
+            belief[1] = fresh
+        if belief[1].chance > belief[0].chance:
+            terms[0] = belief[0]
+            belief[0] = belief[1]
+            belief[1] = terms[0]
+        total = belief[0].chance + belief[1].chance
+        for hypothesis in belief:
+            hypothesis.chance /= total

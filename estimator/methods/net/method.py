@@ -5,11 +5,14 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from estimator.interface import Capacities, Estimator, Load
-from estimator.methods.net.anchoring import load_surprise
-from estimator.methods.net.beliefs import Batch, Beliefs
+from estimator.methods.net.beliefs import Beliefs
 from estimator.methods.net.calibration import Calibration, calibrate
-from estimator.methods.net.levels import Epoch, LevelSurvey
+from estimator.methods.net.censoring import Censoring, plausible_censorings
+from estimator.methods.net.clients import Epoch, LevelSurvey
+from estimator.methods.net.sample import Sample
 from estimator.pairs import Pairs
 
 MAX_PAIRS, MAX_EPOCHS = 1_000_000, 256
@@ -30,64 +33,69 @@ class SelfCalibrating(Estimator):
         self._survey = LevelSurvey()
         self._calibrated_on: deque[Epoch] = deque()
         self._since: list[Epoch] = []
-        self._calibration: Calibration | None = None
-        self._taken = 0
+        self._taken: int | None = None
+        """The epochs that the present calibration has been applied to, if there is one."""
 
     @abstractmethod
-    def _restart(self, calibration: Calibration) -> None: ...
+    def _restart(self, sample: Sample) -> None: ...
 
     @abstractmethod
-    def _take(self, epoch: Epoch, calibration: Calibration) -> None: ...
+    def _take(self, epoch: Epoch) -> None: ...
 
     @abstractmethod
-    def _result(self, calibration: Calibration) -> Capacities: ...
+    def _result(self) -> Capacities: ...
 
     def update(self, pairs: Pairs) -> None:
         self._since.append(self._survey.prepare(pairs))
         known, new = (sum(len(epoch.pairs) for epoch in epochs) for epochs in (self._calibrated_on, self._since))
         if known < _SMALL or new >= _GROWTH * known or len(self._since) >= _LONGEST_WAIT:
             self._calibrated_on += self._since
-            self._since, self._calibration = [], None
+            self._since, self._taken = [], None
             held = known + new
             while len(self._calibrated_on) > MAX_EPOCHS or (held > MAX_PAIRS and len(self._calibrated_on) > 1):
                 held -= len(self._calibrated_on.popleft().pairs)
 
     def capacities(self) -> Capacities:
-        calibration = self._calibrated()
+        if self._taken is None:
+            self._restart(Sample.of(self._calibrated_on))
         for epoch in [*self._calibrated_on, *self._since][self._taken :]:
-            self._take(epoch, calibration)
-            self._taken += 1
-        return replace(self._result(calibration), load=calibration.load)
+            self._take(epoch)
+        self._taken = len(self._calibrated_on) + len(self._since)
+        return self._result()
 
     def retrace(self, every: int) -> Iterator[tuple[float, Capacities]]:
         """The time and the estimates after every so many epochs, the last included, under the latest calibration."""
-        calibration, epochs = self._calibrated(), [*self._calibrated_on, *self._since]
-        self._restart(calibration)
-        for number, epoch in enumerate(epochs, 1):
-            self._take(epoch, calibration)
-            self._taken = number
+        epochs = [*self._calibrated_on, *self._since]
+        self._restart(Sample.of(self._calibrated_on))
+        for self._taken, epoch in enumerate(epochs, 1):
+            self._take(epoch)
             if (len(epochs) - self._taken) % every == 0:
-                yield float(epoch.pairs.time.max()), replace(self._result(calibration), load=calibration.load)
+                yield float(epoch.pairs.time.max()), self._result()
 
-    def _calibrated(self) -> Calibration:
-        if self._calibration is None:
-            self._calibration, self._taken = calibrate(self._calibrated_on, self._given), 0
-            self._restart(self._calibration)
-        return self._calibration
+    def _calibrate(self, sample: Sample, censoring: Censoring) -> Calibration:
+        # With nothing but lower bounds, those must stand for the spare capacity.
+        measured = sample[~censoring(sample.pairs)]
+        return calibrate(measured, self._given) if len(measured) else calibrate(sample.as_if_idle(), self._given)
 
 
 class NetworkAware(SelfCalibrating):
-    """diprober-net."""
+    """diprober-net. Where the pairs can be read in two ways, the intervals cover both."""
 
-    def _restart(self, calibration: Calibration) -> None:
-        self._beliefs = Beliefs()
+    def _restart(self, sample: Sample) -> None:
+        self._readings = [
+            Beliefs(self._calibrate(sample, censoring), censoring, self._given.clients is not None)
+            for censoring in plausible_censorings(sample)
+        ]
 
-    def _take(self, epoch: Epoch, calibration: Calibration) -> None:
-        factor = load_surprise(self._beliefs, epoch, calibration.theta) if self._given.clients is None else 1.0
-        self._beliefs.update(Batch.of([epoch]).busier(factor), calibration.theta)
+    def _take(self, epoch: Epoch) -> None:
+        for beliefs in self._readings:
+            beliefs.update(epoch)
 
-    def _result(self, calibration: Calibration) -> Capacities:
-        return Capacities(*self._beliefs.capacities(calibration.load.uncertainty))
+    def _result(self) -> Capacities:
+        found = [beliefs.capacities() for beliefs in self._readings]
+        low, high = np.array([(each.low, each.high) for each in found]).transpose(1, 0, 2)
+        load = found[0].load and replace(found[0].load, identified=found[0].load.identified and len(found) == 1)
+        return replace(found[0], low=low.min(axis=0), high=high.max(axis=0), load=load)
 
 
 class WithInferredLoad(SelfCalibrating):
@@ -97,11 +105,12 @@ class WithInferredLoad(SelfCalibrating):
         super().__init__(given)
         self._build = build
 
-    def _restart(self, calibration: Calibration) -> None:
-        self._method = self._build(calibration.load.clients, calibration.load.client_bandwidth)
+    def _restart(self, sample: Sample) -> None:
+        self._load = self._calibrate(sample, Censoring()).load
+        self._method = self._build(self._load.clients, self._load.client_bandwidth)
 
-    def _take(self, epoch: Epoch, calibration: Calibration) -> None:
+    def _take(self, epoch: Epoch) -> None:
         self._method.update(epoch.pairs)
 
-    def _result(self, calibration: Calibration) -> Capacities:
-        return self._method.capacities()
+    def _result(self) -> Capacities:
+        return replace(self._method.capacities(), load=self._load)
