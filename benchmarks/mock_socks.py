@@ -47,7 +47,8 @@ class _Stream(socketserver.BaseRequestHandler):
         stream.sendall(f"HTTP/1.1 206 Partial Content\r\n{headers}\r\n".encode())
         while piece := _PIECE[:left]:
             stream.sendall(piece)
-            left, due = left - len(piece), due + len(piece) / self.server.stream_rate
+            # A late stream catches up only a little, so that the rate stays steady.
+            left, due = left - len(piece), max(due, time.monotonic() - 0.3) + len(piece) / self.server.stream_rate
             with self.server.lock:
                 self.server.sent += len(piece)
             time.sleep(max(due - time.monotonic(), 0))

@@ -14,7 +14,7 @@ from benchmarks.mock_socks import MockSocks
 from diprober.tables import aligned
 from prober.measuring.destination_server import serving
 from prober.measuring.download import Download
-from prober.measuring.steady_state import TICK, Trace, read_step
+from prober.measuring.steady_state import TICK, TICKS_A_READING, Trace, read_step
 from prober.measuring.throttle import Meter
 from prober.settings.config import DestinationConfig, ScannerConfig
 
@@ -36,13 +36,14 @@ def _serve(certificate: str | None, pipe: Connection) -> None:
 
 
 def _watch(downloads: list[Download]) -> float:
-    """As a measurement does while its step has not settled: a sample and a reading at every tick."""
+    """As a measurement does while its step has not settled: a sample at every tick, and often a reading."""
     trace, end = Trace(), time.monotonic() + _SECONDS
     while True:
         trace.add(time.monotonic(), [download.received for download in downloads])
-        reading = read_step(trace, len(downloads) // 2, ScannerConfig.window)
-        if time.monotonic() > end:
-            return float(reading.rates.sum())
+        if len(trace.times) % TICKS_A_READING == 0:
+            reading = read_step(trace, len(downloads) // 2, ScannerConfig.window)
+            if time.monotonic() > end:
+                return float(reading.rates.sum())
         time.sleep(TICK)
 
 

@@ -16,7 +16,7 @@ from prober.measuring.equipment import Equipment
 from prober.measuring.expectations import next_rate
 from prober.measuring.own_limits import OwnLimits
 from prober.measuring.route import Route
-from prober.measuring.steady_state import TICK, Reading, Trace, read_step
+from prober.measuring.steady_state import TICK, TICKS_A_READING, Reading, Trace, read_step
 from prober.measuring.widening import SLOW_SHARE, Take, Verdict, decide
 from prober.tor.directory import Relay
 
@@ -120,8 +120,8 @@ class DualProbe:
         reading, seconds = self._read(lanes, width, take.seconds, most_bytes)
         self._lane_rates = dict(zip(lanes, reading.rates.tolist(), strict=True))
         first, second = (round(float(part.sum()), 1) for part in np.split(reading.rates, [width]))
-        is_cut_short = seconds < allowance.shortest_step
-        if is_cut_short:  # In so short a time a probe may have got nothing, through nobody's fault.
+        limit = "budget" if seconds < allowance.shortest_step else own_limits.reached()
+        if limit == "budget":  # A probe that we cut short or held back may have got nothing, through nobody's fault.
             first, second = max(first, 1.0), max(second, 1.0 if take.circuits[1] else 0.0)
         elif (second if take.circuits[1] else first) < MIN_RATE:
             hop = lanes[-1].helper.fingerprint if first >= MIN_RATE else ""
@@ -133,7 +133,7 @@ class DualProbe:
             round(reading.error, 3),
             reading.settled,
             replaced=not set(earlier_first_probe) <= set(lanes),
-            limit="budget" if is_cut_short else own_limits.reached(),
+            limit=limit,
         )
 
     def _read(self, lanes: Sequence[Lane], width: int, longest: float, most_bytes: float) -> tuple[Reading, float]:
@@ -142,7 +142,8 @@ class DualProbe:
             trace.add(time.monotonic(), [lane.received for lane in lanes])
             seconds = trace.times[-1] - trace.times[0]
             is_over = seconds >= longest or (seconds > 0 and self.bundles.received >= most_bytes)
-            if is_over or seconds >= self._equipment.allowance.shortest_step:
+            is_due = seconds >= self._equipment.allowance.shortest_step and len(trace.times) % TICKS_A_READING == 0
+            if is_over or is_due:
                 reading = read_step(trace, width, window)
                 if is_over or reading.settled:
                     return reading, seconds

@@ -9,6 +9,7 @@ from estimator.arrays import Floats
 
 TICK = 0.05
 """Seconds between two samples of a trace."""
+TICKS_A_READING = 4
 WARM_UP = 1.0
 """Seconds at the start of a step that never count."""
 # How far the two halves of a steady stretch may differ, as a part of the total.
@@ -22,11 +23,11 @@ class Trace:
 
     def __init__(self) -> None:
         self.times: list[float] = []
-        self._counts: list[Sequence[int]] = []
+        self._counts: list[Floats] = []
 
     def add(self, now: float, counts: Sequence[int]) -> None:
         self.times.append(now)
-        self._counts.append(counts)
+        self._counts.append(np.array(counts, float))
 
     def rates(self, start: float, end: float, parts: int = 1) -> Floats:
         """Shape (parts, downloads). Each is the slope of a fitted line, which bunched arrivals hardly move."""
@@ -34,7 +35,7 @@ class Trace:
             return np.zeros((parts, len(self._counts[0])))
         places = np.interp(np.linspace(start, end, _POINTS), self.times, np.arange(len(self.times)))
         before = np.minimum(places.astype(int), len(self.times) - 2)
-        counts = np.array(self._counts, float)
+        counts = np.array(self._counts)
         totals = counts[before] + (places - before)[:, None] * (counts[before + 1] - counts[before])
         times = np.arange(_POINTS // parts) * (end - start) / (_POINTS - 1)
         times -= times.mean()

@@ -28,7 +28,7 @@ class Meter:
             now = time.monotonic()
             self._free_at = max(self._free_at, now - self._BURST_SECONDS) + size / self._limit
             if self._free_at > now:
-                self.last_throttled = now
+                self.last_throttled = self._free_at
             return max(self._free_at - now, 0.0)
 
 
