@@ -100,8 +100,9 @@ def moving_weights(balance: Balance, traffic: float, trials: Floats) -> Floats:
 
     def apart_from_the_hour(values: Floats) -> Floats:
         """An hour may be busier for all relays, which must not count as a move."""
-        slope: Floats = np.bincount(hour, values * busier) / (np.bincount(hour, busier**2) + 1e-9)
-        return values - busier * slope[hour]
+        slope = np.bincount(hour, values * busier) / (np.bincount(hour, busier**2) + 1e-9)
+        rest: Floats = values - busier * slope[hour]
+        return rest
 
     columns = balance.probes, balance.clients, balance.per_shift
     residuals = np.column_stack([apart_from_the_hour(sample.contrast(each) / scale * is_telling) for each in columns])
