@@ -150,6 +150,16 @@ def test_greedy_clients_on_other_connections_do_not_drive_the_width_up():
     assert len(steps) == 2 and need.width <= 5
 
 
+@given(st.integers(1, 30), st.floats(1, 10))
+def test_nor_do_those_that_share_fairly_even_as_the_relay_gains_room(greedy, gain):
+    expectations = Expectations()
+    for number in range(12):
+        need, relay = expectations.need("a", 1e5), Relay(1e6 * gain ** (number / 12), greedy=greedy)
+        verdict, steps = measure(relay.step, need.width, is_known=need.is_known)
+        expectations.learn("a", 1e5, steps, verdict.limit)
+    assert verdict.limit == "target" and verdict.pair.width <= (2 if greedy < 8 else 8)
+
+
 def test_a_slow_relay_with_a_high_weight_comes_back_to_one_circuit():
     steps, need = after_passes(1, Relay(2e5).step, 3e7)
     assert steps[0].circuits[0] > 8 and need.width == 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from estimator.formats.record import Limit, Step
-from prober.measuring.widening import DEFAULT_MAX_WIDTH, Pair, latest_pair
+from prober.measuring.widening import DEFAULT_MAX_WIDTH, Pair, latest_pair, pairs_by_width
 
 # One circuit carries 1 to 7 MB/s on the public network. This stands in until the scanner has seen its own.
 _FIRST_CIRCUIT_RATE = 3e6
@@ -17,8 +17,6 @@ _MARGIN = 1.5
 _RECOVERY, _MOST_RECOVERY = 1.03, 1000.0
 # Weights are often this far off, and booking too little of the link costs more than booking too much.
 _DOUBT_OF_A_WEIGHT = 1.25
-# Greedy clients also keep a step short. One that got only about half was held by its paths, as others' will be.
-_FAR_SHORT = 0.6
 _REMEMBERED, _PRIOR_COUNT = 200, 2
 
 
@@ -38,6 +36,8 @@ class _Known:
     need: Need
     circuit_rate: float | None = None
     recovery: float = 1.0
+    telling_width: float = math.inf
+    """The narrowest at which probe 1 gave way, since it last failed to."""
 
 
 class Expectations:
@@ -67,6 +67,9 @@ class Expectations:
                 width = self._width(rate, known.circuit_rate * known.recovery)
             else:
                 width = min(width, self._width(rate, self._circuit_rate))
+            # Both probes filled the relay at that width, so one of twice the width does. Any more would only be a
+            # chase after greedy clients, which keep probe 1 short at every width.
+            width = int(min(width, 2 * known.telling_width))
             known.need = Need(rate, width, known.need.helpers, is_known=True)
             if weight > 0:
                 self._rates_over_weights.append(rate / weight)
@@ -83,13 +86,16 @@ class Expectations:
         """Only a step that fell short of the last one shows what a circuit can carry."""
         short = [step for step in steps if 0 < step.total < (1 - pair.least_change) * pair.both.total]
         known.recovery = 1.0 if short else min(known.recovery * _RECOVERY, _MOST_RECOVERY)
-        # Greedy clients keep probe 1 short at any width, so where it gave way it only provides a first figure.
-        if known.circuit_rate and pair.gave_way:
-            short = [step for step in short if step is not pair.alone]
         if short:
             known.circuit_rate = _rate_of_a_circuit(short[-1])
-        if far_short := [step for step in short if step.total < _FAR_SHORT * pair.both.total]:
-            self._circuit_rates.append(_rate_of_a_circuit(far_short[-1]))
+        held_by_paths = None
+        for each in pairs_by_width(steps):
+            known.telling_width = min(known.telling_width, each.width) if each.gave_way else math.inf
+            held_by_paths = held_by_paths if each.gave_way else each.both
+        # A circuit that the relay held still shows that paths carry at least so much.
+        rate = _rate_of_a_circuit(held_by_paths or pair.alone)
+        if held_by_paths or rate > self._circuit_rate:
+            self._circuit_rates.append(rate)
             self._circuit_rate = median(self._circuit_rates)
 
     def _width(self, rate: float, circuit_rate: float) -> int:

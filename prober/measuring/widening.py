@@ -7,6 +7,7 @@ only if the target is their bottleneck. If it does not, both get more circuits a
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from estimator.formats.record import Limit, MarkName, Step
@@ -167,6 +168,12 @@ def _comparable(steps: Sequence[Step]) -> Sequence[Step]:
     while start and not steps[start].replaced and steps[start - 1].circuits[0] == steps[start].circuits[0]:
         start -= 1
     return steps[start:]
+
+
+def pairs_by_width(steps: Sequence[Step]) -> list[Pair]:
+    """The latest pair at each width that a measurement went through."""
+    pairs = (latest_pair(list(alike)) for _, alike in groupby(steps, lambda step: step.circuits[0]))
+    return [pair for pair in pairs if pair]
 
 
 def latest_pair(steps: Sequence[Step]) -> Pair | None:
