@@ -35,6 +35,7 @@ _OPTIONS = (
 )
 _COMMAND_DEADLINE = 30
 _REMEMBERED_EVENTS = 2000
+_NOT_AVAILABLE = "551"
 
 
 @dataclass
@@ -111,13 +112,20 @@ class TorClient:
         value: bytes = reply.content(get_bytes=True)[0][2]
         return value.partition(b"=")[2].decode(errors="replace").lstrip("\n")
 
+    def consensus(self) -> str | None:
+        """None until tor has accepted one. It would serve its cache file before that, even another network's."""
+        if self._command("GETINFO consensus/valid-after").content()[0][0] == _NOT_AVAILABLE:
+            return None
+        return self.info("dir/status-vote/current/consensus")
+
     @contextlib.contextmanager
     def circuit(self, path: Sequence[str]) -> Iterator[Circuit]:
         """Start to build a circuit, and close it afterwards. Closing it also ends its downloads."""
         reply = self._command(f"EXTENDCIRCUIT 0 {','.join('$' + hop for hop in path)} purpose=controller")
         if not reply.is_ok():
-            missing = next((hop for hop in path if hop in str(reply)), "")
-            raise ProbeFailure("circuit", str(reply), missing)
+            # No relay has been asked yet, so the fault is ours.
+            cause = "no-descriptor" if any(hop in str(reply) for hop in path) else "circuit"
+            raise ProbeFailure(cause, str(reply), blame="scanner", is_judged=True)
         circuit = Circuit(str(reply).split()[1], path, secrets.token_hex(8), self._socks_port)
         self._circuits[circuit.username] = circuit
         try:

@@ -32,7 +32,7 @@ class ClientPool:
         """Probe 1 uses those at even places, and probe 2 the others."""
         self.restarts = 0
         self.version = ""
-        self._wanted = 2
+        self._wanted, self._described_share = 2, 1.0
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._growing: threading.Thread | None = None
 
@@ -63,6 +63,7 @@ class ClientPool:
                 self._replace_dead_clients()
                 if network := self._directory.refresh():
                     self._guard(network)
+                    self._described_share = network.described_share()
                     return network
             except InputError:
                 raise
@@ -91,7 +92,8 @@ class ClientPool:
             while len(self.clients) < self._wanted:
                 with contextlib.ExitStack() as unless_ready:
                     client = unless_ready.enter_context(contextlib.closing(self._launch(len(self.clients) + 1)))
-                    self._await_descriptors(client)
+                    # Nothing waits for this client, so it may take its time to learn nearly all that the first knows.
+                    self._await_descriptors(client, 0.99 * self._described_share)
                     self.clients.append(client)
                     unless_ready.pop_all()
         except Cancelled:
@@ -114,7 +116,7 @@ class ClientPool:
                 self._directory = Directory(self.clients[0])
                 self._await_descriptors(self.clients[index])
 
-    def _await_descriptors(self, client: TorClient) -> None:
+    def _await_descriptors(self, client: TorClient, least_share: float = 0.6) -> None:
         # Without predicted circuits tor never reports 100% bootstrapped, so descriptors are the sign.
         directory = self._directory if client is self.clients[0] else Directory(client)
         started, seen_at = time.monotonic(), math.inf
@@ -126,7 +128,7 @@ class ClientPool:
             if network:
                 self._guard(network)
                 seen_at = min(seen_at, time.monotonic())
-                needed = 0.999 if time.monotonic() - seen_at < _PATIENCE_WITH_STRAGGLERS else 0.6
+                needed = 0.999 if time.monotonic() - seen_at < _PATIENCE_WITH_STRAGGLERS else least_share
                 if network.described_share() >= needed:
                     return
             if self._cancel.wait(0.25) or self._closing.is_set():

@@ -89,7 +89,7 @@ class Directory:
         consensus = known.consensus if known else None
         if consensus is None or client.consensus_changed.is_set():
             client.consensus_changed.clear()
-            if text := client.info("dir/status-vote/current/consensus"):
+            if text := client.consensus():
                 consensus = parse_consensus(text, "tor's consensus")
         if consensus is None:
             return None
