@@ -50,7 +50,7 @@ class DualProbe:
         self.steps: list[Step] = []
         self.alive_at = time.monotonic()
         self._lane_rates: dict[Lane, float] = {}
-        self._failures = 0
+        self._failures = self._connections = 0
 
     def measure(self) -> Measurement:
         """Raises ProbeFailure or Cancelled. Either way no circuit or thread is left."""
@@ -60,7 +60,7 @@ class DualProbe:
                 self.steps.append(self._take(decision))
             if decision.limit == "target" and self._route.shares_a_helper:
                 decision = replace(decision, limit="paths")
-            return Measurement(decision, self.steps, self.bundles.connections)
+            return Measurement(decision, self.steps, self._connections)
         finally:
             self._equipment.link.forget(self._route)
             self.bundles.close()
@@ -76,9 +76,12 @@ class DualProbe:
             self._equipment.link.expect(self._route, rate)
             if take.circuits[0] > self.steps[-1].circuits[0]:
                 self._route.top_up(take.circuits[0], rate)
+            elif not take.circuits[1]:
+                # A stopped download's queued cells would go on loading a slow target, unless its circuit ends too.
+                self.bundles.drop(self.bundles.of(1))
         while True:
             try:
-                self._get_ready(take.circuits[0])
+                self._get_ready(take.circuits)
                 return self._step(take, self.bundles.start(both=take.circuits[1] > 0), before)
             except LaneFailure as broken:
                 self._recover(broken.lane, broken.failure, take.circuits[0])
@@ -103,11 +106,11 @@ class DualProbe:
         is_alone = failure.cause == "circuit" or (failure.cause == "circuit-timeout" and self.bundles.reaches_target)
         return is_alone and failure.hop == self._route.target.fingerprint
 
-    def _get_ready(self, width: int) -> None:
+    def _get_ready(self, circuits: tuple[int, int]) -> None:
         link = self._equipment.link
-        if len(self.bundles.lanes) < 2 * width:
+        if any(len(self.bundles.of(probe)) < count for probe, count in enumerate(circuits)):
             link.pause(self._route)
-            self.bundles.widen(width)
+            self.bundles.widen(circuits[0])
         while not link.admit(self._route, time.monotonic()):
             self.bundles.connect()
             self._pause(TICK)
@@ -119,6 +122,8 @@ class DualProbe:
         most_bytes = allowance.max_bytes if take.circuits[1] else (allowance.max_bytes + self.bundles.received) / 2
         reading, seconds = self._read(lanes, width, take.seconds, most_bytes)
         self._lane_rates = dict(zip(lanes, reading.rates.tolist(), strict=True))
+        if take.circuits[1]:
+            self._connections = self.bundles.connections
         first, second = (round(float(part.sum()), 1) for part in np.split(reading.rates, [width]))
         limit = "budget" if seconds < allowance.shortest_step else own_limits.reached()
         if limit == "budget":  # A probe that we cut short or held back may have got nothing, through nobody's fault.
