@@ -2,6 +2,7 @@
 
 import random
 import re
+import select
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,8 @@ from prober.measuring.throttle import Meter
 from prober.settings.config import DestinationConfig
 
 _READ_BYTES = 2**18
+# tor hands over a few cells at a time, and waking for each would be most of our CPU time.
+_GATHERING_SECONDS = 0.025
 _LONGEST_RANGE = 2**30
 _USER_AGENT = f"diprober/{version('diprober')}"
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
@@ -91,7 +94,11 @@ class Download:
             if not span or int(span[1]) != start or int(span[2]) < start:
                 raise ProbeFailure("http-status", "the Content-Range is not the one asked for")
             self._size, missing = int(span[3]), int(span[2]) - start + 1
+            arrivals = select.poll()
+            arrivals.register(response.raw.fileno(), select.POLLIN)
             while missing > 0 and not self._stopping.is_set():
+                if not arrivals.poll(0):
+                    time.sleep(_GATHERING_SECONDS)
                 size = len(response.raw.read1(_READ_BYTES, decode_content=False) or b"")
                 if not size:
                     raise ProbeFailure("transfer", f"the answer ended {missing} bytes short")

@@ -120,3 +120,5 @@ class Traffic:
                 stream.sendall(_RATE.pack(flow.demand))
                 while data := stream.recv(2**16):
                     flow.received += len(data)
+                    if len(data) < 2**16:  # Waking for every few cells would take CPU from the relays.
+                        time.sleep(_PACING_SECONDS)
