@@ -147,6 +147,15 @@ def test_a_relay_with_only_bounds_says_so_in_every_format_and_keeps_its_weight(c
     assert [line.split()[0] for line in lines.splitlines() if "lower_bound=1" in line] == ["bw=3000"]
 
 
+def test_a_stall_of_the_machine_is_not_taken_for_clients():
+    """Two passes over idle relays on real tor. In the second, those whose weights had risen were starved of CPU."""
+    measurements = diprober.load(FIXTURES / "log-v1-stalled.jsonl")
+    truth = {"exit0": 222e3, "middle1": 457e3, "guard2": 504e3, "middle3": 1235e3, "guard4": 1479e3, "exit5": 2670e3}
+    found = offline([measurements.pairs])
+    true = np.array([truth[measurements.latest[relay].nickname] for relay in found.fingerprints])
+    assert np.abs(found.capacity / true - 1).mean() < 0.05 and ((found.low < true) & (true < found.high)).all()
+
+
 def test_self_reported_bandwidth_changes_nothing():
     measurements = diprober.load(FIXTURES / "log-v1.jsonl")
     boasting = replace(measurements.pairs, observed=100 * measurements.pairs.observed)

@@ -7,10 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import logsumexp
 
 import diprober
 from estimator.interface import Load
 from estimator.methods.net import variation
+from estimator.methods.net.clients import LevelSurvey
+from estimator.methods.net.displacement import Displacement
+from estimator.methods.net.sample import Sample
 from estimator.pairs import NO_RATE_LIMIT, Mark, Pairs
 from tests.test_net_method import offline
 
@@ -61,6 +65,13 @@ def test_with_no_source_the_prior_decides_and_the_intervals_widen(utilisation):
     found = offline(world.epochs(4))
     assert (found.load.source, found.load.identified) == ("prior", False)
     assert world.coverage(found) > 0.85 and 1.5 < np.median(found.high / found.low) < 3
+
+
+def test_flows_that_get_all_they_want_cannot_be_said_to_fill_the_network():
+    epoch = LevelSurvey().prepare(next(World(2).epochs(1)))
+    sample = Sample.of([epoch])
+    usual, overfull = logsumexp(Displacement(sample, sample.spare * np.array([5, 1000]), Load()).log_likelihood, axis=0)
+    assert overfull < usual - 10
 
 
 def rate_limits(world):

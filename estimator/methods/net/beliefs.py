@@ -5,7 +5,7 @@ import numpy as np
 from estimator.arrays import Bools, Floats, grown
 from estimator.interface import Capacities
 from estimator.methods.net.calibration import Calibration
-from estimator.methods.net.censoring import Censoring
+from estimator.methods.net.censoring import Censoring, is_disturbed
 from estimator.methods.net.clients import Epoch, flows_on
 from estimator.methods.net.displacement import odd_ratios
 from estimator.methods.net.filter import GAUSSIAN, PAIR, run_filter
@@ -14,7 +14,7 @@ from estimator.pairs import Mark, classes_of
 
 _Z = 1.96
 # What a flood gets through a real relay differs by about this much from what its link should give.
-_REAL_ERROR, _SIMULATED_ERROR = 0.015, 0.001
+_REAL_ERROR, _SIMULATED_ERROR = 0.025, 0.001
 # The spread of log(capacity / weight) on the public network, with room for a bounded relay being an unusual one.
 _WEIGHT_ERROR = 0.7
 _LATEST = np.dtype([("time", float), ("weight", float), ("group", float), ("error", float)])
@@ -35,7 +35,9 @@ class Beliefs:
         rows["rate"], rows["square"], rows["squeezed"] = flows.mean, flows.square, flows.squeezed
         rows["clients"] = calibration.load.clients * calibration.variation.activity(pairs.time) * pairs.w
         rows["elapsed"] = np.clip(pairs.time - self._latest["time"][pairs.relay], 0, 3e7)
-        rows["is_censored"] = self._censoring(pairs)
+        disturbed = is_disturbed(pairs, calibration.load.noise)
+        rows["is_censored"] = self._censoring(pairs) | disturbed
+        rows["probes"][disturbed, 0] = 0  # Either step may be the spoilt one, so only the lower is a safe bound.
         rows["odd_chance"], rows["odd_density"] = odd_ratios(pairs)
         if not self._is_count_given:
             rows["clients"] *= self._surprise(rows, self._beliefs[pairs.relay, 0])

@@ -19,6 +19,8 @@ _SUSPECT_SHARE = 0.15
 _TELLING_FALL, _SLIGHT_FALL = 2.5, 1.1
 # Slow paths leave the slow relays plainly filled, and those have more than this part of the weight.
 _FILLED_SHARE = 0.05
+# Real rates have heavier tails than their fitted noise.
+_LEAST_LOSS = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,12 @@ class Censoring:
     def __call__(self, pairs: Pairs) -> Bools:
         is_open = ~pairs.marked(Mark.FILLED) & ~(pairs.m1 > _GAVE_WAY * pairs.first)
         return pairs.marked(Mark.LIMITED | Mark.DISAGREE) | is_open & (_circuit_rate(pairs) >= self.slowest_path)
+
+
+def is_disturbed(pairs: Pairs, noise: float) -> Bools:
+    """Two probes never get less between them than one alone, unless something else held them back, such as a stall."""
+    is_beyond_noise: Bools = np.log(pairs.m1 / (2 * pairs.shared)) > max(4 * math.sqrt(2) * noise, _LEAST_LOSS)
+    return is_beyond_noise
 
 
 def plausible_censorings(sample: Sample) -> list[Censoring]:

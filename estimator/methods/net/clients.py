@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from estimator.arrays import Floats, Ints
+from estimator.arrays import Floats, Ints, compiled
 from estimator.pairs import Mark, Pairs
 
 # Rates from 1 B/s to 100 GB/s, in steps of 7%.
@@ -121,11 +121,19 @@ def flows_on(pairs: Pairs, epoch: Ints, hops: Sequence[Floats], demand: Demand) 
     tables = [np.concatenate([np.ones((len(hops), 3, 1)), table[:, :, :-1]], axis=2) for table in tables]
     tables.append((above + np.concatenate([above[:, :, :1], above[:, :, :-1]], axis=2)) / 2)
     level = np.column_stack([pairs.m1, pairs.shared]) / pairs.flows[:, None]
-    (cell, beyond), found = _place(level), np.zeros((3, len(pairs), 2))
-    for position, share in enumerate(pairs.p.T / np.maximum(pairs.w, 1e-300)):
-        rows = np.flatnonzero(share)
-        index, part = (3 * epoch[rows, None] + position) * _CELLS + cell[rows], beyond[rows]
-        for column, table in zip(found, tables, strict=True):
-            column[rows] += share[rows, None] * (table.take(index) * (1 - part) + table.take(index + 1) * part)
-    mean = np.minimum(found[0], level)
-    return Flows(mean, np.clip(found[1], mean**2, mean * level), found[2])
+    mean, square, squeezed = _read_off(np.stack(tables, axis=-1), epoch, pairs.p, *_place(level))
+    mean = np.minimum(mean, level)
+    return Flows(mean, np.clip(square, mean**2, mean * level), squeezed)
+
+
+@compiled
+def _read_off(tables: Floats, epoch: Ints, p: Floats, cell: Ints, beyond: Floats) -> Floats:
+    """Interpolates `tables` (epoch, position, rate, figure) at each step's level, and averages over the positions."""
+    found = np.zeros((3, len(p), 2))
+    for row, position, step in np.ndindex(len(p), 3, 2):
+        if p[row, position]:
+            share, at = p[row, position] / (p[row, 0] + p[row, 1] + p[row, 2]), cell[row, step]
+            for figure in range(3):
+                below, above = tables[epoch[row], position, at, figure], tables[epoch[row], position, at + 1, figure]
+                found[figure, row, step] += share * (below + beyond[row, step] * (above - below))
+    return found

@@ -24,10 +24,12 @@ _EARLY_PAIRS = 4
 _SHAPES = ((0.25, 0.0), (0.2, 0.65), (0.7, 0.2), (1.3, 0.0))
 # Real clients are mostly idle, so the prior's log odds are this far against demand that relays always hold back.
 _AGAINST_GREED = 5.0
+# Weights are never so exact that demand is met while traffic exceeds the spare capacity by more than this factor.
+_MOST_ODDS_IF_MET = 10.0
 # A flow's demand may lie anywhere between the two steps' levels, which differ by up to a factor of 2.
 _LEVEL_BLUR = 0.25
 
-_NOISES = np.geomspace(0.005, 0.5, 64)
+_NOISES, _FINER = np.geomspace(0.006, 0.4, 12), np.geomspace(0.8, 1.25, 9)
 # Each count up to 16, and then bins that differ by a third.
 _COUNT_EDGES = np.r_[np.arange(16), np.round(16 * 1.33 ** np.arange(26))]
 _COUNTS = (_COUNT_EDGES + np.r_[-1, _COUNT_EDGES[:-1]] + 1) / 2
@@ -50,16 +52,17 @@ class Displacement:
         self.held_back = np.array([demand.held_back(self._paths) for demand in demands])
         self.unmet: Floats = np.log([demand.mean for demand in demands] / rates)
         log_clients = np.log(trials / rates[:, None])
-        self.allowed = np.zeros_like(log_clients)
-        """The logarithm of the constraint that a given count of clients adds."""
+        overfull = np.maximum(np.log(trials / sample.spare / _MOST_ODDS_IF_MET), 0)
+        log_prior = -_AGAINST_GREED * sample.is_live * self.held_back[:, None]
+        log_prior = log_prior - overfull**2 * (1 - self.held_back[:, None])
         if given.clients:  # Each demand stands for those halfway to its neighbours.
             width = np.clip(np.abs(np.gradient(np.log(rates))) / 2, 0.005, 0.2)[:, None]
-            self.allowed -= ((log_clients - math.log(given.clients)) / width) ** 2 / 2
+            log_prior -= ((log_clients - math.log(given.clients)) / width) ** 2 / 2
         # The likelihood takes a level to be no hint of the count of flows, which fails once the weights are right.
         early = sample[sample.earlier < max(_EARLY_PAIRS, _MOST_PAIRS / len(sample.count))]
         self.noise, fitted_at, fits = _fit(early[:: math.ceil(len(early) / _MOST_PAIRS)], demands)
         fits = np.array([np.interp(at, fitted_at, fit) for at, fit in zip(log_clients, fits, strict=True)])
-        self.log_likelihood = fits + self.allowed - sample.is_live * _AGAINST_GREED * self.held_back[:, None]
+        self.log_likelihood = fits + log_prior
 
     def demand_at(self, traffic: float) -> tuple[Demand, float]:
         """The posterior mean given T, and the standard deviation of its log median, which is 0 if that was given."""
@@ -96,12 +99,19 @@ def _fit(sample: Sample, demands: list[Demand]) -> tuple[float, Floats, Floats]:
         fits = np.array([windows[rows, start + size].sum(axis=0, dtype=float) for start in starts])
         demand, shift = np.unravel_index(fits.argmax(), fits.shape)
         chances = _POISSON.T[np.clip(starts[demand] + shift, 0, len(_LOG_MEANS) - 1)]
-        likely = np.nonzero(chances > 1e-4)
-        by_noise = [np.bincount(likely[0], _normal(misses[likely], each) * chances[likely]) for each in _NOISES]
-        before, noise = noise, float(_NOISES[np.log((1 - odd) * by_noise + floor).sum(axis=1).argmax()])
+        before, noise = noise, _likeliest_noise(misses, (1 - odd[:, None]) * chances, floor)
         if abs(math.log(noise / before)) < 0.3:
             break
     return noise, log_clients, fits / (1 + len(pairs) / _MOST_WORTH)
+
+
+def _likeliest_noise(misses: Floats, chances: Floats, floor: Floats) -> float:
+    likely = np.nonzero(chances > 1e-4)
+    misses, chances, noise = misses[likely], chances[likely], 1.0
+    for factors in (_NOISES, _FINER):
+        by_noise = [np.bincount(likely[0], _normal(misses, noise * each) * chances) for each in factors]
+        noise *= float(factors[np.log(by_noise + floor).sum(axis=1).argmax()])
+    return noise
 
 
 def _normal(miss: Floats, noise: float) -> Floats:

@@ -62,6 +62,11 @@ class Sample:
         return self.is_live or bool(self.pairs.marked(Mark.FILLED).any())
 
     @cached_property
+    def spare(self) -> float:
+        """What both probes got, on the scale of the total traffic."""
+        return 2 * float(self.pairs.shared.sum()) / max(float(self.pairs.w.sum()), 1e-9)
+
+    @cached_property
     def paths(self) -> Floats:
         """The chance that a whole path allows more than each rate."""
         chance: Floats = np.prod(self.hops, axis=1).mean(axis=0)

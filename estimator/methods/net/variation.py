@@ -15,7 +15,7 @@ _SWING_PRIOR, _SHORTEST_CYCLE = 0.2, 10 * 3600
 _SURPRISE_PAIRS, _SURPRISE_ERRORS, _LEAST_SURPRISE = 100, 5.0, 0.1
 TELLING_SHARE = 0.15
 """A relay with less of its capacity in use says little of the hour."""
-_PASSINGS = np.r_[0, np.geomspace(0.02, 1, 30)]
+_PASSINGS, _ENOUGH_FOR_A_SPREAD = np.r_[0, np.geomspace(0.02, 1, 30)], 10_000
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,10 @@ def fit_variation(balance: Balance, traffic: float, before: Variation) -> Variat
     cycle = np.linalg.solve(waves.T @ waves + np.eye(2) / _SWING_PRIOR**2, -waves.T @ residual)
     cycle *= np.ptp(sample.pairs.time) >= _SHORTEST_CYCLE
     residual += waves @ cycle
-    variance = 1 + (_PASSINGS[:, None] * mean_load[sample.has_later]) ** 2
+    rows = np.flatnonzero(sample.has_later)[:: math.ceil(len(sample) / _ENOUGH_FOR_A_SPREAD)]
+    variance = 1 + (_PASSINGS[:, None] * mean_load[rows]) ** 2
     # Student's t with six degrees of freedom, which a wild pair hardly moves.
-    student = -3.5 * np.log1p(residual[sample.has_later] ** 2 / variance / 4.5) - np.log(variance) / 2
+    student = -3.5 * np.log1p(residual[rows] ** 2 / variance / 4.5) - np.log(variance) / 2
     passing = float(_PASSINGS[student.sum(axis=1).argmax()])
     own = np.sqrt(balance.noise_variance + traffic * balance.count_variance) / scatter
     spread = np.hypot(np.maximum(own, 1), passing * mean_load)
