@@ -159,6 +159,8 @@ def test_relays_are_a_third_full_and_their_traffic_is_off_by_a_lasting_factor():
 def test_one_scanner_among_five_hardly_moves_the_weights():
     scenario = internet()
     relays = Population(scenario)
+    steady = Authorities(replace(scenario, steady_weights=True), relays)
+    assert steady.consensus(relays.capacity).tolist() == steady.first_weights().tolist()
     among_five, alone = (Authorities(replace(scenario, other_scanners=n), relays) for n in (4, 0))
     wild = relays.capacity * np.random.default_rng(1).lognormal(0, 2, len(relays))
     assert np.median(np.abs(np.log(among_five.consensus(wild) / among_five.first_weights()))) < 0.1

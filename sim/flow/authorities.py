@@ -26,6 +26,8 @@ class Authorities:
         return _low_median(self._votes())
 
     def consensus(self, ours: Floats) -> Floats:
+        if self._scenario.steady_weights:
+            return self.first_weights()
         if not self._scenario.other_scanners:
             return ours
         votes = self._votes()

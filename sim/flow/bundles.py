@@ -29,8 +29,8 @@ class Bundles:
     """A circuit's part of a full relay, where a client's flow has 1."""
 
 
-def draw_bundles(is_far: Bools, scenario: Scenario, rng: np.random.Generator) -> Bundles:
-    shape = len(is_far), 2, scenario.probe_width
+def draw_bundles(is_far: Bools, scenario: Scenario, rng: np.random.Generator, width: int | None = None) -> Bundles:
+    shape = len(is_far), 2, width or scenario.probe_width
     mean = (scenario.circuit_limit or np.inf) * np.where(is_far, _FAR_FACTOR, 1)[:, None, None]
     limits = mean * rng.lognormal(-(_LIMIT_SPREAD**2) / 2, _LIMIT_SPREAD, shape)
     return Bundles(limits, rng.lognormal(0, scenario.unequal_sharing, shape))

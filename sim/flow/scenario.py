@@ -31,6 +31,7 @@ class Scenario:
     weight_jitter: _Share = 0.0
     weight_error: _Share = 0.0
     other_scanners: Annotated[int, Between(0, 20)] = 0
+    steady_weights: bool = False
 
     noise: _Share = 0.0
     outliers: _Share = 0.0

@@ -44,9 +44,15 @@ class WideScanner:
             return decide(steps[seat], needs[seat].width, self._allowance, needs[seat].is_known)
 
         decisions = {seat: decided(seat) for seat in seats}
-        paths, filled = self._draw_paths(crowd, is_far, rng), np.zeros(len(names), bool)
+        paths, filled = self._draw_paths(crowd.capacity, is_far, rng), np.zeros(len(names), bool)
         while takes := {seat: take for seat, take in decisions.items() if isinstance(take, Take)}:
-            replaced = self._replace_slow(paths, self._draw_paths(crowd, is_far, rng), takes, steps)
+            replacing = [seat for seat, take in takes.items() if take.replace_slow_helpers]
+            fresh = self._draw_paths(crowd.capacity[replacing], is_far[replacing], rng).limits
+            replaced = {
+                seat
+                for seat, others in zip(replacing, fresh, strict=True)
+                if _replace_slow(paths.limits[seat], others, steps[seat][-1])
+            }
             taken, full = self._take(crowd, paths, takes, replaced, rng)
             for seat, step in taken.items():
                 steps[seat].append(step)
@@ -60,27 +66,13 @@ class WideScanner:
         seconds = Schedule(list(visits.values()), self._expectations, self._scenario).run()
         return _readings(visits, filled, seconds)
 
-    def _draw_paths(self, crowd: Crowd, is_far: Bools, rng: np.random.Generator) -> Bundles:
-        paths = draw_bundles(is_far, replace(self._scenario, probe_width=self._scenario.max_width, max_width=1), rng)
+    def _draw_paths(self, capacity: Floats, is_far: Bools, rng: np.random.Generator) -> Bundles:
+        paths = draw_bundles(is_far, self._scenario, rng, self._scenario.max_width)
         if self._scenario.helper_limited:
             slow = rng.random(paths.limits.shape) < self._scenario.helper_limited
-            otherwise = np.minimum(paths.limits, crowd.capacity[:, None, None] / 2)
+            otherwise = np.minimum(paths.limits, capacity[:, None, None] / 2)
             paths.limits[slow] = (rng.uniform(*HELPER_SHARE, slow.shape) * otherwise)[slow]
         return paths
-
-    def _replace_slow(
-        self, paths: Bundles, fresh: Bundles, takes: dict[int, Take], steps: list[list[Step]]
-    ) -> set[int]:
-        """Returns the seats where probe 1 changed."""
-        replaced = set()
-        for seat in (seat for seat, take in takes.items() if take.replace_slow_helpers):
-            last = steps[seat][-1]
-            slow = paths.limits[seat] < SLOW_SHARE * max(last.rates) / last.circuits[0]
-            slow[:, last.circuits[0] :] = False
-            paths.limits[seat, slow] = fresh.limits[seat, slow]
-            if slow[0].any():
-                replaced.add(seat)
-        return replaced
 
     def _take(
         self, crowd: Crowd, paths: Bundles, takes: dict[int, Take], replaced: set[int], rng: np.random.Generator
@@ -104,6 +96,14 @@ class WideScanner:
             )
             for seat, take in takes.items()
         }, full
+
+
+def _replace_slow(limits: Floats, others: Floats, last: Step) -> bool:
+    """Of one relay's paths. True if probe 1 changed."""
+    slow = limits < SLOW_SHARE * max(last.rates) / last.circuits[0]
+    slow[:, last.circuits[0] :] = False
+    limits[slow] = others[slow]
+    return bool(slow[0].any())
 
 
 def _readings(visits: dict[int, Visit], filled: Bools, seconds: float) -> Readings:
