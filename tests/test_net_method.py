@@ -92,10 +92,10 @@ def test_steady_weights_are_said_not_to_identify_the_load_and_widen_the_interval
 
 
 def test_sparse_scans_with_slow_helpers_and_wild_pairs():
-    scenario = replace(SMALL, epochs=56, measured_share=0.25, helper_limited=0.2, outliers=0.02)
+    scenario = replace(SMALL, scale=0.2, epochs=40, measured_share=0.25, helper_limited=0.2, outliers=0.02)
     final = Simulation(scenario, "diprober-net").run().final
-    assert (errors(final) < [0.06, 0.10, 0.08]).all()
-    assert np.nanmean(final.coverage()) > 0.8
+    assert (errors(final) < [0.05, 0.10, 0.05]).all()
+    assert np.nanmean(final.coverage()) > 0.9
 
 
 def test_an_hour_of_unusual_load_is_not_taken_for_a_change_of_capacity(monkeypatch):

@@ -18,6 +18,8 @@ from estimator.methods.net.variation import Variation, fit_variation, is_usual_h
 # What a source may be off by in log T, however many pairs there are, as found on simulated networks. Weights say
 # less where real clients follow them with a lag, or where the readings themselves decided the probes' width.
 _WEIGHTS_FAULT, _LAGGING_FAULT, _RULERS_FAULT = 0.007, 0.3, 0.15
+# One relay's level is off the others' by about this part.
+_LEVELS_SPREAD = 0.5
 _ROUNDS = 4
 # The most that T may add to a typical capacity's error, and count as identified.
 _WELL_KNOWN = 0.025
@@ -70,8 +72,7 @@ class _Fit:
         expected, doubt = self._displacement.demand_at(self._traffic)
         unusual = (SHIFTS + math.log(self._demand.median / expected.median)) / max(doubt, 1e-3)
         moves = moving_weights(balance, about, self._trials) - unusual[:, None] ** 2 / 2
-        fault = _LAGGING_FAULT if self._sample.may_lag else _WEIGHTS_FAULT
-        self._evidence.set("weights", logsumexp(moves, axis=0), fault)
+        self._evidence.set("weights", logsumexp(moves, axis=0), self._fault_of_weights())
         self._evidence.set("rate limits", rate_limits(balance, about, self._trials), _RULERS_FAULT)
         _, self._traffic, _ = self._evidence.posterior()
         if is_first_round or not doubt:  # The first T may have been far off, and with it the demand that was shifted.
@@ -79,6 +80,11 @@ class _Fit:
         else:
             shift = float(softmax(moves[:, np.searchsorted(self._trials[:-1], self._traffic)]) @ SHIFTS)
             self._demand = replace(self._demand, median=self._demand.median * math.exp(shift))
+
+    def _fault_of_weights(self) -> float:
+        """Flows that other hops hold back are known only as well as those hops' levels, which each epoch samples."""
+        sampling = _LEVELS_SPREAD * self._demand.held_back(self._sample.paths) / math.sqrt(self._sample.epoch_size)
+        return max(_LAGGING_FAULT if self._sample.may_lag else _WEIGHTS_FAULT, sampling)
 
     def calibration(self) -> Calibration:
         (low, traffic, high), given, paths = self._evidence.posterior(), self._given, self._sample.paths

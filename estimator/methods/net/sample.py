@@ -21,6 +21,8 @@ class Sample:
     """Sorted by relay, and then by time."""
     epoch: Ints
     hops: Sequence[Floats]
+    epoch_size: float
+    """The mean number of pairs, before any were left out."""
 
     @classmethod
     def of(cls, epochs: Sequence[Epoch]) -> Self:
@@ -35,7 +37,7 @@ class Sample:
             np.add.at(seen, each.pairs.relay, 1)
         hops = [each.hops for each, part in zip(epochs, parts, strict=True) if len(part)]
         pairs, epoch = Pairs.joined(parts, ()), np.repeat(np.arange(len(hops)), [len(p) for p in parts if len(p)])
-        return cls(pairs, epoch, hops)[np.argsort(pairs.relay, kind="stable")]
+        return cls(pairs, epoch, hops, counts.sum() / len(epochs))[np.argsort(pairs.relay, kind="stable")]
 
     def __getitem__(self, rows: slice | Ints | Bools) -> Self:
         return replace(self, pairs=self.pairs[rows], epoch=self.epoch[rows])

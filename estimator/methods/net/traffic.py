@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from estimator.arrays import Floats
 from estimator.interface import Load
@@ -14,12 +14,14 @@ from estimator.methods.net.displacement import Displacement
 _STEP = 0.005
 LOG_ODDS = np.arange(-7, 11.5, _STEP)
 # The public network is 26 to 47% full (Tor Metrics). A private one may be idle, or anything else.
-USUAL_ODDS, _USUAL_SPREAD, _UNUSUAL_ODDS = 0.35 / 0.65, 0.4, 0.02
+USUAL_ODDS, _USUAL_SPREAD, _UNUSUAL_ODDS = 0.35 / 0.65, 0.5, 0.02
 # Real users make a relay's rate waver by more than the second figure. Under the first, real relays are likely idle.
 _QUIET_NOISES, _IDLE_ODDS_IF_QUIET = (0.03, 0.06), 2.0
 # What a source may be off by in log T, however many pairs there are. Displacement shows the flows that want more than
 # a probe gets, and the others only by extrapolation.
 _GIVEN_FAULT, _GREEDY_FAULT, _MODEST_FAULT = 0.05, 0.08, 0.7
+# The divergence from the prior that a source with half its spread would cause, even if it agreed.
+_TELLING_DIVERGENCE = 0.4
 
 
 class Evidence:
@@ -32,7 +34,7 @@ class Evidence:
         # The prior is about what clients ask for, of which bad weights leave a part unmet. Greedy ones name no figure.
         unmet, quietness = displacement.unmet, is_live * float(np.interp(displacement.noise, _QUIET_NOISES, [1, 0]))
         shift, doubt = float(demands @ (unmet * (unmet < 2))), float(demands @ np.minimum(unmet, 2))
-        self._sources = {"prior": _prior(shift, doubt, quietness)}
+        self._prior, self._sources = _prior(shift, doubt, quietness), dict[str, Floats]()
         if given.clients:
             self._sources["displacement"] = logsumexp(joint, axis=0)
         else:
@@ -51,12 +53,21 @@ class Evidence:
         """T's median, between the ends of its 95% interval."""
         if self._exact is not None:
             return self._exact, self._exact, self._exact
-        return _quantiles(np.sum(list(self._sources.values()), axis=0), self._trials)
+        return _quantiles(np.sum([self._prior, *self._sources.values()], axis=0), self._trials)
 
     def decisive_source(self) -> str:
-        """The one that by itself leaves the narrowest interval for a typical relay's log capacity."""
-        ends = {name: _quantiles(source, np.logaddexp(0, LOG_ODDS)) for name, source in self._sources.items()}
-        return "given" if self._exact is not None else min(ends, key=lambda name: ends[name][2] - ends[name][0])
+        """The one that the posterior would miss most, unless all of them together hardly move the prior."""
+        if self._exact is not None:
+            return "given"
+        whole = np.sum([self._prior, *self._sources.values()], axis=0)
+        if _divergence(whole, self._prior) < _TELLING_DIVERGENCE:
+            return "prior"
+        return max(self._sources, key=lambda name: _divergence(whole, whole - self._sources[name]))
+
+
+def _divergence(log_density: Floats, from_log_density: Floats) -> float:
+    """Kullback and Leibler's."""
+    return float(softmax(log_density) @ (log_softmax(log_density) - log_softmax(from_log_density)))
 
 
 def _prior(shift: float = 0.0, doubt: float = 0.0, quietness: float = 0.0) -> Floats:
