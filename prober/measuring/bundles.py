@@ -55,6 +55,7 @@ class Bundles:
         """All that it may have used, though the pool has replaced them since."""
         self.lanes: list[Lane] = []
         self._downloads: list[Download] = []
+        self._is_widening = False
 
     @property
     def received(self) -> int:
@@ -75,12 +76,18 @@ class Bundles:
     def through(self, helper: Relay) -> list[Lane]:
         return [lane for lane in self.lanes if lane.helper is helper]
 
+    def has_built(self, circuits: tuple[int, int]) -> bool:
+        """Whether each probe has so many circuits, and none is still under way."""
+        return not self._is_widening and all(len(self.of(probe)) >= count for probe, count in enumerate(circuits))
+
     def widen(self, width: int) -> None:
         """Build circuits until each probe has so many. The target is not loaded meanwhile."""
         self._stop(self.lanes)
         if not self._route.target_exits:
             self._equipment.tors.want(min(2 * width, allowed_connections(self._route.params)))
+        self._is_widening = True
         self._build(self._new_lanes(width))
+        self._is_widening = False
 
     def connect(self, running: Collection[Lane] = ()) -> None:
         """Open a stream on each circuit that has none. Only the `running` ones download at once."""

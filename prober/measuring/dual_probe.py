@@ -108,7 +108,7 @@ class DualProbe:
 
     def _get_ready(self, circuits: tuple[int, int]) -> None:
         link = self._equipment.link
-        if any(len(self.bundles.of(probe)) < count for probe, count in enumerate(circuits)):
+        if not self.bundles.has_built(circuits):
             link.pause(self._route)
             self.bundles.widen(circuits[0])
         while not link.admit(self._route, time.monotonic()):
