@@ -1,3 +1,4 @@
+import contextlib
 import random
 import ssl
 import time
@@ -77,6 +78,16 @@ def test_downloads_through_socks_count_what_was_sent_and_a_held_one_waits():
         for download in downloads:
             download.stop()
         assert proxy.streams == 40
+
+
+def test_the_more_streams_there_are_the_longer_each_lets_data_gather():
+    meter = Meter()
+    alone = meter.gathering_seconds
+    with contextlib.ExitStack() as streams:
+        for _ in range(200):
+            streams.enter_context(meter.stream())
+        assert 4 * alone < meter.gathering_seconds < 0.2
+    assert meter.gathering_seconds == alone
 
 
 @pytest.fixture

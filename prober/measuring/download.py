@@ -1,8 +1,10 @@
 """An endless download from a destination, in its own thread."""
 
+import fcntl
 import random
 import re
-import select
+import sys
+import termios
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -16,8 +18,9 @@ from prober.measuring.throttle import Meter
 from prober.settings.config import DestinationConfig
 
 _READ_BYTES = 2**18
-# tor hands over a few cells at a time, and waking for each would be most of our CPU time.
-_GATHERING_SECONDS = 0.025
+_FULL_BATCH = 32_000
+_TLS_RECORD_OVERHEAD = 32
+_READS_A_CPU_SAMPLE = 8
 _LONGEST_RANGE = 2**30
 _USER_AGENT = f"diprober/{version('diprober')}"
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
@@ -62,8 +65,9 @@ class Download:
                 if held:
                     sum(self._pieces(session, 1))
                     self._released.wait()
-                while not self._stopping.is_set():
-                    self._count(self._pieces(session, _LONGEST_RANGE))
+                with self._meter.stream():
+                    while not self._stopping.is_set():
+                        self._count(self._pieces(session, _LONGEST_RANGE))
         except ProbeFailure as failure:
             self.failure = failure
         except requests.exceptions.SSLError as error:
@@ -73,9 +77,9 @@ class Download:
 
     def _count(self, sizes: Iterable[int]) -> None:
         cpu_before = time.thread_time()
-        for size in sizes:
+        for number, size in enumerate(sizes):
             self.received += size
-            cpu_now = time.thread_time()
+            cpu_now = cpu_before if number % _READS_A_CPU_SAMPLE else time.thread_time()
             if delay := self._meter.count(size, cpu_now - cpu_before):
                 self._stopping.wait(delay)
             cpu_before = cpu_now
@@ -94,16 +98,27 @@ class Download:
             if not span or int(span[1]) != start or int(span[2]) < start:
                 raise ProbeFailure("http-status", "the Content-Range is not the one asked for")
             self._size, missing = int(span[3]), int(span[2]) - start + 1
-            arrivals = select.poll()
-            arrivals.register(response.raw.fileno(), select.POLLIN)
+            batch = unread = 0
             while missing > 0 and not self._stopping.is_set():
-                if not arrivals.poll(0):
-                    time.sleep(_GATHERING_SECONDS)
+                if unread <= 0:
+                    batch = unread = self._next_batch(response.raw.fileno(), batch)
                 size = len(response.raw.read1(_READ_BYTES, decode_content=False) or b"")
                 if not size:
                     raise ProbeFailure("transfer", f"the answer ended {missing} bytes short")
-                missing -= size
+                missing, unread = missing - size, unread - size - _TLS_RECORD_OVERHEAD
                 yield size
+
+    def _next_batch(self, socket: int, last_batch: int) -> int:
+        """Lets data gather, unless so much is coming that the socket's buffer would fill meanwhile."""
+        if last_batch >= _FULL_BATCH and (waiting := _bytes_waiting(socket)) >= _FULL_BATCH:
+            return waiting
+        if self._proxy:
+            time.sleep(self._meter.gathering_seconds)
+        return _bytes_waiting(socket)
+
+
+def _bytes_waiting(socket: int) -> int:
+    return int.from_bytes(fcntl.ioctl(socket, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
 def _innermost(error: BaseException) -> str:
