@@ -6,7 +6,7 @@ from prober.measuring.destination_server import FileHandler
 
 
 class FaultyHandler(FileHandler):
-    """Acts as `server.mode` says: ok, down, drip, slow, 200, 404 or short."""
+    """Acts as `server.mode` says: ok, down, drip, slow, 200, 404, short or miscounted."""
 
     def do_GET(self):
         mode = getattr(self.server, "mode", "ok")
@@ -17,6 +17,11 @@ class FaultyHandler(FileHandler):
             if mode == "200":
                 del self.headers["Range"]
             super().do_GET()
+        elif mode == "miscounted":  # Its Content-Length is less than its Content-Range.
+            send_header = self.send_header
+            self.send_header = lambda name, value: send_header(name, "100" if name == "Content-Length" else value)
+            self._send_headers()
+            self.wfile.write(b"x" * 100)
         elif mode != "down":
             self._send_headers()
             self.wfile.write(b"x" * 100)

@@ -115,6 +115,7 @@ def test_the_destination_serves_heads_and_incompressible_ranges(server):
         ("200", "status 200"),
         ("404", "status 404"),
         ("short", "IncompleteRead"),
+        ("miscounted", "bytes short"),
         ("down", "closed"),
         ("drip", "sends only"),
     ],

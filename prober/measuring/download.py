@@ -100,7 +100,7 @@ class Download:
             self._size, missing = int(span[3]), int(span[2]) - start + 1
             batch = unread = 0
             while missing > 0 and not self._stopping.is_set():
-                if unread <= 0:
+                if unread <= 0 and not response.raw.closed:
                     batch = unread = self._next_batch(response.raw.fileno(), batch)
                 size = len(response.raw.read1(_READ_BYTES, decode_content=False) or b"")
                 if not size:

@@ -17,9 +17,12 @@ import diprober
 from diprober.cli.main import main
 from diprober.held_network import config_text
 from prober.settings.config import PathsConfig
+from prober.tor.client import TorClient
+from tests.samples import consensus_text
 from tests.waiting import wait_until
 
 pytestmark = pytest.mark.usefixtures("slow_links")
+ABSENT = "A" * 40
 
 
 # Forked from a process that has done the imports, which would be most of each scanner's short life.
@@ -67,6 +70,14 @@ def test_it_serves_metrics_and_stops_cleanly(network, tmp_path, number):
         assert "Traceback" not in said() and process.exitcode == 0
     assert "diprober_pairs_total" in metrics and "diprober_pairs_total 0" not in metrics
     assert len(tors) == 2 and not any(tor.is_running() for tor in tors)
+
+
+def test_a_cached_consensus_that_tor_rejects_is_not_used(tmp_path):
+    (tmp_path / "cached-consensus").write_text(consensus_text([("Fast", 100)] * 5))
+    with contextlib.closing(
+        TorClient(tmp_path, [f"DirAuthority absent v3ident={ABSENT} 127.0.0.1:9 {ABSENT}"])
+    ) as client:
+        assert client.info("dir/status-vote/current/consensus") and client.consensus() is None
 
 
 def test_twenty_kills_leave_whole_files_and_no_tor(network, tmp_path):
