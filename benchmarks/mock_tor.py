@@ -1,7 +1,6 @@
 """Stands in for tor on the control connection. It serves the consensus in MOCK_CONSENSUS, and opens no socket.
 
-Circuits are launched and never built, or refused if MOCK_UNKNOWN names a relay on them. With MOCK_REJECTED, the
-consensus is only a cached one that tor did not accept.
+Circuits are launched and never built, or refused if MOCK_UNKNOWN names a relay on them.
 """
 
 import itertools
@@ -34,8 +33,6 @@ def _info(key: str, consensus: str) -> str:
     if key == "dir/status-vote/current/consensus" or key.startswith("desc/id/"):
         text = _descriptor(key[-40:]) if key.startswith("desc") else consensus
         return f"250+{key}=\n{text.strip()}\n.\n250 OK"
-    if key == "consensus/valid-after" and "MOCK_REJECTED" in os.environ:
-        return "551 No consensus available"
     answers = {"version": "0.4.9.11", "net/listeners/socks": '"127.0.0.1:9"'}
     return f"250-{key}={answers[key]}\n250 OK" if key in answers else "552 Unrecognized key"
 

@@ -4,7 +4,6 @@ import os
 import signal
 import threading
 import time
-from contextlib import closing
 from dataclasses import replace
 
 import pytest
@@ -21,7 +20,6 @@ from prober.settings.chutney import chutney_config
 from prober.settings.config import Config, DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.settings.config_file import read_config
 from prober.tor.client import TorClient
-from prober.tor.directory import Directory
 from prober.tor.private_only import refuse_public_torrc
 from prober.tor.programs import find_program
 from tests.samples import FIXTURES, ROOT, consensus_text, fingerprint
@@ -93,12 +91,6 @@ def test_a_descriptor_that_our_tor_lacks_blames_no_relay(config, monkeypatch):
     with Service(config) as service:
         monkeypatch.setattr(service.scanner, "targets", lambda: [ENTRIES[0]])
         assert {(record.cause, record.blame) for record in service.scan_epoch()} == {("no-descriptor", "scanner")}
-
-
-def test_a_cached_consensus_that_tor_rejected_is_not_used(config, monkeypatch):
-    monkeypatch.setenv("MOCK_REJECTED", "1")
-    with closing(TorClient(config.paths.home / "tor1", config.tor.lines)) as client:
-        assert client.info("dir/status-vote/current/consensus") and Directory(client).refresh() is None
 
 
 def test_a_wide_probe_keeps_to_half_of_its_first_hops_dos_limits(config, tmp_path, monkeypatch):

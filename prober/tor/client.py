@@ -35,7 +35,6 @@ _OPTIONS = (
 )
 _COMMAND_DEADLINE = 30
 _REMEMBERED_EVENTS = 2000
-_NOT_AVAILABLE = "551"
 
 
 @dataclass
@@ -114,9 +113,7 @@ class TorClient:
 
     def consensus(self) -> str | None:
         """None until tor has accepted one. It would serve its cache file before that, even another network's."""
-        if self._command("GETINFO consensus/valid-after").content()[0][0] == _NOT_AVAILABLE:
-            return None
-        return self.info("dir/status-vote/current/consensus")
+        return None if self.info("consensus/valid-after") == "" else self.info("dir/status-vote/current/consensus")
 
     @contextlib.contextmanager
     def circuit(self, path: Sequence[str]) -> Iterator[Circuit]:
