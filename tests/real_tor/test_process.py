@@ -40,6 +40,9 @@ def run_command_line(arguments, said):
 def scanner_process(network, folder, *options):
     """Yields the process, and a function that gives what it has written to standard error."""
     text = config_text(network.scanner_config(PathsConfig(folder / "home")))
+    # On a busy machine the probes widen, and the pool would add clients at a time of its own.
+    assert "max_tor_clients" not in text
+    text = text.replace("period = 60", "period = 60\nmax_tor_clients = 2")
     text = text.replace("[[destinations]]", "[[destinations]]\ncheck_directly = false")
     (folder / "c.toml").write_text(text.replace("period = 60", "period = 1\nwindow = 0.2\nphase_timeout = 1.3"))
     (said := folder / "stderr").write_text("")
