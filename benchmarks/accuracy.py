@@ -120,13 +120,13 @@ def simulated_table(networks: list[str], seeds: range, out: Path, jobs: int) -> 
     return "\n".join(lines)
 
 
-def real_tor_table(seeds: int, out: Path) -> str:
+def real_tor_table(seeds: range, out: Path) -> str:
     lines = [
         "| Real tor, 10 epochs (10, and below WH) | diprober-net | In its intervals | DiProber-WH |",
         "|---|---|---|---|",
     ]
     for load in ("under", "full"):
-        for seed in range(1, seeds + 1):
+        for seed in seeds:
             folder = out / f"demo-{load}-{seed}"
             if not (folder / "report.html").exists():
                 options = ["--epochs=10", f"--load={load}", f"--seed={seed}", f"--out={folder}"]
@@ -161,7 +161,7 @@ def main() -> None:
             flush=True,
         )
     if options.tor_seeds:
-        print(real_tor_table(options.tor_seeds, options.out))
+        print(real_tor_table(range(options.first_seed, options.first_seed + options.tor_seeds), options.out))
 
 
 if __name__ == "__main__":

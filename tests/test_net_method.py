@@ -124,6 +124,13 @@ def test_one_wild_pair_does_little_harm_even_as_the_first():
         assert single(rates).capacity[0] == pytest.approx(1e6, rel=0.02)
 
 
+def test_on_real_tor_a_rate_that_arrived_outweighs_two_low_ones_but_not_a_long_record():
+    live = Mark.LIVE.value
+    assert single([1.5e5, 1.5e5, 1e6], live).capacity[0] == pytest.approx(1e6, rel=0.02)
+    assert single([1e6, 1e6, 1.5e5], live).capacity[0] == pytest.approx(1e6, rel=0.02)
+    assert single([1.5e5] * 4 + [1e6], live).capacity[0] == pytest.approx(1.5e5, rel=0.02)
+
+
 def test_a_limited_pair_is_a_lower_bound():
     limited = Mark.LIMITED.value
     assert single([1e6] * 2 + [2e5] * 8, [0] * 2 + [limited] * 8).capacity[0] == pytest.approx(1e6, rel=0.02)

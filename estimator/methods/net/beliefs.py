@@ -36,7 +36,7 @@ class Beliefs:
         rows["clients"] = calibration.load.clients * calibration.variation.activity(pairs.time) * pairs.w
         rows["elapsed"] = np.clip(pairs.time - self._latest["time"][pairs.relay], 0, 3e7)
         disturbed = is_disturbed(pairs, calibration.load.noise)
-        rows["is_censored"] = self._censoring(pairs) | disturbed
+        rows["is_censored"], rows["is_live"] = self._censoring(pairs) | disturbed, pairs.marked(Mark.LIVE)
         rows["probes"][disturbed, 0] = 0  # Either step may be the spoilt one, so only the lower is a safe bound.
         rows["odd_chance"], rows["odd_density"] = odd_ratios(pairs)
         if not self._is_count_given:

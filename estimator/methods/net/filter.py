@@ -17,7 +17,7 @@ PAIR = np.dtype(
     [
         *((name, float, 2) for name in ("probes", "rate", "square", "squeezed")),
         *((name, float) for name in ("flows", "clients", "elapsed", "odd_chance", "odd_density")),
-        ("is_censored", bool),
+        *((name, bool) for name in ("is_censored", "is_live")),
     ]
 )
 """The probes' total and one client flow's figures in each step; the mean count of clients; seconds since the last."""
@@ -26,6 +26,8 @@ PAIR = np.dtype(
 _DRIFT_PER_SECOND, _JUMP_CHANCE = 0.0005**2 / 3600, 0.001
 # A wild pair is likelier than a jump, so it takes two pairs to show one. Either may land anywhere in a factor of 400.
 _WILD_CHANCE, _FLAT_DENSITY = 0.01, 1 / 6
+# On real tor a stall or a crowd often lowers a rate, while bytes that arrived in both steps are seldom wrong.
+_LIVE_TOO_LOW, _LIVE_TOO_HIGH = 0.05, 0.002
 # The model's error in the traffic of flows that the relay does not hold back.
 _MISFIT = 0.02
 _REACH, _MOST_TERMS = 4, 64
@@ -92,14 +94,22 @@ def _absorb(into: Any, chance: float, mean: float, variance: float, share: float
 
 
 @lean
-def _measure(prior: Any, terms: Array, fresh: Any) -> None:
+def _wild_chance(prior: Any, pair: Any, noise: float) -> float:
+    if not pair.is_live:
+        return _WILD_CHANCE
+    got_more = _above(math.log(min(pair.probes[0], pair.probes[1])) - prior.centre, prior.variance + noise**2)
+    return _LIVE_TOO_HIGH if got_more > 0.975 else _LIVE_TOO_LOW
+
+
+@lean
+def _measure(prior: Any, terms: Array, fresh: Any, wild: float) -> None:
     """`fresh` is what the pair says by itself."""
     chance, mean, variance, share = prior.chance, prior.centre, prior.variance, prior.share
     if not prior.pairs:  # The measurement takes the bound's place, unless it lies below.
         above = _above(fresh.centre - mean, fresh.variance + variance) + _WILD_CHANCE
         _set(prior, chance * above * fresh.chance * _FLAT_DENSITY, fresh.centre, fresh.variance, fresh.share)
     else:
-        prior.chance = _WILD_CHANCE * fresh.chance * _FLAT_DENSITY
+        prior.chance = wild * fresh.chance * _FLAT_DENSITY
         for term in terms:
             both, offset = variance + term.variance, term.centre - mean
             if offset**2 < 50 * both:
@@ -131,7 +141,8 @@ def run_filter(beliefs: Array, relay: Ints, pairs: Array, noise: float, passing:
     for row in range(len(pairs)):
         pair, belief = pairs[row], beliefs[relay[row]]
         # The chance of a change includes the chance that all pairs so far were wild.
-        jump = _JUMP_CHANCE + _WILD_CHANCE ** belief[0].pairs if belief[0].pairs else 0.0
+        wild = _LIVE_TOO_LOW if pair.is_live else _WILD_CHANCE
+        jump = _JUMP_CHANCE + wild ** belief[0].pairs if belief[0].pairs else 0.0
         belief[0].chance += not belief[0].chance
         _set(fresh, 0.0, 0.0, 0.0, 0.0)
         if pair.is_censored:
@@ -147,7 +158,7 @@ def run_filter(beliefs: Array, relay: Ints, pairs: Array, noise: float, passing:
                 _absorb(fresh, term.chance, term.centre, term.variance, term.share)
             for hypothesis in belief:
                 hypothesis.variance += _DRIFT_PER_SECOND * pair.elapsed
-                _measure(hypothesis, terms[:size], fresh)
+                _measure(hypothesis, terms[:size], fresh, _wild_chance(hypothesis, pair, noise))
             fresh.chance *= jump * _FLAT_DENSITY
         fresh.pairs = not pair.is_censored
         if fresh.chance > belief[1].chance:
