@@ -11,6 +11,7 @@ from diprober.report.page import render
 from diprober.tables import describe_load, estimates_csv, estimates_table, mean_error
 from estimator.formats.files import write_atomically
 from estimator.formats.inputs import load_measurements
+from estimator.formats.measurements import joint_test_of
 from estimator.formats.publishing import LATEST
 from estimator.formats.record import Record
 from estimator.formats.table import csv_text
@@ -84,7 +85,11 @@ def write_truth(network: PrivateNetwork, path: Path) -> None:
 
 
 def show_record(record: Record) -> None:
-    if record.m1 and record.m2:
+    if record.type == "joint":
+        logger.info(
+            "  %-19s and %d more, jointly: %s", record.nickname, len(record.members) - 1, _joint_outcome(record)
+        )
+    elif record.m1 and record.m2:
         logger.info(
             "  %-19s %2d circuits   m1 %11s   m2 %11s   %s",
             record.nickname,
@@ -101,6 +106,14 @@ def show_record(record: Record) -> None:
             record.detail,
             record.blame,
         )
+
+
+def _joint_outcome(record: Record) -> str:
+    if record.cause or record.limit:
+        return f"failed: {record.cause} ({record.detail})" if record.cause else f"open (limit: {record.limit})"
+    alone, together = (format_rate(rate) for rate in joint_test_of(record).rates.sum(axis=0))
+    verdict = "they give way to each other" if joint_test_of(record).shows_sharing else "no shared link"
+    return f"{alone} apart and {together} together; {verdict}"
 
 
 def _set_aside_earlier_results(out: Path) -> None:

@@ -121,7 +121,7 @@ def outcomes_csv(outcomes: Mapping[str, Outcome]) -> str:
         "epoch",
         *(f"{m}_{c}" for m in metrics for c in CLASS_NAMES),
         *(f"path_bandwidth_{s}" for s in statistics),
-        *("misplaced", "consensus_misplaced", "pass_bytes", "pass_hours", "pass_filled"),
+        *("misplaced", "consensus_misplaced", "pass_bytes", "pass_hours", "pass_filled", "pass_joint_bytes"),
     ]
     rows = []
     for name, outcome in outcomes.items():

@@ -3,8 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import IntFlag
 
-from estimator.arrays import Bools, Floats
+from estimator.arrays import Bools, Floats, Ints
 from estimator.errors import InputError
 from estimator.pairs import Pairs
 
@@ -68,6 +69,26 @@ class InferredLoad:
 
 
 @dataclass(frozen=True)
+class Group:
+    """Relays that joint tests found behind one link."""
+
+    fingerprints: tuple[str, ...]
+    capacity: float
+    """The link's, in bytes/s."""
+
+    @property
+    def name(self) -> str:
+        return f"link-{self.fingerprints[0][:8]}"
+
+
+class Suspicion(IntFlag):
+    FAVOURS_PROBES = 1
+    """Probes that looked like clients got less than the others, and the estimate rests on them alone."""
+    IGNORES_WEIGHT = 2
+    """What the probes get does not fall as the relay's weight grows."""
+
+
+@dataclass(frozen=True)
 class Capacities:
     """Bytes/s for each relay number, NaN where a relay has no estimate."""
 
@@ -77,6 +98,10 @@ class Capacities:
     load: InferredLoad | None = None
     is_bound: Bools | None = None
     """True for a relay that no pair has filled: it has at least `low`, and its estimate leans on its weight."""
+    inferred: Floats | None = None
+    """The part of each estimate that is put down to clients, and that the probes did not get."""
+    suspicions: Ints | None = None
+    groups: tuple[Group, ...] = ()
 
 
 class Estimator(ABC):

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from estimator.arrays import Array, Bools, Floats, Ints
+from estimator.joint import JointTest
 
 GUARD, MIDDLE, EXIT = range(3)
 CLASS_NAMES = ("guard", "middle", "exit")
@@ -29,6 +30,8 @@ class Mark(IntFlag):
     """Measured on real tor, where relays are probed at different times and links are shared per connection."""
     FILLED = 16
     """The target limited the probes, since the first gave way to the second."""
+    COVERT = 32
+    """The target was the middle of three hops, where a probe looks like a client."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ class Pairs:
     """The fair shares of the relay that a probe claims: its width, or its connections if those are fewer."""
     advertised: Floats = field(default_factory=lambda: np.empty(0))
     """The rate limit in the relay's descriptor."""
+    joint: tuple[JointTest, ...] = ()
+    """The joint tests of the same scan. They are not rows, so every selection of rows has them all."""
 
     def __post_init__(self) -> None:
         if not len(self.width):
@@ -86,6 +91,7 @@ class Pairs:
             marks=column("marks", 0, np.int64),
             width=column("width", 1, np.int64),
             flows=column("flows" if "flows" in columns else "width", 1, float),
+            joint=columns.get("joint", ()),
             **rates,
         )
 
@@ -94,7 +100,8 @@ class Pairs:
         """All rows of `parts`, whose `relay` columns must index `fingerprints`."""
         if not parts:
             return cls.of(fingerprints, [], [])
-        return cls(fingerprints, **{n: np.concatenate([getattr(p, n) for p in parts]) for n in _COLUMNS})
+        joint = tuple(test for tests in {id(part.joint): part.joint for part in parts}.values() for test in tests)
+        return cls(fingerprints, joint=joint, **{n: np.concatenate([getattr(p, n) for p in parts]) for n in _COLUMNS})
 
     def __len__(self) -> int:
         return len(self.relay)
@@ -122,7 +129,7 @@ class Pairs:
                 yield self[start:end]
 
 
-_COLUMNS = [column.name for column in fields(Pairs) if column.name != "fingerprints"]
+_COLUMNS = [column.name for column in fields(Pairs) if column.name not in ("fingerprints", "joint")]
 
 
 def classes_of(p: Floats) -> Ints:

@@ -6,9 +6,10 @@ from itertools import compress
 
 import numpy as np
 
-from estimator.arrays import Bools, Floats, grown
+from estimator.arrays import Array, Bools, Floats, Ints, grown
 from estimator.errors import InputError
-from estimator.interface import Capacities, Estimator, InferredLoad
+from estimator.interface import Capacities, Estimator, Group, InferredLoad, Suspicion
+from estimator.joint import JointTest
 from estimator.pairs import Pairs
 
 
@@ -23,6 +24,11 @@ class Estimates:
     load: InferredLoad | None = None
     is_bound: Bools | None = None
     """True for a relay that has nothing but lower bounds, where the method tells them apart."""
+    inferred: Floats | None = None
+    """The part of each estimate that is put down to clients, and that the probes did not get."""
+    suspicions: Ints | None = None
+    groups: tuple[Group, ...] = ()
+    """Relays that share a link."""
 
     def as_dict(self) -> dict[str, float]:
         return dict(zip(self.fingerprints, self.capacity.tolist(), strict=True))
@@ -30,6 +36,14 @@ class Estimates:
     def bounded(self) -> set[str]:
         """The relays that have nothing but lower bounds."""
         return set() if self.is_bound is None else set(compress(self.fingerprints, self.is_bound))
+
+    def suspected(self) -> dict[str, Suspicion]:
+        """The relays that seem to treat probes better than clients."""
+        bits = () if self.suspicions is None else zip(self.fingerprints, self.suspicions.tolist(), strict=True)
+        return {relay: Suspicion(value) for relay, value in bits if value}
+
+    def grouped(self) -> dict[str, Group]:
+        return {relay: group for group in self.groups for relay in group.fingerprints}
 
 
 class Tracker:
@@ -41,6 +55,8 @@ class Tracker:
         self._numbers: dict[str, int] = {}
         self._table: Sequence[str] = ()
         self._number_in_table = np.empty(0, np.int64)
+        self._joint: tuple[JointTest, ...] = ()
+        self._joint_to_pass: list[JointTest] = []
 
     def feed(self, pairs: Pairs) -> None:
         """Take pairs that are sorted by epoch and then by fingerprint."""
@@ -49,12 +65,16 @@ class Tracker:
         if pairs.fingerprints is not self._table:
             self._table = pairs.fingerprints
             self._number_in_table = np.array([self._numbers.get(f, -1) for f in self._table], np.int64)
+        if pairs.joint is not self._joint:
+            self._joint = pairs.joint
+            self._joint_to_pass += pairs.joint
         for epoch in pairs.epochs():
             for newcomer in np.unique(epoch.relay[self._number_in_table[epoch.relay] < 0]).tolist():
                 self._number_in_table[newcomer] = self._numbers[self._table[newcomer]] = len(self._numbers)
                 self._fingerprints.append(self._table[newcomer])
             relay = self._number_in_table[epoch.relay]
-            self.estimator.update(replace(epoch, relay=relay, fingerprints=self._fingerprints))
+            joint, self._joint_to_pass = tuple(self._joint_to_pass), []
+            self.estimator.update(replace(epoch, relay=relay, fingerprints=self._fingerprints, joint=joint))
 
     def estimates(self) -> Estimates:
         """The relays that have an estimate, sorted by fingerprint."""
@@ -66,6 +86,18 @@ class Tracker:
         order = np.array(sorted(range(len(self._fingerprints)), key=self._fingerprints.__getitem__))
         capacity = grown(np.asarray(found.capacity, float), len(order), np.nan)
         order = order[np.isfinite(capacity[order])]
-        low, high = (None if bound is None else np.asarray(bound, float)[order] for bound in (found.low, found.high))
-        is_bound = None if found.is_bound is None else np.asarray(found.is_bound, bool)[order]
-        return Estimates([self._fingerprints[i] for i in order], capacity[order], low, high, found.load, is_bound)
+
+        def column(values: Array | None, kind: type) -> Array | None:
+            return None if values is None else np.asarray(values, kind)[order]
+
+        return Estimates(
+            [self._fingerprints[i] for i in order],
+            capacity[order],
+            column(found.low, float),
+            column(found.high, float),
+            found.load,
+            column(found.is_bound, bool),
+            column(found.inferred, float),
+            column(found.suspicions, int),
+            found.groups,
+        )

@@ -25,6 +25,7 @@ class RouterStatus:
     """Bytes/s."""
     unmeasured: bool = False
     protocols: str = ""
+    ipv6_address: str = ""
 
 
 @dataclass
@@ -91,6 +92,8 @@ def _read_line(consensus: Consensus, keyword: str, rest: str) -> None:
         if len(identity) != 20:
             raise ValueError
         consensus.relays.append(RouterStatus(identity.hex().upper(), words[0], words[-3]))
+    elif keyword == "a" and rest.startswith("["):
+        consensus.relays[-1].ipv6_address = rest[1:].partition("]")[0]
     elif keyword == "s":
         consensus.relays[-1].flags = _flags(rest)
     elif keyword == "pr":

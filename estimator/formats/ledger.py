@@ -6,6 +6,7 @@ import numpy as np
 
 from estimator.formats.measurements import Measurements
 from estimator.formats.record import Record
+from estimator.joint import MEMORY_SECONDS, JointTest
 
 RECENT_DAYS = 5
 SUCCESS = "success"
@@ -20,6 +21,7 @@ class Ledger:
         self.last_success: dict[str, float] = {}
         self.last_attempt: dict[str, float] = {}
         self.earliest = np.inf
+        self.joint_tests: list[JointTest] = []
         self._outcomes: defaultdict[int, Counter[tuple[str, str, str]]] = defaultdict(Counter)
         self._epochs: dict[int, int] = {}
         for part in parts:
@@ -34,6 +36,8 @@ class Ledger:
         """Take measurements that were made after those already here."""
         pairs, names = measurements.pairs, measurements.pairs.fingerprints
         self.latest.update(measurements.latest)
+        tests = [*self.joint_tests, *pairs.joint]
+        self.joint_tests = [test for test in tests if test.time >= tests[-1].time - MEMORY_SECONDS]
         self.earliest = min(self.earliest, pairs.time.min(initial=np.inf))
         last = dict(zip(pairs.relay.tolist(), pairs.time.tolist(), strict=True))
         for times in (self.last_success, self.last_attempt):

@@ -7,7 +7,7 @@ import msgspec
 
 from estimator.errors import InputError, quoted
 from estimator.formats.files import decode
-from estimator.formats.measurements import Collector
+from estimator.formats.measurements import Collector, joint_test_of
 from estimator.formats.problems import Problems
 from estimator.formats.record import LOG_VERSION, Record
 
@@ -42,8 +42,11 @@ def parse_json(line: bytes) -> Any:
 
 
 def _checked(records: list[Record]) -> list[Record]:
-    if any((record.m1 is None or record.m2 is None) and record.type == "pair" for record in records):
-        raise InputError("a pair without m1 or m2")
+    for record in [record for record in records if record.m1 is None or record.m2 is None or record.type == "joint"]:
+        if record.type == "pair":
+            raise InputError("a pair without m1 or m2")
+        if record.type == "joint":
+            joint_test_of(record)
     return records
 
 

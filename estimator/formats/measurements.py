@@ -8,9 +8,11 @@ from operator import attrgetter
 import numpy as np
 
 from estimator.arrays import Floats, Ints
+from estimator.errors import InputError
 from estimator.formats.files import check_relay_count
 from estimator.formats.record import Limit, MarkName, Record
 from estimator.formats.values import parse_fingerprint
+from estimator.joint import JointTest, Member
 from estimator.pairs import Mark, Pairs
 
 UNKNOWN_EPOCH = -1
@@ -34,6 +36,7 @@ class Collector:
         self._parts: list[Pairs] = []
         self._failures: dict[tuple[float, str, str], Record] = {}
         self._latest: dict[str, Record] = {}
+        self._joint: set[JointTest] = set()
 
     def number(self, fingerprint: str) -> int:
         """The relay's number. Raises InputError if `fingerprint` is none."""
@@ -49,7 +52,11 @@ class Collector:
         since, until, latest = self._since, self._until, self._latest
         pairs = []
         for record in records:
-            if since <= record.time < until:
+            if not since <= record.time < until:
+                continue
+            if record.type == "joint":
+                self._joint.add(joint_test_of(record))
+            else:
                 known = latest.get(record.fingerprint)
                 if known is None or known.time <= record.time:
                     latest[record.fingerprint] = record
@@ -83,7 +90,7 @@ class Collector:
             [self._spellings[record.fingerprint] for record in records],
             np.stack([column("p_guard"), column("p_middle"), column("p_exit")], axis=1),
             epoch=[record.epoch for record in records],
-            marks=[marks_of(record.limit, record.marks, bool(record.helpers)) for record in records],
+            marks=[marks_of(record.limit, record.marks, bool(record.helpers), record.covert) for record in records],
             width=[record.width for record in records],
             flows=[record.connections / 2 or record.width for record in records],
             **{name: column(name) for name in ("time", "m1", "m2", "first", "weight", "observed", "advertised")},
@@ -100,19 +107,32 @@ class Collector:
         step = np.diff(pairs.epoch)
         if np.any((step < 0) | ((step == 0) & (np.diff(pairs.relay) < 0))):
             pairs = pairs[np.lexsort((pairs.relay, pairs.epoch))]
+        pairs = replace(pairs, joint=tuple(sorted(self._joint, key=lambda test: (test.time, sorted(test.relays)))))
         newest_last = sorted(self._latest.values(), key=attrgetter("time"))
         latest = {parse_fingerprint(record.fingerprint): record for record in newest_last}
         return Measurements(pairs, [self._failures[key] for key in sorted(self._failures)], latest)
 
 
 @cache
-def marks_of(limit: Limit | None, names: tuple[MarkName, ...], is_live: bool = False) -> int:
-    marks = Mark.LIVE if is_live else Mark(0)
+def marks_of(limit: Limit | None, names: tuple[MarkName, ...], is_live: bool = False, is_covert: bool = False) -> int:
+    marks = Mark(Mark.LIVE * is_live | Mark.COVERT * is_covert)
     if limit:
         marks |= Mark.FILLED if limit == "target" else Mark.LIMITED
     for name in names:
         marks |= Mark[name.upper()]
     return marks.value
+
+
+def joint_test_of(record: Record) -> JointTest:
+    """Raises InputError if the record does not name two relays or more, each once."""
+    members = {
+        (relay := parse_fingerprint(m.fingerprint)): Member(relay, m.side, m.alone, m.together, m.connections, m.p)
+        for m in record.members
+    }
+    if not 2 <= len(members) == len(record.members):
+        raise InputError("a joint test needs two relays or more, each named once")
+    spoilt_by = record.limit or record.cause
+    return JointTest(record.time, record.epoch, tuple(members[relay] for relay in sorted(members)), spoilt_by)
 
 
 def from_records(records: Sequence[Record]) -> Measurements:

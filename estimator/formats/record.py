@@ -40,11 +40,20 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
         return self.rates[0] + self.rates[1]
 
 
+class JointMember(msgspec.Struct, frozen=True, gc=False):
+    fingerprint: str
+    side: Annotated[int, msgspec.Meta(ge=0, le=1)]
+    alone: _Rate
+    together: _Rate
+    connections: _Count
+    p: tuple[_Probability, _Probability, _Probability]
+
+
 class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
-    """A pair or a failure. It stands alone, so that a lost line costs nothing else."""
+    """A pair, a failure or a joint test. It stands alone, so that a lost line costs nothing else."""
 
     v: Literal[1]
-    type: Literal["pair", "failure"]
+    type: Literal["pair", "failure", "joint"]
     time: Annotated[float, msgspec.Meta(ge=0, le=MAX_TIME)]
     epoch: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
     fingerprint: str
@@ -60,6 +69,8 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     limit: Limit | None = None
     marks: tuple[MarkName, ...] = ()
     steps: tuple[Step, ...] = ()
+    covert: bool = False
+    members: tuple[JointMember, ...] = ()
 
     cause: str = ""
     blame: Blame = "unknown"

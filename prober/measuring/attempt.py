@@ -1,58 +1,37 @@
-"""One try at one relay, in its own thread, ending in a record that says who is to blame if it failed."""
+"""One try at one relay, ending in a record that says who is to blame if it failed."""
 
-import logging
-import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
 from estimator.formats.record import Record
-from prober.failures import Cancelled, ProbeFailure
+from prober.failures import ProbeFailure
 from prober.measuring.destinations import Destination
 from prober.measuring.dual_probe import DualProbe, Measurement
 from prober.measuring.equipment import Equipment
 from prober.measuring.route import Route
-
-logger = logging.getLogger(__name__)
-
-# Every wait has a deadline of its own, and the longest between two signs of life is tor's 30 s to answer a command.
-_STUCK_SECONDS = 60
+from prober.measuring.worker import Worker
 
 
-class Attempt:
+class Attempt(Worker):
+    _probe: DualProbe
+
     def __init__(
-        self, route: Route, destination: Destination, equipment: Equipment, done: Callable[["Attempt"], None]
+        self, route: Route, destination: Destination, equipment: Equipment, done: Callable[[Worker], None]
     ) -> None:
-        self.route = route
-        self.outcome: Record | None = None
-        self.replaced_helpers: list[Record] = []
-        """The failures that the attempt got over."""
-        self.cancel = threading.Event()
-        self._destination, self._equipment, self._done = destination, equipment, done
+        super().__init__([route], done)
+        self.route, self._destination, self._equipment = route, destination, equipment
         self._probe = DualProbe(route, destination, equipment, self.cancel, self._absorb)
-        self._started = time.monotonic()
-        self.thread = threading.Thread(target=self._run, name=f"measure-{route.target.fingerprint[:8]}", daemon=True)
         self.thread.start()
-
-    @property
-    def is_stuck(self) -> bool:
-        return time.monotonic() - self._probe.alive_at > _STUCK_SECONDS
 
     def failed(self, failure: ProbeFailure) -> Record:
         return self._record(**_described(failure), **self._cost())
 
-    def _run(self) -> None:
+    def _measure(self) -> Record:
         try:
-            self.outcome = self._measured(self._probe.measure())
-        except Cancelled:
-            pass
+            return self._measured(self._probe.measure())
         except ProbeFailure as failure:
-            self.outcome = self.failed(self._blamed(failure))
-        except Exception as error:
-            logger.exception("Measuring %s hit a bug; the scan goes on", self.route.target.fingerprint)
-            self.outcome = self.failed(ProbeFailure("internal", repr(error), blame="scanner"))
-        finally:
-            self._done(self)
+            return self.failed(self._blamed(failure))
 
     def _measured(self, measurement: Measurement) -> Record:
         self._equipment.destinations.succeeded(self._destination)
@@ -86,13 +65,11 @@ class Attempt:
         failure.is_judged = True
         return failure
 
-    def _cost(self) -> dict[str, Any]:
-        return {"received": self._probe.bundles.received, "seconds": round(time.monotonic() - self._started, 2)}
-
     def _record(self, **fields: Any) -> Record:
         return self.route.target.record(
             time=round(time.time(), 3),
             helpers=tuple(helper.fingerprint for helper in self.route.helpers),
+            covert=self.route.is_covert,
             destination=self._destination.config.public_url,
             **fields,
         )

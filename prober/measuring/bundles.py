@@ -64,7 +64,7 @@ class Bundles:
     @property
     def connections(self) -> int:
         """Those on which the downloads leave the target."""
-        return len({lane.helper.fingerprint if self._route.target_exits else id(lane.client) for lane in self.lanes})
+        return len({self._route.hop_before_target(lane.helper) or id(lane.client) for lane in self.lanes})
 
     @property
     def reaches_target(self) -> bool:
@@ -80,13 +80,17 @@ class Bundles:
         """Whether each probe has so many circuits, and none is still under way."""
         return not self._is_widening and all(len(self.of(probe)) >= count for probe, count in enumerate(circuits))
 
-    def widen(self, width: int) -> None:
-        """Build circuits until each probe has so many. The target is not loaded meanwhile."""
+    def launch(self, width: int) -> list[Lane]:
+        """Start on circuits until each probe has so many. The target is not loaded meanwhile."""
         self._stop(self.lanes)
-        if not self._route.target_exits:
+        if self._route.target_is_first:
             self._equipment.tors.want(min(2 * width, allowed_connections(self._route.params)))
         self._is_widening = True
-        self._build(self._new_lanes(width))
+        return self._new_lanes(width)
+
+    def widen(self, width: int) -> None:
+        """Launch circuits, and wait until all are built."""
+        self._build(self.launch(width))
         self._is_widening = False
 
     def connect(self, running: Collection[Lane] = ()) -> None:
@@ -140,7 +144,7 @@ class Bundles:
         return not is_refused and failed in unopened and 2 * len(unopened) <= len(probe)
 
     def _new_lanes(self, width: int) -> list[Lane]:
-        for probe in (0, 1):
+        for probe in self._route.probes:
             while len(lanes := self.of(probe)) < width:
                 helper = self._helper_for(probe, Counter(lane.helper.fingerprint for lane in lanes))
                 client = self._client_for(probe, Counter(lane.client for lane in lanes))

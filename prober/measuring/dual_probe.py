@@ -9,21 +9,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.formats.record import Step
-from prober.failures import Cancelled, ProbeFailure
+from prober.failures import ProbeFailure
 from prober.measuring.bundles import Bundles, Lane, LaneFailure
 from prober.measuring.destinations import Destination
 from prober.measuring.equipment import Equipment
 from prober.measuring.expectations import next_rate
 from prober.measuring.own_limits import OwnLimits
+from prober.measuring.probe import Probe
+from prober.measuring.recovery import Recovery
 from prober.measuring.route import Route
-from prober.measuring.steady_state import TICK, TICKS_A_READING, Reading, Trace, read_step
+from prober.measuring.steady_state import TICK
 from prober.measuring.widening import SLOW_SHARE, Take, Verdict, decide
 from prober.tor.directory import Relay
 
 # Below this a transfer has stalled: the slowest relays on the network give a probe more.
 MIN_RATE = 200.0
-# More failed circuits than this, and one in four besides, point at the target.
-_TOLERATED_FAILURES = 2
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,7 @@ class Measurement:
     connections: int
 
 
-class DualProbe:
-    """`absorb` hears of each failure of a circuit. It returns if the helper is to blame, and raises otherwise."""
-
+class DualProbe(Probe):
     def __init__(
         self,
         route: Route,
@@ -44,13 +42,12 @@ class DualProbe:
         cancel: threading.Event,
         absorb: Callable[[ProbeFailure], None],
     ) -> None:
-        self._route, self._destination, self._equipment = route, destination, equipment
-        self._cancel, self._absorb = cancel, absorb
-        self.bundles = Bundles(route, destination.config, equipment, self._pause)
+        super().__init__(destination, equipment, cancel)
+        self._route, self.bundles = route, Bundles(route, destination.config, equipment, self._pause)
+        self._all_bundles, self._recovery = [self.bundles], Recovery(route, self.bundles, absorb)
         self.steps: list[Step] = []
-        self.alive_at = time.monotonic()
         self._lane_rates: dict[Lane, float] = {}
-        self._failures = self._connections = 0
+        self._connections = 0
 
     def measure(self) -> Measurement:
         """Raises ProbeFailure or Cancelled. Either way no circuit or thread is left."""
@@ -84,27 +81,7 @@ class DualProbe:
                 self._get_ready(take.circuits)
                 return self._step(take, self.bundles.start(both=take.circuits[1] > 0), before)
             except LaneFailure as broken:
-                self._recover(broken.lane, broken.failure, take.circuits[0])
-
-    def _recover(self, lane: Lane, failure: ProbeFailure, width: int) -> None:
-        self._failures += 1
-        if self._failures > _TOLERATED_FAILURES + width // 2:
-            raise failure from None
-        if self._is_chance(failure):
-            self.bundles.drop([lane])
-        else:
-            self._absorb(failure)
-            self._route.dismiss(lane.helper, failed=True)
-            self.bundles.drop(self.bundles.through(lane.helper))
-
-    def _is_chance(self, failure: ProbeFailure) -> bool:
-        """Whether the same circuit is worth building again."""
-        # A first hop can take a new circuit on an idle connection for an old one, and end it (tor's circuituse.c).
-        if (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
-            return True
-        # A busy target refuses or delays one of many circuits now and then.
-        is_alone = failure.cause == "circuit" or (failure.cause == "circuit-timeout" and self.bundles.reaches_target)
-        return is_alone and failure.hop == self._route.target.fingerprint
+                self._recovery.recover(broken, take.circuits[0])
 
     def _get_ready(self, circuits: tuple[int, int]) -> None:
         link = self._equipment.link
@@ -141,20 +118,6 @@ class DualProbe:
             limit=limit,
         )
 
-    def _read(self, lanes: Sequence[Lane], width: int, longest: float, most_bytes: float) -> tuple[Reading, float]:
-        trace, window = Trace(), self._equipment.config.window
-        while True:
-            trace.add(time.monotonic(), [lane.received for lane in lanes])
-            seconds = trace.times[-1] - trace.times[0]
-            is_over = seconds >= longest or (seconds > 0 and self.bundles.received >= most_bytes)
-            is_due = seconds >= self._equipment.allowance.shortest_step and len(trace.times) % TICKS_A_READING == 0
-            if is_over or is_due:
-                reading = read_step(trace, width, window)
-                if is_over or reading.settled:
-                    return reading, seconds
-            self._pause(TICK)
-            self.bundles.check()
-
     def _slow_helpers(self) -> list[Relay]:
         """Those whose circuits got far less in the last step than the faster helpers' did."""
         helpers = {lane.helper.fingerprint: lane.helper for lane in self._lane_rates}
@@ -164,8 +127,3 @@ class DualProbe:
             rates[lane.helper.fingerprint] += rate / carried[lane.helper.fingerprint]
         usual = sorted(rates.values())[len(rates) // 2]
         return [helpers[helper] for helper, rate in rates.items() if rate < SLOW_SHARE * usual]
-
-    def _pause(self, seconds: float) -> None:
-        self.alive_at = time.monotonic()
-        if self._cancel.wait(seconds):
-            raise Cancelled

@@ -29,10 +29,14 @@ class LinkBudget:
         self._waiting_since: dict[Hashable, float] = {}
 
     @property
+    def budget(self) -> float:
+        return BOOKABLE_LINK * self._link_rate()
+
+    @property
     def room(self) -> float:
         """The highest rate for which another measurement may get ready."""
         with self._lock:
-            budget = BOOKABLE_LINK * self._link_rate()
+            budget = self.budget
             left = _BUDGETS_UNDER_WAY * budget - sum(min(rate, budget) for rate in self._rates.values())
         return left if left < budget else float("inf")
 
@@ -48,7 +52,7 @@ class LinkBudget:
             self._waiting_since.setdefault(who, now)
             first, since = next(iter(self._waiting_since.items()))
             booked = sum(self._rates.get(each, 0.0) for each in (*self._downloading, who))
-            fits = not self._downloading or booked <= BOOKABLE_LINK * self._link_rate()
+            fits = not self._downloading or booked <= self.budget
             if fits and (who is first or now - since < _PATIENCE):
                 del self._waiting_since[who]
                 self._downloading.add(who)

@@ -3,9 +3,9 @@
 import bisect
 import math
 import random
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import Self
 
 from estimator.interface import MAX_RATE
@@ -23,6 +23,22 @@ class Selection:
     target_exits: bool
     helpers: tuple[tuple[Relay, ...], tuple[Relay, ...]] = ((), ())
     """Of probe 1 and of probe 2."""
+    probes: tuple[int, ...] = (0, 1)
+    """A relay in a joint test has only one."""
+    avoided: tuple[Relay, ...] = ()
+    """No helper may be near these."""
+    is_covert: bool = False
+    entries: Mapping[str, Relay] = field(default_factory=dict)
+    """If covert, the first hop that goes with each helper."""
+
+    @property
+    def relays(self) -> list[Relay]:
+        return [*self.of(0), *self.of(1)]
+
+    def of(self, probe: int) -> list[Relay]:
+        """Its helpers, and their first hops."""
+        entries = (self.entries[helper.fingerprint] for helper in self.helpers[probe] if self.is_covert)
+        return [*self.helpers[probe], *{entry.fingerprint: entry for entry in entries}.values()]
 
     def plus(self, probe: int, helper: Relay) -> Self:
         one, two = self.helpers
@@ -94,35 +110,53 @@ class HelperPool:
             return None
         return found if found.helpers[1] else found.plus(1, found.helpers[0][0])
 
+    def select_covert(self, target: Relay, need: Need, unavailable: Collection[str], most: int) -> Selection | None:
+        """None unless each probe can have a first and a last hop of its own now."""
+        found = self.extended(Selection(target, target_exits=False, is_covert=True), need, unavailable, most)
+        return found if all(found.helpers) else None
+
+    def one_side(self, target: Relay, side: int) -> Selection:
+        """For a joint test, and as yet without helpers."""
+        return Selection(target, target.fingerprint in self._exits, probes=(side,))
+
+    def lacks(self, selection: Selection, need: Need) -> bool:
+        return bool(self._lacking(selection, need, need.width))
+
     def extended(self, selection: Selection, need: Need, unavailable: Collection[str], most: int) -> Selection:
         """With more helpers, as far as it lacks them and they are there."""
-        lacking, taken = self._lacking(selection, need, most), {h.fingerprint for p in selection.helpers for h in p}
-        for relay in self._fast_first(selection, need):
+        lacking, taken = self._lacking(selection, need, most), {h.fingerprint for h in selection.relays}
+        entries = self._fast_first(self._first_hops, selection, need)
+        for relay in self._fast_first(self._pool(selection), selection, need):
             if not lacking:
                 break
-            if relay.fingerprint in unavailable or relay.fingerprint in taken or relay.related_to(selection.target):
+            is_free = relay.fingerprint not in unavailable and relay.fingerprint not in taken
+            if not is_free or (probe := next((p for p in lacking if _suits(relay, selection, p)), None)) is None:
                 continue
-            # If the probes met on two helpers' common link, probe 1 would give way there.
-            apart = [probe for probe in lacking if not any(map(relay.is_near, selection.helpers[1 - probe]))]
-            if apart:
-                selection = selection.plus(apart[0], relay)
-                taken.add(relay.fingerprint)
-                lacking = self._lacking(selection, need, most)
+            if selection.is_covert:
+                free = (r for r in entries if r.fingerprint not in unavailable and r.fingerprint not in taken)
+                used = (selection.entries[helper.fingerprint] for helper in selection.helpers[probe])
+                fitting = (r for r in chain(free, used) if _suits(r, selection, probe) and not r.related_to(relay))
+                if (entry := next(fitting, None)) is None:
+                    continue
+                selection = replace(selection, entries={**selection.entries, relay.fingerprint: entry})
+                taken.add(entry.fingerprint)
+            selection = selection.plus(probe, relay)
+            taken.add(relay.fingerprint)
+            lacking = self._lacking(selection, need, most)
         return selection
 
     def _lacking(self, selection: Selection, need: Need, most: int) -> list[int]:
         """The probes that could use another helper, the weaker one first."""
         share = len(self._pool(selection)) // (2 * self._slots)
         wanted = min(max(share, math.ceil(need.helpers / 2), 1), need.width)
-        sides = [(sum(map(self.spare, side)), len(side), probe) for probe, side in enumerate(selection.helpers)]
+        sides = [(sum(map(self.spare, selection.helpers[p])), len(selection.helpers[p]), p) for p in selection.probes]
         return [probe for room, count, probe in sorted(sides) if count < most and (count < wanted or room < need.rate)]
 
     def _pool(self, selection: Selection) -> Sequence[Relay]:
         return self._first_hops if selection.target_exits else self._last_hops
 
-    def _fast_first(self, selection: Selection, need: Need) -> Iterator[Relay]:
+    def _fast_first(self, pool: Sequence[Relay], selection: Selection, need: Need) -> Iterator[Relay]:
         """At random from the fastest quarter with twice a circuit's part of the target's weight; then all in order."""
-        pool = self._pool(selection)
         if self._dedicated:
             # Those that cannot exit come first, which leaves the exits to targets that need them.
             yield from sorted(pool, key=lambda relay: (relay.fingerprint in self._exits, self._rng.random()))
@@ -133,6 +167,12 @@ class HelperPool:
         if choice:
             yield from (pool[self._rng.randrange(choice)] for _ in range(_RANDOM_TRIES * need.width))
         yield from pool
+
+
+def _suits(relay: Relay, selection: Selection, probe: int) -> bool:
+    """If the probes met on two helpers' common link, probe 1 would give way there."""
+    others = *selection.of(1 - probe), *selection.avoided
+    return not relay.related_to(selection.target) and not any(map(relay.is_near, others))
 
 
 def _has_wanted_flow_control(relay: Relay, network: Network) -> bool:

@@ -28,6 +28,11 @@ class Bookings:
         with self.lock:
             return {relay for route in self.routes for relay in route.relays}
 
+    def busy_hosts(self) -> set[str]:
+        """Those of the targets. Two relays on one link would each seem to have half of it."""
+        with self.lock:
+            return {route.target.host for route in self.routes}
+
     def shun(self, helper: str) -> None:
         with self.lock:
             self._shunned_until[helper] = time.monotonic() + _SHUN_SECONDS
@@ -44,6 +49,8 @@ class Route:
 
     def __init__(self, selection: Selection, need: Need, pool: HelperPool, bookings: Bookings) -> None:
         self.target, self.target_exits = selection.target, selection.target_exits
+        self.probes, self.is_covert = selection.probes, selection.is_covert
+        self.target_is_first = not self.target_exits and not self.is_covert
         self.need = replace(need, width=max(need.width, *map(len, selection.helpers)))
         self._selection, self._pool, self._bookings = selection, pool, bookings
         self._dismissed: set[str] = set()
@@ -51,8 +58,8 @@ class Route:
 
     @property
     def helpers(self) -> list[Relay]:
-        """Probe 1's, and then probe 2's."""
-        return [*self._selection.helpers[0], *self._selection.helpers[1]]
+        """Probe 1's, and then probe 2's, with the first hops of covert circuits."""
+        return self._selection.relays
 
     @property
     def relays(self) -> set[str]:
@@ -61,7 +68,8 @@ class Route:
     @property
     def shares_a_helper(self) -> bool:
         """Probe 1 may then give way at that helper."""
-        return len(self.relays) <= len(self.helpers)
+        one, two = ({helper.fingerprint for helper in probe} for probe in self._selection.helpers)
+        return bool(one & two)
 
     @property
     def others_will_end(self) -> bool:
@@ -72,9 +80,16 @@ class Route:
     def params(self) -> Mapping[str, int]:
         return self._pool.params
 
-    def path(self, helper: Relay) -> tuple[str, str]:
-        hops = self.target.fingerprint, helper.fingerprint
-        return hops[::-1] if self.target_exits else hops
+    def path(self, helper: Relay) -> tuple[str, ...]:
+        before = self.hop_before_target(helper)
+        after = [] if self.target_exits else [helper.fingerprint]
+        return (*([before] if before else []), self.target.fingerprint, *after)
+
+    def hop_before_target(self, helper: Relay) -> str | None:
+        """None where that is our tor client."""
+        if self.is_covert:
+            return self._selection.entries[helper.fingerprint].fingerprint
+        return helper.fingerprint if self.target_exits else None
 
     def helper_for(self, probe: int, carried: Counter[str]) -> Relay | None:
         """For one more circuit: an unused helper, or else the one with most to spare. None if the probe has none."""
@@ -91,15 +106,15 @@ class Route:
             unavailable = self._bookings.busy() | self._bookings.shunned() | self._dismissed
             self._selection = self._pool.extended(self._selection, self.need, unavailable, most=width)
 
-    def dismiss(self, helper: Relay, failed: bool) -> bool:
+    def dismiss(self, helper: Relay, failed: bool, at_fault: str = "") -> bool:
         """Take another in its place, if one is free. One that is only slow stays otherwise. True if it went."""
         with self._bookings.lock:
             before, self._selection = self._selection, self._selection.without(helper)
             self._dismissed.add(helper.fingerprint)
             if failed:
-                self._bookings.shun(helper.fingerprint)
+                self._bookings.shun(at_fault or helper.fingerprint)
             self.top_up(self.need.width)
-            if not failed and len(self.helpers) < sum(map(len, before.helpers)):
+            if not failed and sum(map(len, self._selection.helpers)) < sum(map(len, before.helpers)):
                 self._selection = before
         return self._selection is not before
 

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import math
+import random
 import threading
 import time
 from collections.abc import Callable
@@ -32,6 +33,7 @@ logger = logging.getLogger(__name__)
 
 # A scan of a set number of epochs should end, so it gives up when it has recorded nothing for this long.
 _GIVE_UP_SECONDS = 120
+_LONGEST_PAUSE = 1.25
 NO_DESTINATION = "There is no destination. Add [[destinations]] with a url, or pass --destination URL."
 
 
@@ -63,10 +65,10 @@ class Service:
             self._resume()
             stack.callback(self.tors.close)
             self.tors.start()
-            self.scanner = Scanner(self.config, self.tors, self.cancel)
+            self.scanner = Scanner(self.config, self.tors, self.cancel, self.ledger.joint_tests)
             self.scanner.priority.last_attempt.update(self.ledger.last_attempt)
             for record in self.ledger.latest.values():
-                self.scanner.learn(record)
+                self.scanner.learn(record, is_new=False)
             self._stack = stack.pop_all()
         return self
 
@@ -81,14 +83,17 @@ class Service:
             period = self.config.scanner.period or max(consensus.fresh_until - consensus.valid_after, 10)
             started = time.monotonic()
             records = self.scan_epoch(math.inf if epochs else period)
-            pairs = sum(record.type == "pair" for record in records)
+            pairs = len({record.fingerprint for record in records if record.type == "pair"})
             measured += pairs
-            logger.info("Epoch %d: %d relays measured, %d attempts failed", number, pairs, len(records) - pairs)
+            failures = sum(record.type == "failure" for record in records)
+            logger.info("Epoch %d: %d relays measured, %d attempts failed", number, pairs, failures)
             if pairs and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
                 self._publish_or_warn()
                 last_published = time.monotonic()
             self._tidy()
-            while not epochs and time.monotonic() < started + period:
+            # A random pause, so that a small network's relays cannot count on the hour either.
+            resuming = started + period * random.SystemRandom().uniform(1, _LONGEST_PAUSE)
+            while not epochs and not self.scanner.is_behind and time.monotonic() < resuming:
                 if self.cancel.wait(1):
                     raise Cancelled
                 self.tors.network()
@@ -110,6 +115,7 @@ class Service:
         self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf)
         self._take(from_records(records))
         self.estimates = found = self._tracker.estimates()
+        self.scanner.suspected = found.suspected()
         if found.low is not None and found.high is not None:
             widths = ((found.high - found.low) / found.capacity).tolist()
             self.scanner.priority.uncertainty = dict(zip(found.fingerprints, widths, strict=True))

@@ -25,6 +25,7 @@ class Metrics:
         self._marks = Counter("diprober_marked_pairs", "Pairs by mark.", ["mark"], registry=registry)
         self._limits = Counter("diprober_limited_pairs", "Pairs by what limited them.", ["limit"], registry=registry)
         self._failures = Counter("diprober_failures", "Failed attempts.", ["cause", "blame"], registry=registry)
+        self._joint_tests = Counter("diprober_joint_tests", "Tests for a shared link.", registry=registry)
         self._bytes = Counter("diprober_received_bytes", "Bytes downloaded by probes.", registry=registry)
         self._newest = Gauge("diprober_last_pair_timestamp_seconds", "When the last pair ended.", registry=registry)
         self._seconds = Histogram(
@@ -37,6 +38,9 @@ class Metrics:
     def count(self, record: Record) -> None:
         self._bytes.inc(record.received)
         self._seconds.observe(record.seconds)
+        if record.type == "joint":
+            self._joint_tests.inc()
+            return
         if record.type == "failure":
             self._failures.labels(record.cause, record.blame).inc()
             return

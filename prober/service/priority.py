@@ -1,6 +1,7 @@
 """Which relays this host measures, and in what order."""
 
 import math
+import random
 from collections.abc import Mapping
 
 from prober.settings.config import ScannerConfig
@@ -24,9 +25,11 @@ class Priority:
     """New relays first, then by waiting time times urgency.
 
     Urgency grows with weight times uncertainty, which is the traffic at stake. It is bounded, so no relay starves.
+    Each rank has a random factor, or a relay could foresee its turn and borrow capacity for it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rng: random.Random | None = None) -> None:
+        self._rng = rng or random.SystemRandom()
         self.last_attempt: dict[str, float] = {}
         self.uncertainty: Mapping[str, float] = {}
         """The width of each relay's interval, over its estimate."""
@@ -41,11 +44,14 @@ class Priority:
         stakes = {r.fingerprint: r.status.weight * self.uncertainty.get(r.fingerprint, 0.0) for r in relays}
         mean_stake = sum(stakes.values()) / max(len(stakes), 1) or 1.0
 
+        luck = {relay.fingerprint: self._rng.expovariate(1) + 1e-9 for relay in relays}
+
         def rank(relay: Relay) -> tuple[float, float]:
             fingerprint = relay.fingerprint
             waited = latest + 1 - self.last_attempt.get(fingerprint, -math.inf)
             urgency = min(1 + stakes[fingerprint] / mean_stake, _MAX_URGENCY)
-            return (-math.inf if fingerprint in boosted else -waited * urgency), -relay.status.weight
+            claim = math.inf if fingerprint in boosted else waited * urgency
+            return -claim * luck[fingerprint], -relay.status.weight * luck[fingerprint]
 
         ordered = sorted(relays, key=rank)
         # A flood of newcomers takes at most every other turn.

@@ -7,21 +7,27 @@ import queue
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 from estimator.formats.record import Record
+from estimator.joint import JointTest
 from estimator.threads import available_cores
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.attempt import Attempt
+from prober.measuring.covert import covert_chance, covert_need
 from prober.measuring.destinations import Destination
 from prober.measuring.equipment import Equipment
 from prober.measuring.expectations import Expectations, Need
+from prober.measuring.joint_attempt import JointAttempt
 from prober.measuring.link_budget import Queue
 from prober.measuring.path_selection import HelperPool, NoHelperError
 from prober.measuring.route import Bookings, Route
+from prober.measuring.suspects import Suspects
+from prober.measuring.worker import Worker
+from prober.service.joint_tests import JointTests
 from prober.service.priority import Priority, is_ours, measurable
-from prober.settings.config import Config
+from prober.settings.config import PUBLIC_COVERT_SHARE, Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.directory import Network, Relay
 
@@ -39,6 +45,7 @@ class _Job:
     """Failures on our own side do not use up the relay's attempts."""
     tried_helpers: set[str] = field(default_factory=set)
     as_entry: bool = False
+    is_covert: bool = False
     had_company: bool = False
     """Other measurements ran beside its last attempt."""
 
@@ -46,16 +53,26 @@ class _Job:
 class Scanner:
     """All state but the bookings belongs to the thread that calls `scan`; attempts report back through a queue."""
 
-    def __init__(self, config: Config, tors: ClientPool, cancel: threading.Event) -> None:
+    def __init__(
+        self, config: Config, tors: ClientPool, cancel: threading.Event, joint_tests: Iterable[JointTest] = ()
+    ) -> None:
         self._config, self._cancel = config.scanner, cancel
         self.equipment = Equipment.of(config, tors)
         self.priority = Priority()
         self._expectations, self._bookings = Expectations(self.equipment.allowance.max_width), Bookings()
-        self._rng = random.Random()
-        self._running: dict[Attempt, _Job] = {}
-        self._finished: queue.SimpleQueue[Attempt] = queue.SimpleQueue()
+        self.suspected: Collection[str] = ()
+        """Of favouring probes."""
+        self._joint = JointTests(self.equipment, self._bookings, self._need, joint_tests)
+        self._rng = random.SystemRandom()
+        self._running: dict[Worker, _Job | Suspects] = {}
+        self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._warned_of_sharing = False
         self._adopt(tors.network())
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the last epoch ended with relays still waiting."""
+        return bool(self._waiting)
 
     def targets(self) -> list[str]:
         """The relays that the next epoch would measure."""
@@ -63,9 +80,11 @@ class Scanner:
         relays = measurable(self.network, self._config)
         return [relay.fingerprint for relay in relays if is_ours(relay.fingerprint, self._config)]
 
-    def learn(self, record: Record) -> None:
+    def learn(self, record: Record, is_new: bool = True) -> None:
         """Note the width and the rate that the relay's next measurement should start from."""
-        if record.limit:
+        self._joint.hear(record, is_new)
+        # Covert circuits are slower, which says nothing of the others.
+        if record.limit and not (record.covert and is_new):
             helpers = len(set(record.helpers))
             self._expectations.learn(record.fingerprint, record.weight or 0, record.steps, record.limit, helpers)
 
@@ -85,11 +104,13 @@ class Scanner:
         ours = self.targets()
         self._expectations.keep_only({*self.network.relays, *self.priority.last_attempt})
         ordered = self.priority.order([self.network.relays[relay] for relay in ours], time.time())
-        jobs = (_Job(relay, self._config.attempts) for relay in ordered)
+        jobs = (_Job(relay, self._config.attempts, is_covert=self._draws_covert(relay)) for relay in ordered)
         self._waiting = Queue(jobs, lambda job: self._need(job.target).rate)
         closing, busy_at = time.monotonic() + seconds, time.monotonic()
+        self._joint.survey(self.network)
+        self._is_surveyed_again = False
         try:
-            while self._running or (self._waiting and time.monotonic() < min(closing, busy_at + patience)):
+            while self._running or (time.monotonic() < min(closing, busy_at + patience) and self._has_work()):
                 busy_at = time.monotonic() if self._running else busy_at
                 if self._cancel.is_set():
                     raise Cancelled
@@ -112,13 +133,32 @@ class Scanner:
     def _need(self, relay: Relay) -> Need:
         return self._expectations.need(relay.fingerprint, relay.status.weight)
 
+    def _draws_covert(self, relay: Relay) -> bool:
+        share = self._config.covert_share
+        if share is None:
+            share = PUBLIC_COVERT_SHARE * (self._config.public_network and self.equipment.allowance.max_width > 1)
+        return self._rng.random() < covert_chance(share, self._need(relay), relay.fingerprint in self.suspected)
+
+    def _has_work(self) -> bool:
+        """Once the pairs are done, relays that were new can be tested jointly too."""
+        if not self._waiting:
+            if not self._is_surveyed_again:
+                self._joint.survey(self.network)
+            self._is_surveyed_again = True
+            self._joint.choose()
+        return bool(self._waiting or self._joint.waiting)
+
     def _start_one(self) -> bool:
         is_throttled = self._running and time.monotonic() - self.equipment.meter.last_throttled < 1
-        if not self._waiting or is_throttled or self._bookings.stranded:
+        if not (self._waiting or self._joint.waiting) or is_throttled or self._bookings.stranded:
             return False
         destination = self.equipment.destinations.choose()
         if destination is None:
             return False
+        if self._joint.waiting:  # Nothing may pass it, or its relays would never all be free.
+            if booked := self._joint.book(self.network, self._pool(destination)):
+                self._add(JointAttempt(*booked, destination, self.equipment, self._finished.put), booked[0])
+            return not self._joint.waiting
         for job in self._waiting.fitting(self.equipment.link.room):
             try:
                 with self._bookings.lock:
@@ -127,37 +167,49 @@ class Scanner:
                 self._waiting.remove(job)
                 if isinstance(error, ProbeFailure):
                     details = {"cause": error.cause, "detail": error.detail, "blame": error.blame}
-                    self._log(job.target.record(time=time.time(), type="failure", **details))
+                    self._log(failure := job.target.record(time=time.time(), type="failure", **details))
+                    self.learn(failure)
                 return True
             if route:
                 self._waiting.remove(job)
                 self.equipment.link.expect(route, route.need.rate)
-                self._running[Attempt(route, destination, self.equipment, self._finished.put)] = job
-                for running in self._running.values():
-                    running.had_company = len(self._running) > 1
+                self._add(Attempt(route, destination, self.equipment, self._finished.put), job)
                 return True
         return False
+
+    def _add(self, worker: Worker, task: _Job | Suspects) -> None:
+        self._running[worker] = task
+        for running in self._running.values():
+            if isinstance(running, _Job):
+                running.had_company = len(self._running) > 1
+
+    def _pool(self, destination: Destination) -> HelperPool:
+        if (url := destination.config.url) not in self._pools:
+            self._pools[url] = HelperPool(
+                self.network, destination.config, self._config, self._rng, lambda relay: self._need(relay).rate
+            )
+        return self._pools[url]
 
     def _route(self, job: _Job, destination: Destination) -> Route | None:
         """Raises LookupError if the relay has left the consensus, and ProbeFailure if it cannot be measured."""
         job.target = target = self.network.relays[job.target.fingerprint]
         if target.descriptor is None:
             raise ProbeFailure("no-descriptor", "tor has no descriptor for the relay")
-        if target.fingerprint in (busy := self._bookings.busy()):
+        if target.fingerprint in (busy := self._bookings.busy()) or target.host in self._bookings.busy_hosts():
             return None
-        if (url := destination.config.url) not in self._pools:
-            self._pools[url] = HelperPool(
-                self.network, destination.config, self._config, self._rng, lambda relay: self._need(relay).rate
-            )
         need, shunned = self._need(target), self._bookings.shunned() | job.tried_helpers
+        pool, most = self._pool(destination), self.equipment.allowance.max_width
+        if job.is_covert:
+            if found := pool.select_covert(target, covert_need(need, most), busy | shunned, most):
+                return Route(found, covert_need(need, most), pool, self._bookings)
+            if busy:
+                return None
         try:
-            found = self._pools[url].select(
-                target, need, busy, shunned, job.as_entry, self.equipment.allowance.max_width
-            )
+            found = pool.select(target, need, busy, shunned, job.as_entry, most)
         except NoHelperError as error:
             logger.warning("The network is too small to measure %s: %s", target.fingerprint, error)
             raise ProbeFailure("no-helper", str(error), blame="scanner") from None
-        route = Route(found, need, self._pools[url], self._bookings) if found else None
+        route = Route(found, need, pool, self._bookings) if found else None
         if route and route.shares_a_helper and not self._warned_of_sharing:
             self._warned_of_sharing = True
             logger.warning(
@@ -174,14 +226,18 @@ class Scanner:
                 if attempt in self._running:
                     self._conclude(attempt, attempt.outcome)
 
-    def _conclude(self, attempt: Attempt, record: Record | None) -> None:
-        job = self._running.pop(attempt)
-        self._release(attempt.route)
-        for failure in attempt.replaced_helpers:
-            self._log(failure)
-        if record is None:
-            return
-        self._log(record)
+    def _conclude(self, attempt: Worker, record: Record | None) -> None:
+        task = self._running.pop(attempt)
+        self._release(attempt)
+        for each in [*attempt.replaced_helpers, *([record] if record else [])]:
+            self._log(each)
+        if not isinstance(task, _Job):
+            self._joint.conclude(task, record)
+        elif record:
+            self._follow_up(task, record)
+        self._joint.choose()
+
+    def _follow_up(self, job: _Job, record: Record) -> None:
         self.learn(record)
         if record.limit == "cpu" and len(tors := self.equipment.tors.clients) < available_cores():
             self.equipment.tors.want(len(tors) + 2)
@@ -194,9 +250,10 @@ class Scanner:
         if job.attempts_left:
             self._waiting.retry(job, after=self._config.slots)
 
-    def _release(self, route: Route) -> None:
-        route.release()
-        self.equipment.link.forget(route)
+    def _release(self, attempt: Worker) -> None:
+        for route in attempt.routes:
+            route.release()
+            self.equipment.link.forget(route)
 
     def _learn_from_failure(self, job: _Job, record: Record) -> None:
         if record.blame in ("scanner", "destination") and job.free_retries:
@@ -206,19 +263,22 @@ class Scanner:
             job.tried_helpers.update([record.hop] if record.blame == "helper" else record.helpers)
         if record.blame == "helper":
             self._bookings.shun(record.hop)
+        job.is_covert = False
         # An exit that cannot reach the destination can still be measured as the first hop.
         job.as_entry |= record.blame == "target" and not record.cause.startswith("circuit")
 
     def _log(self, record: Record) -> None:
         record.epoch, record.consensus_relays = self._epoch, self._network_size
-        self.priority.last_attempt[record.fingerprint] = record.time
+        if record.type != "joint":
+            self.priority.last_attempt[record.fingerprint] = record.time
         self._emit(record)
 
     def _abandon_stuck(self) -> None:
         for attempt in [attempt for attempt in self._running if attempt.is_stuck]:
-            logger.error("The measurement of %s is stuck; going on without it", attempt.route.target.fingerprint)
+            logger.error("The measurement of %s is stuck; going on without it", attempt.name)
             attempt.cancel.set()
-            self._running[attempt].free_retries = 0
+            if isinstance(job := self._running[attempt], _Job):
+                job.free_retries = 0
             self._conclude(attempt, attempt.failed(ProbeFailure("stuck", "the worker hung", blame="scanner")))
 
     def _stop_attempts(self) -> None:
@@ -228,6 +288,8 @@ class Scanner:
         for attempt in self._running:
             attempt.thread.join(max(deadline - time.monotonic(), 0))
         self._collect(wait=0)
-        for attempt in self._running:
-            self._release(attempt.route)
+        for attempt, task in self._running.items():
+            self._release(attempt)
+            if not isinstance(task, _Job):
+                self._joint.conclude(task, None)
         self._running.clear()

@@ -14,6 +14,8 @@ from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
 
 _DAY = 86400.0
+DEFAULT_JOINT_SHARE = 0.2
+PUBLIC_COVERT_SHARE = 0.25
 
 
 def _country(text: str) -> str:
@@ -96,6 +98,10 @@ class ScannerConfig:
     hosts: Annotated[int, Between(1, 1000)] = 1
     host_number: Annotated[int, Between(1, 1000)] = 1
     metrics_port: Annotated[int | None, Between(1, 65535)] = None
+    joint_share: Annotated[float, Between(0, 1)] = DEFAULT_JOINT_SHARE
+    """The bytes that tests for shared links may take, over those of the pairs."""
+    covert_share: Annotated[float | None, Between(0, 1)] = None
+    """Of the pairs. By default, none on a private network."""
 
     def __post_init__(self) -> None:
         if self.host_number > self.hosts:

@@ -1,6 +1,7 @@
 """The network as the scanner knows it: the consensus in force, joined with the descriptors."""
 
 import ipaddress
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,19 +18,30 @@ class Relay:
     status: RouterStatus
     descriptor: Descriptor | None
     p: tuple[float, float, float]
+    address_is_telling: bool = False
 
     @property
     def fingerprint(self) -> str:
         return self.status.fingerprint
 
+    @property
+    def host(self) -> str:
+        """Equal for relays that are taken to be on one machine."""
+        return self.status.address if self.address_is_telling else self.fingerprint
+
+    @cached_property
+    def circles(self) -> tuple[str, ...]:
+        """Names for its /24, its IPv6 /48 and its family, within which relays are more likely to share a link."""
+        prefixes = _public_prefix(self.status.address, 24), _public_prefix(self.status.ipv6_address, 48)
+        family = self.descriptor.family if self.descriptor else frozenset()
+        keys = [member for member in family if member[0] == ":"]
+        first_member = min(keys or [self.fingerprint, *family]) if family else ""
+        return tuple(filter(None, (*prefixes, first_member)))
+
     @cached_property
     def _subnet(self) -> str:
         """The /16 of a public address. On a private network, all relays are neighbours."""
-        try:
-            public = ipaddress.ip_address(self.status.address).is_global
-        except ValueError:
-            public = False
-        return self.status.address.rsplit(".", 2)[0] if public else self.fingerprint
+        return _public_prefix(self.status.address, 16) or self.host
 
     def related_to(self, other: "Relay") -> bool:
         """One side's word is enough: a helper that claims the target might favour it."""
@@ -61,13 +73,25 @@ class Relay:
         )
 
 
+def _public_prefix(address: str, length: int) -> str:
+    try:
+        return str(ipaddress.ip_network((address, length), False)) if ipaddress.ip_address(address).is_global else ""
+    except ValueError:
+        return ""
+
+
 class Network:
     """A snapshot, which never changes."""
 
     def __init__(self, consensus: Consensus, descriptors: Mapping[str, Descriptor]) -> None:
         self.consensus = consensus
+        counts = Counter(status.address for status in consensus.relays)
+        # A private network may have all its relays on one address, or more than the eight that tor allows in public.
+        telling = {address for address, count in counts.items() if count <= 8 and 2 * count < counts.total()}
         self.relays = {
-            status.fingerprint: Relay(status, descriptors.get(status.fingerprint), (p[0], p[1], p[2]))
+            status.fingerprint: Relay(
+                status, descriptors.get(status.fingerprint), (p[0], p[1], p[2]), status.address in telling
+            )
             for status, p in zip(consensus.relays, consensus.probabilities.tolist(), strict=True)
         }
 

@@ -12,6 +12,7 @@ import numpy as np
 from estimator.arrays import Array, Bools, Floats, Ints, compiled
 from estimator.threads import pieces, run_all
 from sim.flow.allocation import Flows, fair_levels
+from sim.flow.attackers import Attackers
 from sim.flow.scenario import Scenario
 
 # A German scanner gets a third as much from North America as from Europe.
@@ -39,8 +40,10 @@ def draw_bundles(is_far: Bools, scenario: Scenario, rng: np.random.Generator, wi
 class Crowd:
     """Every relay's client flows, as a probe meets them."""
 
-    def __init__(self, flows: Flows, capacity: Floats, threads: int = 1) -> None:
-        self._starts, self.capacity, self._threads = flows.starts, capacity, threads
+    def __init__(self, flows: Flows, capacity: Floats, threads: int = 1, attackers: Attackers | None = None) -> None:
+        """Clients keep to each relay's `capacity`. A probe can also take what its neighbours leave of a link."""
+        self.capacity, self._threads, self._attackers = capacity, threads, attackers
+        self._spans = np.column_stack([flows.starts[:-1], flows.starts[1:]])
         levels = np.append(fair_levels(flows, capacity, np.zeros((len(capacity), 2))), np.inf)
         self._wanted = np.empty(flows.starts[-1])
         run_all(
@@ -48,15 +51,59 @@ class Crowd:
             pieces(len(self._wanted), threads),
             threads,
         )
+        self._links = _Links(attackers, capacity, self._spans, self._wanted) if attackers else None
 
     def probe(self, bundles: Bundles, alone: Floats, together: Floats) -> tuple[Floats, Bools]:
         """Probe 1 alone, probe 1 beside probe 2, and probe 2, as columns; and whether the two filled the relay."""
         (one, _), (two, filled) = run_all(lambda most: self.share(bundles, most), (alone, together), self._threads)
         return np.column_stack([one[:, 0], two]), filled
 
-    def share(self, bundles: Bundles, ceilings: Floats) -> tuple[Floats, Bools]:
+    def share(self, bundles: Bundles, ceilings: Floats, is_disguised: Bools | bool = False) -> tuple[Floats, Bools]:
         """Each probe's total, and whether the relay is full. `ceilings`, of shape (relays, 2), caps the totals."""
-        return _share(self._starts, self._wanted, self.capacity, bundles.limits, bundles.shares, ceilings)
+        totals, filled = self._share_own(np.arange(len(ceilings)), bundles, ceilings, is_disguised)
+        if self._links and len(seats := self._links.seats):
+            totals[seats], on_link = self._links.share(
+                seats, bundles.limits[seats], bundles.shares[seats], totals[seats]
+            )
+            filled[seats] |= on_link
+        return totals, filled
+
+    def share_jointly(self, seats: Ints, limits: Floats, shares: Floats) -> Floats:
+        """The total of one probe on each of several relays at once. The arrays have the shape (seats, circuits)."""
+        bundles, ceilings = Bundles(limits[:, None], shares[:, None]), np.full((len(seats), 1), np.inf)
+        totals: Floats = self._share_own(seats, bundles, ceilings, False)[0][:, 0]
+        if self._links:
+            link = self._links.link[seats]
+            for first in np.unique(link[np.isin(seats, self._links.seats)]):
+                on = link == first
+                totals[on] = self._links.share(seats[on][:1], limits[None, on], shares[None, on], totals[None, on])[0][0]
+        return totals
+
+    def _share_own(
+        self, seats: Ints, bundles: Bundles, ceilings: Floats, is_disguised: Bools | bool
+    ) -> tuple[Floats, Bools]:
+        spans, capacity = self._spans[seats], self.capacity[seats]
+        if self._attackers:
+            spans[self._attackers.favours[seats] & ~np.asarray(is_disguised)] = 0
+            capacity = capacity * self._attackers.headroom[seats]
+        limits, shares = np.ascontiguousarray(bundles.limits), np.ascontiguousarray(bundles.shares)
+        return _share(spans, self._wanted, capacity, limits, shares, ceilings)
+
+
+class _Links:
+    """A shared link is like one more relay on the path, which has the clients of all relays behind it."""
+
+    def __init__(self, attackers: Attackers, capacity: Floats, spans: Ints, wanted: Floats) -> None:
+        self.link, self.seats = attackers.link, np.flatnonzero(attackers.shares_a_link)
+        ordered = self.seats[np.argsort(self.link[self.seats], kind="stable")]
+        self._wanted = np.concatenate([np.empty(0), *(wanted[start:end] for start, end in spans[ordered].tolist())])
+        counts = np.bincount(self.link[ordered], np.diff(spans[ordered])[:, 0], len(capacity)).astype(np.int64)
+        self._spans = np.column_stack([np.cumsum(counts) - counts, np.cumsum(counts)])
+        self._capacity = np.bincount(self.link, capacity)
+
+    def share(self, seats: Ints, limits: Floats, shares: Floats, ceilings: Floats) -> tuple[Floats, Bools]:
+        link = self.link[seats]
+        return _share(self._spans[link], self._wanted, self._capacity[link].astype(float), limits, shares, ceilings)
 
 
 @compiled
@@ -80,18 +127,18 @@ def _probe_at(level: float, limits: Floats, shares: Floats, ceiling: float) -> t
 
 @compiled
 def _share(
-    starts: Ints, wanted: Floats, capacity: Floats, limits: Floats, shares: Floats, ceilings: Floats
+    spans: Ints, wanted: Floats, capacity: Floats, limits: Floats, shares: Floats, ceilings: Floats
 ) -> tuple[Floats, Bools]:
-    totals, filled = np.zeros((len(capacity), 2)), np.zeros(len(capacity), np.bool_)
+    totals, filled = np.zeros(ceilings.shape), np.zeros(len(capacity), np.bool_)
     for relay in range(len(capacity)):
-        clients = wanted[starts[relay] : starts[relay + 1]]
+        clients = wanted[spans[relay, 0] : spans[relay, 1]]
         # What is taken is concave and piecewise linear in the level, so Newton's method from below ends exactly.
         level = max(capacity[relay] - clients.sum(), 0.0) / shares[relay].sum()
         while True:
             taken = slope = 0.0
             for rate in clients:
                 taken, slope = taken + min(rate, level), slope + (rate > level)
-            for probe in range(2):
+            for probe in range(ceilings.shape[1]):
                 total, rise = _probe_at(level, limits[relay, probe], shares[relay, probe], ceilings[relay, probe])
                 totals[relay, probe], taken, slope = total, taken + total, slope + rise
             filled[relay] = taken >= capacity[relay] * (1 - 1e-12)

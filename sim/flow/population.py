@@ -7,6 +7,7 @@ from estimator.errors import InputError
 from estimator.formats.files import MAX_RELAYS
 from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT
 from estimator.positions import bandwidth_weights, position_probabilities
+from sim.flow.attackers import claimed_limits, draw_attackers
 from sim.flow.networks import load_relays
 from sim.flow.relays import random_fingerprints
 from sim.flow.scenario import Scenario
@@ -40,15 +41,23 @@ class Population:
         identities = np.searchsorted(np.sort(names), names)
         self.identity, self._newcomers = identities[:seats], identities[seats:]
         """Each seat's index into `fingerprints`."""
-        self.capacity = relays.capacity.copy()
+        self.attackers = draw_attackers(scenario, relays)
+        self.capacity = relays.capacity / self.attackers.headroom
+        """The truth. Behind a shared link, that is the relay's due part of it."""
         self.lies = self._rng.random(seats) < scenario.liars
         self._peak, self._peak_age = np.zeros(seats), np.zeros(seats)
         rng = np.random.default_rng([scenario.seed, 4])
         self._popularity = rng.lognormal(0, scenario.lasting_traffic_error, seats)
         self.is_far = rng.random(seats) < _FAR_SHARE if relays.is_far is None else relays.is_far
+        self.address = np.arange(seats) if relays.address is None else relays.address
 
     def __len__(self) -> int:
         return len(self.classes)
+
+    @property
+    def names(self) -> list[str]:
+        """The fingerprint in each seat."""
+        return [self.fingerprints[i] for i in self.identity.tolist()]
 
     @property
     def rate_limit(self) -> Floats | None:
@@ -56,11 +65,12 @@ class Population:
         limit = self._relays.rate_limit
         return None if limit is None else limit / self._relays.capacity * self.capacity
 
-    @property
-    def advertised(self) -> Floats:
+    def advertised(self, traffic: Floats) -> Floats:
         """The rate limit as a descriptor has it, or NaN where the network has no descriptors."""
-        limit = self.rate_limit
-        return np.full(len(self), np.nan) if limit is None else np.where(np.isinf(limit), NO_RATE_LIMIT, limit.round())
+        limit = np.full(len(self), np.nan) if self.rate_limit is None else self.rate_limit * self.attackers.headroom
+        lies = self.attackers.colludes & (not self._scenario.has_bad_helpers)
+        honest = np.where(np.isinf(limit), NO_RATE_LIMIT, limit.round())
+        return np.where(lies, claimed_limits(self.capacity, traffic, self._scenario), honest)
 
     def advance(self) -> Bools:
         """Move on by an epoch, and return the seats that changed hands."""
@@ -78,7 +88,7 @@ class Population:
 
     def observe(self, weight: Floats) -> Floats:
         """What each relay reports: the most that its weight has brought it in five days, up to its capacity."""
-        carried = np.minimum(weight, self.capacity)
+        carried = np.minimum(weight, self.capacity * self.attackers.headroom)
         renewed = (carried >= self._peak) | (self._peak_age >= _OBSERVED_EPOCHS)
         self._peak, self._peak_age = (
             np.where(renewed, carried, self._peak),

@@ -11,6 +11,7 @@ from estimator.arrays import Bools, Floats, Ints
 from estimator.pairs import AGREEMENT, Mark
 from estimator.threads import run_all
 from sim.flow.allocation import Flows, fair_levels
+from sim.flow.attackers import Attackers
 from sim.flow.bundles import Crowd, draw_bundles
 from sim.flow.scenario import Scenario
 
@@ -47,6 +48,7 @@ def probe(
     rng: np.random.Generator,
     threads: int,
     is_far: Bools | None = None,
+    attackers: Attackers | None = None,
 ) -> Readings:
     """Rates for every relay; they are 0 where it is not `measured`."""
     link = np.where(measured, scenario.scanner_link or np.inf, 0.0)
@@ -54,7 +56,7 @@ def probe(
     share: _Share = partial(_all_at_once, flows, capacity, threads)
     if scenario.probes_in_turn:
         bundles = draw_bundles(np.zeros(len(capacity), bool) if is_far is None else is_far, scenario, rng)
-        share = partial(Crowd(flows, capacity, threads).probe, bundles)
+        share = partial(Crowd(flows, capacity, threads, attackers).probe, bundles)
     rates, filled = share(*probe_ceilings(link, helpers))
     if scenario.helper_limited:
         # A slow helper passes a part of what the relay would give: on probe 1, on probe 2, or on both.

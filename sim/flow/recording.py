@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 from estimator.errors import InputError
 from estimator.formats.files import write_atomically
 from estimator.formats.log_writer import LogWriter, log_files
-from estimator.formats.record import Record
+from estimator.formats.record import JointMember, Record
 from estimator.formats.table import csv_text
+from estimator.joint import JointTest
 from estimator.pairs import CLASS_NAMES, Mark, Pairs
 from sim.flow.population import Population
 from sim.flow.results import Snapshot
@@ -38,6 +40,7 @@ class Recorder:
             Record(v=1, type="pair", consensus_relays=len(self._relays), **row, **details.get(row["fingerprint"], {}))
             for row in rows
         )
+        self._writer.append(map(_joint_record, pairs.joint))
         self._writer.close()
 
     def write_truth(self, final: Snapshot) -> None:
@@ -45,3 +48,10 @@ class Recorder:
         write_atomically(
             self._writer.folder / "truth.csv", csv_text(("fingerprint", "capacity", "class"), sorted(rows))
         )
+
+
+def _joint_record(test: JointTest) -> Record:
+    first, members = test.members[0], tuple(JointMember(*astuple(member)) for member in test.members)
+    p = dict(zip(("p_guard", "p_middle", "p_exit"), first.p, strict=True))
+    limit = test.spoilt_by or None
+    return Record.about(first.fingerprint, test.time, type="joint", epoch=test.epoch, members=members, limit=limit, **p)

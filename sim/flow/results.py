@@ -74,6 +74,8 @@ class PassCost:
     """As the scanner schedules wide probes. At a fixed width, with its link full throughout, or None without one."""
     filled: float
     """The share of all capacity that is on relays which the probes filled."""
+    joint_bytes: float = 0.0
+    """The part of the bytes that joint tests took."""
 
 
 _UNKNOWN_COST = PassCost(np.nan, None, np.nan)

@@ -10,6 +10,7 @@ from estimator.errors import InputError, quoted
 from estimator.formats.settings import Between, Bytes, build, check_ranges, normal_key, parse_toml, read_settings_text
 from estimator.methods.names import DEFAULT_TOLERANCE
 from prober.measuring.widening import DEFAULT_MAX_WIDTH
+from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_COVERT_SHARE
 
 PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
 MAX_CLIENTS = 2e7
@@ -55,6 +56,16 @@ class Scenario:
     liars: _Share = 0.0
     lie_factor: Annotated[float, Between(1, 1000)] = 10.0
 
+    joint_share: _Share = 0.0
+    covert_share: _Share = 0.0
+    shared_links: _Share = 0.0
+    hidden_links: _Share = 0.0
+    favouritism: _Share = 0.0
+    favours_covert: bool = False
+    colluders: _Share = 0.0
+    collusion: Literal["rate-limits", "slow-helpers", "fickle-helpers"] = "rate-limits"
+    claimed_traffic: Annotated[float, Between(0, 100)] = 2.0
+
     def __post_init__(self) -> None:
         check_ranges(self)
         if self.network.lower() in GENERATED_NETWORKS:
@@ -66,6 +77,8 @@ class Scenario:
             raise InputError("demand_mean and utilisation both say how much the clients want. Remove one of the two.")
         if self.probe_width > 1 and self.max_width > 1:
             raise InputError("probe_width fixes the probes' width, and max_width lets it grow. Remove one of the two.")
+        if self.max_width == 1 and (self.joint_share or self.covert_share or (self.colluders and self.has_bad_helpers)):
+            raise InputError("Joint tests, covert pairs and colluding helpers need wide probes. Set max_width = 16.")
         if self.network not in GENERATED_NETWORKS and self.scale != 1:
             raise InputError(f'scale needs network = "paper" or "public", not {self.network!r}. Remove one of the two.')
         if self.mean_clients > MAX_CLIENTS:
@@ -78,7 +91,12 @@ class Scenario:
     @property
     def probes_in_turn(self) -> bool:
         """The paper probes all relays at once, with single circuits that nothing but the relay holds back."""
-        return bool(self.circuit_limit or self.unequal_sharing or self.probe_width > 1)
+        has_cheats = self.shared_links or self.hidden_links or self.favouritism
+        return bool(self.circuit_limit or self.unequal_sharing or self.probe_width > 1 or has_cheats)
+
+    @property
+    def has_bad_helpers(self) -> bool:
+        return self.collusion != "rate-limits"
 
 
 CONDITIONS: dict[str, dict[str, Any]] = {
@@ -93,6 +111,8 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "circuit_limit": 7e6,
         "unequal_sharing": 0.2,
         "max_width": DEFAULT_MAX_WIDTH,
+        "joint_share": DEFAULT_JOINT_SHARE,
+        "covert_share": PUBLIC_COVERT_SHARE,
         "noise": 0.1,
         "scanner_link": 125e6,
         "initial_weights": "actual",
@@ -115,8 +135,8 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
         )
     chosen = {normal_key(key): value for key, value in given.items()}
     overridden = {*chosen, *(["utilisation"] if "demand_mean" in chosen else [])}
-    if "probe_width" in chosen:
-        overridden.add("max_width")
+    if "probe_width" in chosen or str(chosen.get("max_width")).strip() in ("1", "1.0"):
+        overridden |= {"max_width", "joint_share", "covert_share"}
     if str(chosen.get("load")).strip().lower() == "full":
         overridden |= {"demand", "utilisation"}
     return build(Scenario, {key: value for key, value in CONDITIONS[name].items() if key not in overridden} | given)

@@ -25,6 +25,7 @@ class Visit:
     weight: float
     steps: Sequence[Step]
     verdict: Verdict
+    is_covert: bool = False
     attempts: int = 0
     expected: float = 0.0
     loads: list[float] = field(default_factory=list)
@@ -102,7 +103,8 @@ class Schedule:
         self._running -= 1
         is_crowded = visit.verdict.limit != "link" and max(visit.loads[-2:]) >= FULL_LINK * self._link
         limit = "link" if is_crowded else visit.verdict.limit
-        self._expectations.learn(visit.fingerprint, visit.weight, visit.steps, limit)
+        if not visit.is_covert:
+            self._expectations.learn(visit.fingerprint, visit.weight, visit.steps, limit)
         if is_crowded and visit.attempts < ScannerConfig.attempts:
             self._waiting.retry(visit, after=self._slots)
         else:

@@ -8,14 +8,16 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.formats.record import MIN_RATE
 from estimator.interface import MAX_RATE, Estimator, Load
+from estimator.joint import JointTest
 from estimator.methods.names import ACTUAL, SELF_CALIBRATING, SINGLE_CIRCUIT_METHODS
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
 from estimator.tracker import Tracker
-from sim.flow.allocation import fair_levels, flow_rates
+from sim.flow.allocation import Flows, fair_levels, flow_rates
 from sim.flow.authorities import Authorities
 from sim.flow.bundles import Crowd
 from sim.flow.clients import Clients
+from sim.flow.joint_probing import JointScanner
 from sim.flow.population import Population
 from sim.flow.probing import Readings, probe
 from sim.flow.results import Outcome, PassCost, Snapshot, summarise
@@ -45,7 +47,9 @@ class Simulation:
         self._first_misplaced = self._snapshot(self._weight).misplaced()
         self._tracker = None if self.method == ACTUAL else Tracker(self._estimator())
         widens = self.scenario.max_width > 1 and self.method not in SINGLE_CIRCUIT_METHODS
-        self._scanner = WideScanner(self.scenario) if widens else None
+        self._scanner = WideScanner(self.scenario, self.population) if widens else None
+        self._joint = JointScanner(self.scenario, self.population) if widens and self.scenario.joint_share else None
+        self._was_measured = np.zeros(len(self.population), bool)
 
     def run(self, on_pairs: Callable[[Pairs], None] = lambda pairs: None) -> Outcome:
         errors = []
@@ -59,6 +63,7 @@ class Simulation:
         if self.epoch:
             departed = self.population.advance()
             self._clients.lose_guards(departed)
+            self._was_measured &= ~departed
             self._weight[departed] = np.median(self._weight)
         if self._tracker is None:
             self._weight = self.population.capacity.copy()
@@ -96,16 +101,20 @@ class Simulation:
         p = relays.probabilities(weight)
         measured = rng.permutation(len(relays)) < max(round(scenario.measured_share * len(relays)), 1)
         flows = self._clients.arrive(relays.as_used(p, rng), self.epoch, rng)
+        time, joint, joint_bytes = START + EPOCH_SECONDS * self.epoch, tuple[JointTest, ...](), 0.0
+        self._was_measured |= measured
         if self._scanner:
-            crowd, names = (
-                Crowd(flows, relays.capacity, self.threads),
-                [relays.fingerprints[i] for i in relays.identity],
-            )
-            readings = self._scanner.measure(crowd, names, weight, measured, relays.is_far, rng)
+            crowd = Crowd(flows, relays.capacity, self.threads, relays.attackers)
+            readings = self._scanner.measure(crowd, weight, measured, rng)
+            if self._joint:
+                needs = self._scanner.needs(weight, np.flatnonzero(self._was_measured).tolist())
+                joint, joint_bytes = self._joint.test(crowd, needs, weight, p, time, readings.received.sum(), rng)
         else:
-            readings = probe(flows, relays.capacity, measured, scenario, rng, self.threads, relays.is_far)
+            readings = probe(
+                flows, relays.capacity, measured, scenario, rng, self.threads, relays.is_far, relays.attackers
+            )
         self.details = readings.details
-        self._last_pass = self._cost(readings)
+        self._last_pass = self._cost(readings, joint_bytes)
         observed = relays.observe(weight)
         seats = np.flatnonzero(measured)[np.argsort(relays.identity[measured])]
         rates = {
@@ -114,25 +123,34 @@ class Simulation:
             "first": readings.first,
             "weight": weight,
             "observed": observed,
-            "advertised": relays.advertised,
+            "advertised": relays.advertised(self._traffic(flows)),
         }
-        time = START + EPOCH_SECONDS * self.epoch
         return Pairs.of(
             relays.fingerprints,
             relays.identity[seats],
             p[seats],
             epoch=time,
             time=time,
+            joint=joint,
             marks=readings.marks[seats],
             width=readings.width[seats],
             **{name: np.clip(rate[seats], MIN_RATE, MAX_RATE) for name, rate in rates.items()},
         )
 
-    def _cost(self, readings: Readings) -> PassCost:
+    def _traffic(self, flows: Flows) -> Floats:
+        """What each relay's clients ask of it, which only colluders need to know."""
+        if not self.scenario.colluders or not len(flows.demand):
+            return self.population.capacity
+        asked = np.bincount(flows.hops.ravel(), np.repeat(flows.demand, 3), len(self.population) + 1)
+        return asked[:-1].astype(float)
+
+    def _cost(self, readings: Readings, joint_bytes: float) -> PassCost:
         received, link = float(readings.received.sum()), self.scenario.scanner_link
         filled = float(np.average(readings.filled, weights=self.population.capacity))
         seconds = readings.seconds or (received / link if link else None)
-        return PassCost(received, seconds and seconds / 3600, filled)
+        # Joint tests are taken to move their bytes at the pairs' mean rate.
+        hours = seconds and seconds / 3600 * (1 + joint_bytes / max(received, 1))
+        return PassCost(received + joint_bytes, hours, filled, joint_bytes)
 
     def _snapshot(self, estimate: Floats) -> Snapshot:
         relays = self.population
@@ -144,6 +162,9 @@ class Simulation:
             return self._snapshot(relays.capacity.copy())
         self._tracker.feed(pairs)
         found = self._tracker.estimates()
+        if self._scanner:
+            self._scanner.suspected = found.suspected()
+        self.estimates = found
         places = [self._place[fingerprint] for fingerprint in found.fingerprints]
 
         def by_seat(values: Floats) -> Floats:

@@ -1,53 +1,65 @@
 """The real scanner's widening and scheduling, on simulated relays. All relays take their next step together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from estimator.arrays import Bools, Floats
+from estimator.arrays import Bools, Floats, Ints
 from estimator.formats.measurements import marks_of
 from estimator.formats.record import MIN_RATE, Step
 from estimator.interface import MAX_RATE
-from prober.measuring.expectations import Expectations
+from prober.measuring.covert import covert_chance, covert_need
+from prober.measuring.expectations import Expectations, Need
 from prober.measuring.link_budget import FULL_LINK
 from prober.measuring.widening import SLOW_SHARE, Allowance, Take, Verdict, decide
 from sim.flow.bundles import Bundles, Crowd, draw_bundles
+from sim.flow.population import Population
 from sim.flow.probing import HELPER_SHARE, PHASE_SECONDS, Readings, draw_errors, probe_ceilings
 from sim.flow.scenario import Scenario
 from sim.flow.schedule import Schedule, Visit
+
+_THIRD_HOP = 2 / 3
+"""What is left of a circuit's rate."""
+_HELD_BACK = 0.05
 
 
 class WideScanner:
     """Remembers from pass to pass what each relay needed."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._expectations = scenario, Expectations(scenario.max_width)
+    def __init__(self, scenario: Scenario, relays: Population) -> None:
+        self._scenario, self._relays, self._expectations = scenario, relays, Expectations(scenario.max_width)
         self._allowance = Allowance(scenario.max_width, longest_step=PHASE_SECONDS)
+        self.suspected: Collection[str] = ()
 
-    def measure(
-        self,
-        crowd: Crowd,
-        names: Sequence[str],
-        weight: Floats,
-        measured: Bools,
-        is_far: Bools,
-        rng: np.random.Generator,
-    ) -> Readings:
+    def needs(self, weight: Floats, seats: Iterable[int]) -> dict[int, Need]:
+        names, weights = self._relays.names, weight.tolist()
+        return {seat: self._expectations.need(names[seat], weights[seat]) for seat in seats}
+
+    def measure(self, crowd: Crowd, weight: Floats, measured: Bools, rng: np.random.Generator) -> Readings:
         """The arguments are by seat."""
-        weights, seats = weight.tolist(), np.flatnonzero(measured).tolist()
-        needs = {seat: self._expectations.need(names[seat], weights[seat]) for seat in seats}
+        names, weights, seats = self._relays.names, weight.tolist(), np.flatnonzero(measured).tolist()
+        needs, self._is_covert = self.needs(weight, seats), np.zeros(len(names), bool)
+        if share := self._scenario.covert_share:
+            chances = [covert_chance(share, needs[seat], names[seat] in self.suspected) for seat in seats]
+            self._is_covert[seats] = rng.random(len(seats)) < chances
+            for seat in np.flatnonzero(self._is_covert).tolist():
+                needs[seat] = covert_need(needs[seat], self._scenario.max_width)
         steps: list[list[Step]] = [[] for _ in names]
 
         def decided(seat: int) -> Take | Verdict:
             return decide(steps[seat], needs[seat].width, self._allowance, needs[seat].is_known)
 
         decisions = {seat: decided(seat) for seat in seats}
-        paths, filled = self._draw_paths(crowd.capacity, is_far, rng), np.zeros(len(names), bool)
+        paths, filled = self._draw_paths(np.arange(len(names)), rng), np.zeros(len(names), bool)
+        self._fickle = np.zeros(paths.limits.shape, bool)
+        """The circuits that are slow only while both probes run, as if they had given way."""
+        if self._scenario.colluders and self._scenario.collusion == "fickle-helpers":
+            self._fickle = self._meets_a_colluder(np.arange(len(names)), rng)
         while takes := {seat: take for seat, take in decisions.items() if isinstance(take, Take)}:
             replacing = [seat for seat, take in takes.items() if take.replace_slow_helpers]
-            fresh = self._draw_paths(crowd.capacity[replacing], is_far[replacing], rng).limits
+            fresh = self._draw_paths(np.array(replacing, int), rng).limits
             replaced = {
                 seat
                 for seat, others in zip(replacing, fresh, strict=True)
@@ -59,20 +71,35 @@ class WideScanner:
                 filled[seat] = full[seat] if step.circuits[1] else filled[seat]
                 decisions[seat] = decided(seat)
         visits = {
-            seat: Visit(names[seat], weights[seat], steps[seat], verdict)
+            seat: Visit(names[seat], weights[seat], steps[seat], verdict, bool(self._is_covert[seat]))
             for seat, verdict in decisions.items()
             if isinstance(verdict, Verdict)
         }
         seconds = Schedule(list(visits.values()), self._expectations, self._scenario).run()
         return _readings(visits, filled, seconds)
 
-    def _draw_paths(self, capacity: Floats, is_far: Bools, rng: np.random.Generator) -> Bundles:
-        paths = draw_bundles(is_far, self._scenario, rng, self._scenario.max_width)
-        if self._scenario.helper_limited:
-            slow = rng.random(paths.limits.shape) < self._scenario.helper_limited
-            otherwise = np.minimum(paths.limits, capacity[:, None, None] / 2)
+    def _draw_paths(self, seats: Ints, rng: np.random.Generator) -> Bundles:
+        scenario = self._scenario
+        paths = draw_bundles(self._relays.is_far[seats], scenario, rng, scenario.max_width)
+        paths.limits[self._is_covert[seats]] *= _THIRD_HOP
+        if scenario.helper_limited:
+            slow = rng.random(paths.limits.shape) < scenario.helper_limited
+            otherwise = np.minimum(paths.limits, self._relays.capacity[seats, None, None] / 2)
             paths.limits[slow] = (rng.uniform(*HELPER_SHARE, slow.shape) * otherwise)[slow]
+        if scenario.colluders and scenario.collusion == "slow-helpers":
+            paths = self._held_back(paths, seats, self._meets_a_colluder(seats, rng))
         return paths
+
+    def _meets_a_colluder(self, seats: Ints, rng: np.random.Generator) -> Bools:
+        """For each circuit through a rival. A covert one has two helpers."""
+        chance = 1 - (1 - self._scenario.colluders) ** (1 + self._is_covert[seats])
+        chance *= self._relays.attackers.is_rival[seats]
+        meets: Bools = rng.random((len(seats), 2, self._scenario.max_width)) < chance[:, None, None]
+        return meets
+
+    def _held_back(self, paths: Bundles, seats: Ints, circuits: Bools) -> Bundles:
+        trickle = _HELD_BACK * np.minimum(paths.limits, self._relays.capacity[seats, None, None] / 2)
+        return replace(paths, limits=np.where(circuits, trickle, paths.limits))
 
     def _take(
         self, crowd: Crowd, paths: Bundles, takes: dict[int, Take], replaced: set[int], rng: np.random.Generator
@@ -80,9 +107,13 @@ class WideScanner:
         scenario, link = self._scenario, self._scenario.scanner_link or math.inf
         circuits = np.zeros((len(paths.limits), 2), int)
         circuits[list(takes)] = [take.circuits for take in takes.values()]
+        if self._fickle.any():
+            paths = self._held_back(paths, np.arange(len(circuits)), self._fickle & (circuits[:, 1:, None] > 0))
         limits = np.where(np.arange(scenario.max_width) < circuits[:, :, None], paths.limits, 0.0)
         _, ceilings = probe_ceilings(np.full(len(limits), link), limits.sum(axis=2))
-        exact, full = crowd.share(replace(paths, limits=limits), ceilings)
+        exact, full = crowd.share(
+            replace(paths, limits=limits), ceilings, self._is_covert & (not scenario.favours_covert)
+        )
         rates = np.clip(exact * np.exp(draw_errors(len(exact), scenario, rng)[:, :1]), MIN_RATE, MAX_RATE / 2)
         rates, on_link = (rates * (circuits > 0)).tolist(), (exact.sum(axis=1) >= FULL_LINK * link).tolist()
         return {
@@ -110,9 +141,9 @@ def _readings(visits: dict[int, Visit], filled: Bools, seconds: float) -> Readin
     columns, details = np.zeros((len(filled), 6)), {}
     for seat, visit in visits.items():
         verdict = visit.verdict
-        marks = marks_of(verdict.limit, verdict.marks)
+        marks = marks_of(verdict.limit, verdict.marks, is_covert=visit.is_covert)
         columns[seat] = verdict.pair.alone.total, *verdict.pair.both.rates, marks, visit.received, verdict.pair.width
         filled[seat] &= verdict.limit == "target"
-        details[visit.fingerprint] = {"limit": verdict.limit, "steps": tuple(visit.steps)}
+        details[visit.fingerprint] = {"limit": verdict.limit, "steps": tuple(visit.steps), "covert": visit.is_covert}
     m1, first, m2, bits, received, width = columns.T
     return Readings(m1, m2, first, bits.astype(np.int64), filled, received, width.astype(np.int64), seconds, details)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from estimator.arrays import Floats
 from estimator.interface import InferredLoad, Load
 from estimator.methods.net.censoring import is_disturbed
 from estimator.methods.net.clients import Demand
@@ -14,7 +15,9 @@ from estimator.methods.net.regression import SHIFTS, Balance, moving_weights, ra
 from estimator.methods.net.sample import Sample
 from estimator.methods.net.traffic import LOG_ODDS, USUAL_ODDS, Evidence
 from estimator.methods.net.variation import Variation, fit_variation, is_usual_hour
+from estimator.pairs import Pairs
 
+Z = 1.96
 # What a source may be off by in log T, however many pairs there are, as found on simulated networks. Weights say
 # less where real clients follow them with a lag, or where the readings themselves decided the probes' width.
 _WEIGHTS_FAULT, _LAGGING_FAULT, _RULERS_FAULT = 0.007, 0.3, 0.15
@@ -32,6 +35,18 @@ class Calibration:
     traffic_range: tuple[float, float]
     """The ends of T's 95% interval, over T."""
     load: InferredLoad
+
+    def clients_on(self, pairs: Pairs) -> Floats:
+        """The mean number of flows on each pair's relay, λw."""
+        return self.load.clients * self.variation.activity(pairs.time) * pairs.w
+
+    def interval(self, share: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The 95% ends over a capacity. Errors in T, and a relay's lasting part of it, act on the clients' `share`."""
+        ends = []
+        for sign, factor in zip((-1, 1), self.traffic_range, strict=True):
+            factor = np.exp(sign * np.hypot(np.log(factor), Z * self.variation.lasting))
+            ends.append(np.exp(sign * np.sqrt(Z**2 * variance + np.log1p(share * (factor - 1)) ** 2)))
+        return ends[0], ends[1]
 
 
 def calibrate(sample: Sample, given: Load) -> Calibration:

@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.interface import Capacities, Estimator, Load
+from estimator.joint import MEMORY_SECONDS, JointTest
 from estimator.methods.net.beliefs import Beliefs
 from estimator.methods.net.calibration import Calibration, calibrate
 from estimator.methods.net.censoring import Censoring, plausible_censorings
 from estimator.methods.net.clients import Epoch, LevelSurvey
 from estimator.methods.net.sample import Sample
+from estimator.methods.net.shared_links import within_links
 from estimator.pairs import Pairs
 
 MAX_PAIRS, MAX_EPOCHS = 1_000_000, 256
@@ -81,13 +83,24 @@ class SelfCalibrating(Estimator):
 class NetworkAware(SelfCalibrating):
     """diprober-net. Where the pairs can be read in two ways, the intervals cover both."""
 
+    def __init__(self, given: Load) -> None:
+        super().__init__(given)
+        self._joint: dict[JointTest, None] = {}
+
+    def update(self, pairs: Pairs) -> None:
+        self._joint |= dict.fromkeys(pairs.joint)
+        super().update(replace(pairs, joint=()))
+
     def _restart(self, sample: Sample) -> None:
+        oldest = self._calibrated_on[0].pairs.time.min() - MEMORY_SECONDS
+        self._joint = {test: None for test in self._joint if test.time >= oldest}
         self._readings = [
             Beliefs(self._calibrate(sample, censoring), censoring, self._given.clients is not None)
             for censoring in plausible_censorings(sample)
         ]
 
     def _take(self, epoch: Epoch) -> None:
+        self._last = epoch
         for beliefs in self._readings:
             beliefs.update(epoch)
 
@@ -95,7 +108,10 @@ class NetworkAware(SelfCalibrating):
         found = [beliefs.capacities() for beliefs in self._readings]
         low, high = np.array([(each.low, each.high) for each in found]).transpose(1, 0, 2)
         load = found[0].load and replace(found[0].load, identified=found[0].load.identified and len(found) == 1)
-        return replace(found[0], low=low.min(axis=0), high=high.max(axis=0), load=load)
+        both = replace(found[0], low=low.min(axis=0), high=high.max(axis=0), load=load)
+        since, epoch = self._last.pairs.time.max() - MEMORY_SECONDS, self._last.pairs.epoch[0]
+        tests = (test for test in self._joint if test.time >= since and test.epoch <= epoch)
+        return within_links(both, tests, self._last, self._readings[0].calibration)
 
 
 class WithInferredLoad(SelfCalibrating):

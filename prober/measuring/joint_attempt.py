@@ -1,0 +1,56 @@
+"""One try at a joint test. It blames nobody: one that fails is logged, and shows nothing."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from estimator.formats.measurements import joint_test_of
+from estimator.formats.record import Record
+from prober.failures import ProbeFailure
+from prober.measuring.destinations import Destination
+from prober.measuring.equipment import Equipment
+from prober.measuring.joint_probe import JointProbe
+from prober.measuring.route import Route
+from prober.measuring.suspects import Suspects, fell_short
+from prober.measuring.worker import Worker
+
+
+class JointAttempt(Worker):
+    _probe: JointProbe
+
+    def __init__(
+        self,
+        suspects: Suspects,
+        routes: Sequence[Route],
+        destination: Destination,
+        equipment: Equipment,
+        done: Callable[[Worker], None],
+    ) -> None:
+        super().__init__(routes, done)
+        self._suspects, self._destination = suspects, destination
+        self._probe = JointProbe(routes, destination, equipment, self.cancel)
+        self.thread.start()
+
+    def failed(self, failure: ProbeFailure) -> Record:
+        return self._record(cause=failure.cause, hop=failure.hop, detail=failure.detail)
+
+    def _measure(self) -> Record:
+        try:
+            self._probe.measure()
+        except ProbeFailure as failure:
+            return self.failed(failure)
+        record = self._record(limit=self._probe.limit)
+        if not record.limit and fell_short(self._suspects, joint_test_of(record)):
+            record.limit = "paths"
+        return record
+
+    def _record(self, **fields: Any) -> Record:
+        return self.routes[0].target.record(
+            time=round(time.time(), 3),
+            type="joint",
+            members=self._probe.members,
+            helpers=tuple(helper.fingerprint for route in self.routes for helper in route.helpers),
+            destination=self._destination.config.public_url,
+            **self._cost(),
+            **fields,
+        )

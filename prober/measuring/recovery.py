@@ -1,0 +1,40 @@
+"""Gets over a circuit that failed: builds it again, or replaces its helper."""
+
+from collections.abc import Callable
+
+from prober.failures import ProbeFailure
+from prober.measuring.bundles import Bundles, LaneFailure
+from prober.measuring.route import Route
+
+# More failed circuits than this, and one in four besides, point at the target.
+_TOLERATED_FAILURES = 2
+
+
+class Recovery:
+    """`absorb` hears of each failure of a circuit. It returns if the helper is to blame, and raises otherwise."""
+
+    def __init__(self, route: Route, bundles: Bundles, absorb: Callable[[ProbeFailure], None]) -> None:
+        self._route, self._bundles, self._absorb = route, bundles, absorb
+        self._failures = 0
+
+    def recover(self, broken: LaneFailure, width: int) -> None:
+        """Raises ProbeFailure if the measurement cannot go on."""
+        lane, failure = broken.lane, broken.failure
+        self._failures += 1
+        if self._failures > _TOLERATED_FAILURES + width // 2:
+            raise failure from None
+        if self._is_chance(failure):
+            self._bundles.drop([lane])
+        else:
+            self._absorb(failure)
+            self._route.dismiss(lane.helper, failed=True, at_fault=failure.hop)
+            self._bundles.drop(self._bundles.through(lane.helper))
+
+    def _is_chance(self, failure: ProbeFailure) -> bool:
+        """Whether the same circuit is worth building again."""
+        # A first hop can take a new circuit on an idle connection for an old one, and end it (tor's circuituse.c).
+        if (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
+            return True
+        # A busy target refuses or delays one of many circuits now and then.
+        is_alone = failure.cause == "circuit" or (failure.cause == "circuit-timeout" and self._bundles.reaches_target)
+        return is_alone and failure.hop == self._route.target.fingerprint

@@ -1,0 +1,93 @@
+"""Fits joint tests in between the scanner's pairs: asks the planner for a set, and books its relays and helpers."""
+
+import random
+import time
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
+
+from estimator.formats.measurements import joint_test_of
+from estimator.formats.record import Record
+from estimator.joint import JointTest
+from prober.measuring.equipment import Equipment
+from prober.measuring.expectations import Need
+from prober.measuring.path_selection import HelperPool, Selection
+from prober.measuring.route import Bookings, Route
+from prober.measuring.suspects import Candidate, Planner, Suspects
+from prober.service.priority import is_ours, measurable
+from prober.tor.directory import Network, Relay
+
+
+class JointTests:
+    def __init__(
+        self, equipment: Equipment, bookings: Bookings, need: Callable[[Relay], Need], earlier: Iterable[JointTest]
+    ) -> None:
+        self._equipment, self._bookings, self._need = equipment, bookings, need
+        self._planner = Planner(equipment.config.joint_share, random.SystemRandom(), earlier)
+        self._has_pair: dict[str, bool] = {}
+        """Whether each relay's last attempt succeeded."""
+        self.waiting: Suspects | None = None
+
+    def hear(self, record: Record, is_new: bool = True) -> None:
+        """Of each pair, and each failure that ends an attempt."""
+        self._has_pair[record.fingerprint] = record.type == "pair"
+        self._planner.earn(record.received if is_new else 0)
+
+    def survey(self, network: Network) -> None:
+        """An address waits until each of its relays has had its turn."""
+        config = self._equipment.config
+        relays = [relay for relay in measurable(network, config) if relay.descriptor]
+        self._has_pair = {relay: has for relay, has in self._has_pair.items() if relay in network.relays}
+        untried = {r.host for r in relays if is_ours(r.fingerprint, config) and r.fingerprint not in self._has_pair}
+        candidates = [
+            Candidate(relay.fingerprint, relay.status.weight, self._need(relay).rate, relay.host, relay.circles)
+            for relay in relays
+            if relay.host not in untried and self._has_pair.get(relay.fingerprint, True)
+        ]
+        self._planner.survey(candidates, time.time(), self._equipment.link.budget, lambda relay: is_ours(relay, config))
+
+    def choose(self) -> None:
+        if self._equipment.allowance.max_width > 1 and not self.waiting:
+            self.waiting = self._planner.propose()
+
+    def book(self, network: Network, pool: HelperPool) -> tuple[Suspects, list[Route]] | None:
+        """The waiting set with its routes. It waits while what it needs is busy, and is dropped if that is lacking."""
+        suspects = self.waiting or ()
+        with self._bookings.lock:
+            busy = self._bookings.busy()
+            is_listed = all(relay.fingerprint in network.relays for relay in suspects)
+            routes = self._routes(suspects, network, pool, busy) if is_listed else []
+            if not routes and is_listed and busy:
+                return None
+        self.waiting = None
+        if not routes:
+            self.conclude(suspects, None)
+        return (suspects, routes) if routes else None
+
+    def conclude(self, suspects: Suspects, record: Record | None) -> None:
+        self._planner.note(suspects, joint_test_of(record) if record else None, record.received if record else 0)
+
+    def _routes(self, suspects: Suspects, network: Network, pool: HelperPool, busy: Collection[str]) -> list[Route]:
+        targets = [network.relays[relay.fingerprint] for relay in suspects]
+        if any(target.fingerprint in busy for target in targets):
+            return []
+        # A link is shared among connections, so an exit gets as many helpers as a first hop has tor clients.
+        needs = [replace(self._need(target), helpers=self._equipment.config.max_tor_clients) for target in targets]
+        sides, unavailable = self._planner.sides(suspects), {*busy, *self._bookings.shunned()}
+        found = [pool.one_side(target, side) for target, side in zip(targets, sides, strict=True)]
+        # In turns, or in a small network the first would leave no helper for the last.
+        for most in range(1, max(need.width for need in needs) + 1):
+            for place, need in enumerate(needs):
+                found[place] = pool.extended(_apart(found[place], found), need, unavailable, min(most, need.width))
+                unavailable |= {helper.fingerprint for helper in found[place].relays}
+        # While other measurements run, helpers that are lacking may yet come free.
+        if any(
+            not any(each.helpers) or (busy and pool.lacks(each, need)) for each, need in zip(found, needs, strict=True)
+        ):
+            return []
+        return [Route(_apart(each, found), need, pool, self._bookings) for each, need in zip(found, needs, strict=True)]
+
+
+def _apart(selection: Selection, everyone: Collection[Selection]) -> Selection:
+    """No helper may be near any of the targets, or near a helper of the other side."""
+    opposite = (relay for other in everyone if other.probes != selection.probes for relay in other.relays)
+    return replace(selection, avoided=(*(other.target for other in everyone), *opposite))
