@@ -71,6 +71,7 @@ def score(found: Pass, truth: Mapping[str, float], roles: list[str]) -> dict[str
         "misplaced": Snapshot(list(truth), np.arange(len(truth)), classes, true, estimate).misplaced(),
         "lowest_ratio": float((estimate / true).min()),
         "coverage": float(sum(covered) / len(truth)) if covered else None,
+        "estimates": dict(zip(truth, estimate.tolist(), strict=True)),
         "relays": found.relays,
         "seconds": found.seconds,
         "bytes": found.received,

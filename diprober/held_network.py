@@ -42,7 +42,8 @@ def config_text(config: Config) -> str:
     """The settings that PrivateNetwork.scanner_config makes. JSON's strings and lists are TOML's too."""
     return (
         f"[scanner]\nslots = {config.scanner.slots}\nperiod = 60\n"
-        f"helpers = {json.dumps(config.scanner.helpers, indent=2)}\n\n"
+        + (f"covert_share = {config.scanner.covert_share}\n" if config.scanner.covert_share else "")
+        + f"helpers = {json.dumps(config.scanner.helpers, indent=2)}\n\n"
         f"[[destinations]]\nurl = {json.dumps(config.destinations[0].url)}\n\n"
         f"[paths]\nhome = {json.dumps(str(config.paths.home), ensure_ascii=False)}\n\n"
         f"[tor]\nlines = {json.dumps(config.tor.lines, indent=2)}\n"

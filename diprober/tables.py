@@ -9,12 +9,17 @@ from typing import Any
 from estimator.formats.record import Record
 from estimator.formats.table import csv_text
 from estimator.formats.values import format_rate, printable
-from estimator.interface import InferredLoad
+from estimator.interface import InferredLoad, Suspicion
 from estimator.tracker import Estimates
 
 _LOWER_BOUND_NOTE = (
     "* Only a lower bound is known, since no probe filled the relay. The estimate leans on its weight.\n"
 )
+SUSPICIONS = {
+    Suspicion.FAVOURS_PROBES: "It gives less to probes that look like clients, so the estimate rests on those alone.",
+    Suspicion.IGNORES_WEIGHT: "What the probes get does not fall as its weight grows, so it may favour them.",
+    Suspicion.UNCHECKED: "No probe that looks like a client has filled it, so its clients' traffic counts only in part.",
+}
 _SOURCES = {
     "given": "as given",
     "weights": "from how the probes' rates followed the weights",
@@ -52,27 +57,45 @@ def finite(value: Any) -> Any:
 def estimate_rows(estimates: Estimates, described: Mapping[str, Record]) -> list[dict[str, Any]]:
     rates = {"capacity": estimates.capacity, "low": estimates.low, "high": estimates.high}
     columns = {name: column.tolist() for name, column in rates.items() if column is not None}
-    bounded = estimates.bounded()
+    bounded, findings = estimates.bounded(), _findings(estimates)
     return [
         {
             "fingerprint": fingerprint,
             **{name: round(column[row], 3) for name, column in columns.items()},
             "nickname": described[fingerprint].nickname if fingerprint in described else "",
             **({} if estimates.is_bound is None else {"lower_bound": int(fingerprint in bounded)}),
+            **{name: values.get(fingerprint) for name, values in findings.items()},
         }
         for row, fingerprint in enumerate(estimates.fingerprints)
     ]
 
 
+def _findings(estimates: Estimates) -> dict[str, Mapping[str, str | float]]:
+    """Columns by fingerprint, which are left out if they would be empty."""
+    groups = estimates.grouped()
+    columns: dict[str, Mapping[str, str | float]] = {
+        "link": {relay: group.name for relay, group in groups.items()},
+        "link_capacity": {relay: round(group.capacity, 3) for relay, group in groups.items()},
+        "suspicion": {relay: " ".join(map(_spelled, found)) for relay, found in estimates.suspected().items()},
+    }
+    return {name: values for name, values in columns.items() if values}
+
+
+def _spelled(suspicion: Suspicion) -> str:
+    return str(suspicion.name).lower().replace("_", "-")
+
+
 def estimates_csv(estimates: Estimates, described: Mapping[str, Record]) -> str:
     header = ["fingerprint", "capacity", *(["low", "high"] if estimates.low is not None else []), "nickname"]
     header += [] if estimates.is_bound is None else ["lower_bound"]
+    header += _findings(estimates)
     return csv_text(header, [list(row.values()) for row in estimate_rows(estimates, described)])
 
 
 def estimates_json(estimates: Estimates, described: Mapping[str, Record], method: str) -> str:
     load = asdict(estimates.load) if estimates.load else None
-    return to_json({"method": method, "load": load, "relays": estimate_rows(estimates, described)})
+    links = [{"name": group.name, **asdict(group)} for group in estimates.groups]
+    return to_json({"method": method, "load": load, "links": links, "relays": estimate_rows(estimates, described)})
 
 
 def estimates_table(
@@ -81,7 +104,7 @@ def estimates_table(
     """In kB/s, fastest first; with the truth and the errors if there is a truth."""
     rates = ["capacity", *(["low", "high"] if estimates.low is not None else [])]
     header = ["relay", "fingerprint", *["estimate kB/s", "95% low", "95% high"][: len(rates)]]
-    lines = []
+    lines, noted = [], [name for name in ("link", "suspicion") if name in _findings(estimates)]
     for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"]):
         relay = row["fingerprint"]
         lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
@@ -90,11 +113,20 @@ def estimates_table(
         if truth:
             true = truth.get(relay)
             lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]
-    note = _LOWER_BOUND_NOTE if estimates.bounded() else ""
+        lines[-1] += [row[name] or "" for name in noted]
+    note = (_LOWER_BOUND_NOTE if estimates.bounded() else "") + _notes(estimates)
     if not truth:
-        return aligned(header, lines, 2) + note
+        return aligned([*header, *noted], lines, 2) + note
     summary = f"{note}\nMean error: {mean_error(estimates.as_dict(), truth):.1%}\n"
-    return aligned([*header, "truth kB/s", "error"], lines, 2) + summary
+    return aligned([*header, "truth kB/s", "error", *noted], lines, 2) + summary
+
+
+def _notes(estimates: Estimates) -> str:
+    kinds = sorted({kind for found in estimates.suspected().values() for kind in found})
+    lines = [f"{_spelled(kind)}: {SUSPICIONS[kind]}" for kind in kinds]
+    for group in sorted(estimates.groups, key=lambda group: -group.capacity):
+        lines.append(f"{group.name}: {len(group.fingerprints)} relays share a link of {format_rate(group.capacity)}.")
+    return "".join(f"{line}\n" for line in lines)
 
 
 def mean_error(capacities: Mapping[str, float], truth: Mapping[str, float]) -> float:

@@ -86,6 +86,8 @@ class Suspicion(IntFlag):
     """Probes that looked like clients got less than the others, and the estimate rests on them alone."""
     IGNORES_WEIGHT = 2
     """What the probes get does not fall as the relay's weight grows."""
+    UNCHECKED = 4
+    """No probe that looked like a client has filled it, so it is credited with only a part of its clients' traffic."""
 
 
 @dataclass(frozen=True)

@@ -265,30 +265,43 @@ def test_a_small_network_waits_for_helpers_shares_one_or_says_why_not():
 
 
 def test_new_and_uncertain_relays_go_first_and_none_starves():
-    relays, priority, turns = list(network_of([("", 1)] * 20).relays.values()), Priority(), []
+    relays, priority, turns = list(network_of([("", 1)] * 20).relays.values()), Priority(random.Random(1)), []
     priority.last_attempt = {relay.fingerprint: 0 for relay in relays[1:]}
     priority.uncertainty = {relay.fingerprint: 99 for relay in relays[10:]}
-    for now in range(1, 100):
+    for now in range(1, 400):
         turns.append(priority.order(relays, now)[0])
         priority.last_attempt[turns[-1].fingerprint] = now
-    assert turns[:2] == [relays[0], relays[10]]
+    assert turns[0] == relays[0]
     assert all(relay in turns for relay in relays)
-    assert turns.count(relays[10]) > 2 * turns.count(relays[1])
+    assert sum(map(turns.count, relays[10:])) > 1.7 * sum(map(turns.count, relays[:10]))
 
 
 def test_of_two_relays_as_uncertain_the_heavier_gets_more_turns():
-    relays, priority, turns = list(network_of([("", 1000), *[("", 10)] * 9]).relays.values()), Priority(), []
+    relays, priority, turns = (
+        list(network_of([("", 1000), *[("", 10)] * 9]).relays.values()),
+        Priority(random.Random(1)),
+        [],
+    )
     priority.uncertainty = {relay.fingerprint: 0.3 for relay in relays}
-    for now in range(1, 100):
+    for now in range(1, 400):
         turns.append(priority.order(relays, now)[0])
         priority.last_attempt[turns[-1].fingerprint] = now
-    assert turns.count(relays[0]) > 2 * turns.count(relays[1]) > 10
+    assert turns.count(relays[0]) > 1.7 * turns.count(relays[1]) > 10
+
+
+def test_a_relay_cannot_foresee_its_turn():
+    relays, priority, turns = list(network_of([("", 1)] * 20).relays.values()), Priority(random.Random(1)), []
+    for now in range(1, 1000):
+        first = priority.order(relays, now)[0]
+        priority.last_attempt[first.fingerprint] = now
+        turns += [now] * (first is relays[0])
+    assert np.std(np.diff(turns)) > 0.3 * np.mean(np.diff(turns))
 
 
 def test_ten_changes_of_the_rate_limit_earn_one_boost():
-    priority, firsts = Priority(), []
+    priority, firsts = Priority(random.Random(1)), []
     for change in range(11):
-        priority.last_attempt = {fingerprint(1): 0, fingerprint(2): 90}
+        priority.last_attempt = {fingerprint(1): -1e6, fingerprint(2): 90}
         network = network_of([("", 1)] * 2, {2: Descriptor(advertised=1e6 + change)})
         firsts.append(priority.order(list(network.relays.values()), 100 + change)[0].fingerprint)
     assert firsts.count(fingerprint(2)) == 1

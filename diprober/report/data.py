@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from diprober.tables import describe_load
+from diprober.tables import SUSPICIONS, describe_load
 from estimator.arrays import Array, Floats
 from estimator.errors import InputError
 from estimator.formats.measurements import Measurements
@@ -73,6 +73,11 @@ def page_data(subject: Subject) -> dict[str, Any]:
         "classes": [CLASS_NAMES[k] if k >= 0 else "" for k in kind.tolist()],
         "weight": _packed(weight),
         "bounded": sorted(place[relay] for relay in estimates.bounded()),
+        "links": [
+            {"name": group.name, "capacity": group.capacity, "relays": [place[relay] for relay in group.fingerprints]}
+            for group in sorted(estimates.groups, key=lambda group: -group.capacity)
+        ],
+        "suspicions": {place[relay]: [SUSPICIONS[s] for s in found] for relay, found in estimates.suspected().items()},
         "truth": column(subject.truth) if subject.truth else None,
         "estimates": columns(estimates),
         "methods": [

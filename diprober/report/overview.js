@@ -87,6 +87,16 @@ function showLoad() {
   chart(byId("load"), { x: timeAxis(), y: { label: "Client flows", format: count, include: [0] }, height: 230, series });
 }
 
+function showFindings() {
+  const suspects = Object.keys(data.suspicions).map(Number).sort((a, b) => capacity[b] - capacity[a]);
+  byId("links-section").hidden = !data.links.length;
+  byId("suspects-section").hidden = !suspects.length;
+  const links = data.links.map((link) => [link.name, rate(link.capacity), link.relays.length, link.relays.map(nameOf).join(", ")]);
+  if (links.length) byId("links").append(table(["Group", "Link", "Relays", "Names"], links, (row) => chooseRelay(data.links[row].relays[0])));
+  const rows = suspects.map((i) => [nameOf(i), rate(capacity[i]), rate(weight[i])]);
+  if (rows.length) byId("suspects").append(table(["Relay", "Estimate", "Weight"], rows, (row) => chooseRelay(suspects[row])));
+}
+
 function showMethods() {
   const apart = (ours, theirs) => [...shareRatios(ours, theirs).values()].map((ratio) => Math.abs(ratio - 1));
   const rows = methods.map((method) => [
@@ -110,4 +120,5 @@ showWeights();
 showTruthAndProbes();
 showTimeline();
 showLoad();
+showFindings();
 showMethods();

@@ -1,5 +1,5 @@
 // One relay: its pairs, its interval over time, and the reasons for its estimate.
-const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"], [16, "filled"]];
+const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"], [16, "filled"], [32, "covert"]];
 const LOWER_BOUND = 1 | 4;
 const snapshots = data.history.map((at) => ({ time: at.time, capacity: unpack(at.capacity), low: unpack(at.low), high: unpack(at.high) }));
 
@@ -32,6 +32,12 @@ function reasonsFromPairs(i, rows) {
 
 function reasonsFor(i, rows) {
   const reasons = rows.length ? reasonsFromPairs(i, rows) : ["It has no estimate, because no attempt succeeded."];
+  const link = data.links.find((each) => each.relays.includes(i));
+  if (link) {
+    const neighbours = link.relays.filter((other) => other !== i).map(nameOf).join(", ");
+    reasons.push(`It shares a link of ${rate(link.capacity)} (${link.name}) with ${neighbours || "other relays"}. Their estimates add up to no more than that.`);
+  }
+  reasons.push(...(data.suspicions[i] ?? []));
   const failure = data.failures.relays[i];
   if (failure) reasons.push(`Failed attempts: ${failure.count}. The last, at ${moment(failure.time)}: ${failure.cause} (at fault: ${failure.blame}). ${failure.detail}`);
   const others = methods.slice(1).filter((method) => known(method.capacity[i]));

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median
 
 from estimator.formats.record import Limit, Step
@@ -29,6 +29,8 @@ class Need:
     """At the least, for both probes together."""
     is_known: bool = False
     """The relay was filled last time."""
+    is_guess: bool = field(default=False, compare=False)
+    """The relay has no pair yet."""
 
 
 @dataclass
@@ -54,7 +56,7 @@ class Expectations:
         if known := self._known.get(fingerprint):
             return known.need
         rate = weight * self._rate_over_weight
-        return Need(_DOUBT_OF_A_WEIGHT * rate, self._width(rate, self._circuit_rate))
+        return Need(_DOUBT_OF_A_WEIGHT * rate, self._width(rate, self._circuit_rate), is_guess=True)
 
     def learn(self, fingerprint: str, weight: float, steps: Sequence[Step], limit: Limit, helpers: int = 2) -> None:
         if (pair := latest_pair(steps)) is None:

@@ -7,10 +7,11 @@ import queue
 import random
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from estimator.formats.record import Record
+from estimator.interface import Suspicion
 from estimator.joint import JointTest
 from estimator.threads import available_cores
 from prober.failures import Cancelled, ProbeFailure
@@ -60,8 +61,7 @@ class Scanner:
         self.equipment = Equipment.of(config, tors)
         self.priority = Priority()
         self._expectations, self._bookings = Expectations(self.equipment.allowance.max_width), Bookings()
-        self.suspected: Collection[str] = ()
-        """Of favouring probes."""
+        self.suspected: Mapping[str, Suspicion] = {}
         self._joint = JointTests(self.equipment, self._bookings, self._need, joint_tests)
         self._rng = random.SystemRandom()
         self._running: dict[Worker, _Job | Suspects] = {}
@@ -137,7 +137,7 @@ class Scanner:
         share = self._config.covert_share
         if share is None:
             share = PUBLIC_COVERT_SHARE * (self._config.public_network and self.equipment.allowance.max_width > 1)
-        return self._rng.random() < covert_chance(share, self._need(relay), relay.fingerprint in self.suspected)
+        return self._rng.random() < covert_chance(share, self._need(relay), self.suspected.get(relay.fingerprint))
 
     def _has_work(self) -> bool:
         """Once the pairs are done, relays that were new can be tested jointly too."""

@@ -76,7 +76,9 @@ class Crowd:
             link = self._links.link[seats]
             for first in np.unique(link[np.isin(seats, self._links.seats)]):
                 on = link == first
-                totals[on] = self._links.share(seats[on][:1], limits[None, on], shares[None, on], totals[None, on])[0][0]
+                totals[on] = self._links.share(seats[on][:1], limits[None, on], shares[None, on], totals[None, on])[0][
+                    0
+                ]
         return totals
 
     def _share_own(

@@ -56,7 +56,7 @@ class Simulation:
         for _ in range(self.scenario.epochs):
             on_pairs(self.step())
             errors.append(self.snapshot.errors())
-        return summarise(self.snapshot, errors, self.client_rates(self._weight), self._first_misplaced, self._last_pass)
+        return summarise(self.snapshot, errors, self.client_rates(self._weight), self._first_misplaced, self.last_pass)
 
     def step(self) -> Pairs:
         """Run one epoch, and leave its estimates in `snapshot`."""
@@ -114,7 +114,7 @@ class Simulation:
                 flows, relays.capacity, measured, scenario, rng, self.threads, relays.is_far, relays.attackers
             )
         self.details = readings.details
-        self._last_pass = self._cost(readings, joint_bytes)
+        self.last_pass = self._cost(readings, joint_bytes)
         observed = relays.observe(weight)
         seats = np.flatnonzero(measured)[np.argsort(relays.identity[measured])]
         rates = {

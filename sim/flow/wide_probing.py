@@ -1,7 +1,7 @@
 """The real scanner's widening and scheduling, on simulated relays. All relays take their next step together."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from estimator.arrays import Bools, Floats, Ints
 from estimator.formats.measurements import marks_of
 from estimator.formats.record import MIN_RATE, Step
-from estimator.interface import MAX_RATE
+from estimator.interface import MAX_RATE, Suspicion
 from prober.measuring.covert import covert_chance, covert_need
 from prober.measuring.expectations import Expectations, Need
 from prober.measuring.link_budget import FULL_LINK
@@ -31,7 +31,7 @@ class WideScanner:
     def __init__(self, scenario: Scenario, relays: Population) -> None:
         self._scenario, self._relays, self._expectations = scenario, relays, Expectations(scenario.max_width)
         self._allowance = Allowance(scenario.max_width, longest_step=PHASE_SECONDS)
-        self.suspected: Collection[str] = ()
+        self.suspected: Mapping[str, Suspicion] = {}
 
     def needs(self, weight: Floats, seats: Iterable[int]) -> dict[int, Need]:
         names, weights = self._relays.names, weight.tolist()
@@ -42,7 +42,7 @@ class WideScanner:
         names, weights, seats = self._relays.names, weight.tolist(), np.flatnonzero(measured).tolist()
         needs, self._is_covert = self.needs(weight, seats), np.zeros(len(names), bool)
         if share := self._scenario.covert_share:
-            chances = [covert_chance(share, needs[seat], names[seat] in self.suspected) for seat in seats]
+            chances = [covert_chance(share, needs[seat], self.suspected.get(names[seat])) for seat in seats]
             self._is_covert[seats] = rng.random(len(seats)) < chances
             for seat in np.flatnonzero(self._is_covert).tolist():
                 needs[seat] = covert_need(needs[seat], self._scenario.max_width)

@@ -25,6 +25,8 @@ class Conditions(Flag):
     """Three relays share an address and a link."""
     FAVOURITISM = auto()
     """One guard's kernel serves the scanner's address first."""
+    SHARED_ADDRESS = auto()
+    """Three relays share an address, and each is held by a limit of its own."""
 
     IDEAL = 0
     INTERNET = DELAY | WINDOWS | RATE_LIMITS | ORDINARY_HELPERS | BURSTY_USERS | WRONG_WEIGHTS

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 SCANNER, DESTINATION, WEB = "scanner", "destination", "web"
 _NEED_WIRES = Conditions.DELAY | Conditions.WINDOWS | Conditions.FAVOURITISM
-_NEED_A_NAMESPACE = _NEED_WIRES | Conditions.SHARED_LINK | Conditions.BURSTY_USERS
+_NEED_A_NAMESPACE = _NEED_WIRES | Conditions.SHARED_LINK | Conditions.SHARED_ADDRESS | Conditions.BURSTY_USERS
 _TOLERABLE_TROUBLE = 0.05
 
 

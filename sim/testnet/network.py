@@ -19,7 +19,7 @@ from estimator.formats.files import write_atomically
 from estimator.formats.problems import Problems
 from estimator.interface import Load
 from prober.measuring.destination_server import DestinationServer, serving
-from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
+from prober.settings.config import PUBLIC_COVERT_SHARE, Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.tor.client import TorClient
 from prober.tor.directory import Directory, Network
 from prober.tor.process import TorProcess
@@ -86,8 +86,9 @@ class PrivateNetwork:
 
     def scanner_config(self, paths: PathsConfig) -> Config:
         helpers = tuple(host.fingerprint for host in self.hosts if host.node.role == "helper")
+        covert_share = PUBLIC_COVERT_SHARE if Conditions.FAVOURITISM in self.conditions else None
         return Config(
-            scanner=ScannerConfig(slots=SLOTS, helpers=helpers),
+            scanner=ScannerConfig(slots=SLOTS, helpers=helpers, covert_share=covert_share),
             destinations=(DestinationConfig(self.destination.url),),
             paths=paths,
             tor=TorConfig(tuple(network_lines(self.hosts))),

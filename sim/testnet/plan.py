@@ -1,5 +1,6 @@
 """Draws the private network's nodes, their first weights and their distances from a seed."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,6 +10,8 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.errors import InputError
 from sim.testnet.conditions import Conditions
+
+logger = logging.getLogger(__name__)
 
 Role = Literal["authority", "helper", "guard", "middle", "exit"]
 CLASSES: tuple[Role, ...] = ("guard", "middle", "exit")
@@ -65,6 +68,9 @@ def draw_nodes(targets: int, slots: int, seed: int, conditions: Conditions = Con
     """Three authorities, enough dedicated helpers for `slots` measurements at once, and the targets."""
     if not MIN_RELAYS <= targets <= MAX_RELAYS:
         raise InputError(f"--relays must be from {MIN_RELAYS} to {MAX_RELAYS}, not {targets}.")
+    if Conditions.SHARED_LINK | Conditions.SHARED_ADDRESS in conditions and targets < 3 * _SHARING:
+        logger.warning("Beside shared-link, shared-address needs --relays %d or more; it is left out", 3 * _SHARING)
+        conditions &= ~Conditions.SHARED_ADDRESS
     rng = np.random.default_rng(seed)
     # One rate from each stretch of a logarithmic scale, with both ends always present.
     places = np.clip((np.arange(targets) + rng.uniform(-0.5, 0.5, targets)) / (targets - 1), 0, 1)
@@ -87,11 +93,19 @@ def _under_conditions(relays: list[Node], conditions: Conditions, rng: np.random
     relays, errors = list(relays), rng.lognormal(0, _WEIGHT_ERROR, len(relays))
     # In public too, it is mostly slow relays that their rate limit holds: a fifth of all, with a tenth of the weight.
     slow_first = [*rng.permutation(len(relays) // 2).tolist(), *range(len(relays) // 2, len(relays))]
+    first = (len(relays) - _SHARING) // 6 * 3
     if Conditions.SHARED_LINK in conditions:
-        sharing = range(first := (len(relays) - _SHARING) // 6 * 3, first + _SHARING)
+        sharing = range(first, first + _SHARING)
         due = float(np.mean([relays[i].link_rate or 0 for i in sharing]).round(-3))
         for i in sharing:
             relays[i] = replace(relays[i], link_rate=due, neighbour=relays[first].nickname if i > first else None)
+            slow_first.remove(i)
+    if Conditions.SHARED_ADDRESS in conditions:
+        # The kernel cannot tell whose packet is whose, so tor's token buckets stand in for separate links.
+        sharing = range(_SHARING) if Conditions.SHARED_LINK in conditions else range(first, first + _SHARING)
+        for i in sharing:
+            neighbour = relays[sharing[0]].nickname if i > sharing[0] else None
+            relays[i] = replace(relays[i], link_rate=None, rate_limit=relays[i].link_rate, neighbour=neighbour)
             slow_first.remove(i)
     if Conditions.FAVOURITISM in conditions:
         # The second fastest guard where there is a choice, since a fast one hides its gain behind limited paths.

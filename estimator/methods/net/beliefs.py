@@ -8,7 +8,7 @@ from estimator.methods.net.calibration import Calibration, Z
 from estimator.methods.net.censoring import Censoring, is_disturbed
 from estimator.methods.net.clients import Epoch, flows_on
 from estimator.methods.net.displacement import odd_ratios
-from estimator.methods.net.favouritism import Plateaus, gives_covert_probes_less
+from estimator.methods.net.favouritism import Plateaus, gives_covert_probes_less, unchecked_ceiling
 from estimator.methods.net.filter import GAUSSIAN, PAIR, run_filter
 from estimator.methods.net.variation import TELLING_SHARE, surprise
 from estimator.pairs import GUARD, Mark, Pairs, classes_of
@@ -17,7 +17,7 @@ from estimator.pairs import GUARD, Mark, Pairs, classes_of
 _REAL_ERROR, _SIMULATED_ERROR = 0.025, 0.001
 # The spread of log(capacity / weight) on the public network, with room for a bounded relay being an unusual one.
 _WEIGHT_ERROR = 0.7
-_LATEST = np.dtype([("time", float), ("weight", float), ("group", float), ("error", float)])
+_LATEST = np.dtype([("time", float), ("weight", float), ("group", float), ("error", float), ("covert", int)])
 
 
 class Beliefs:
@@ -69,6 +69,11 @@ class Beliefs:
         (low, high), (rival_low, rival_high) = self._interval(best), self._interval(rival)
         is_open = rival["chance"] > 0.025
         low, high = np.where(is_open, np.fmin(low, rival_low), low), np.where(is_open, np.fmax(high, rival_high), high)
+        if self._by_kind:
+            ceiling = unchecked_ceiling(self._by_kind[0], self._by_kind[1], self._latest["covert"])
+            suspicions += (capacity > ceiling) * Suspicion.UNCHECKED.value
+            capacity = np.minimum(capacity, ceiling)
+            low = np.minimum(low, capacity)
         capacity = np.where(is_bound, np.fmax(capacity, self._implied_by_weight(capacity, is_bound)), capacity)
         high = np.where(is_bound, np.fmax(high, capacity) * np.exp(Z * _WEIGHT_ERROR), high)
         capacity[best["chance"] == 0] = np.nan
@@ -77,6 +82,7 @@ class Beliefs:
 
     def _check(self, pairs: Pairs, rows: Array) -> None:
         is_covert, calibration = pairs.marked(Mark.COVERT), self.calibration
+        np.add.at(self._latest["covert"], pairs.relay[is_covert], 1)
         if is_covert.any() and not self._by_kind:
             self._by_kind = [self._beliefs.copy(), np.zeros_like(self._beliefs)]
         self._by_kind = [grown(beliefs, len(self._beliefs), 0) for beliefs in self._by_kind]

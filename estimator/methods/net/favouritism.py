@@ -6,6 +6,8 @@ from estimator.arrays import Array, Bools, Floats, Ints, grown
 
 # The covert pairs must be so many, and lie below the others by so many standard deviations, and by so much.
 _LEAST_PAIRS, _DEVIATIONS, _LEAST_GAP = 2, 3.0, 0.1
+# If so many covert pairs fail to check a relay, its clients count for at most this part of what the probes got.
+_ENOUGH_TRIES, _MOST_CREDIT = 4, 0.25
 # An honest plateau falls by what the clients add, times a lasting factor that is hardly ever under this.
 _LEAST_FALL = 0.6
 _SLOPE_PAIRS, _SLOPE_DEVIATIONS = 10, 3.5
@@ -17,9 +19,17 @@ def gives_covert_probes_less(overt: Array, covert: Array) -> Bools:
     best, rival = covert.T
     centre = np.where(rival["chance"] > 0.025, np.maximum(best["centre"], rival["centre"]), best["centre"])
     least = np.maximum(_DEVIATIONS * np.sqrt(overt["variance"][:, 0] + best["variance"]), _LEAST_GAP)
-    has_both = (best["pairs"] >= _LEAST_PAIRS) & (overt["pairs"][:, 0] > 0)
+    has_both = (best["pairs"] >= _LEAST_PAIRS) & (overt["chance"][:, 0] > 0)
     is_less: Bools = has_both & (overt["centre"][:, 0] - centre > least)
     return is_less
+
+
+def unchecked_ceiling(overt: Array, covert: Array, tries: Ints) -> Floats:
+    """The most that a relay is credited with, or it could escape the check by keeping covert probes from filling it."""
+    seen, best = overt[:, 0], covert[:, 0]
+    is_unchecked = (tries >= _ENOUGH_TRIES) & (best["pairs"] < _LEAST_PAIRS) & (seen["chance"] > 0)
+    plateau = (1 - seen["share"]) * np.exp(seen["centre"])
+    return np.where(is_unchecked, np.maximum((1 + _MOST_CREDIT) * plateau, np.exp(best["centre"])), np.inf)
 
 
 class Plateaus:

@@ -10,8 +10,6 @@ from estimator.methods.net.clients import Demand
 from estimator.methods.net.sample import Sample
 from estimator.pairs import GUARD, NO_RATE_LIMIT, Mark, classes_of
 
-# A relay's traffic is off its weight by about this lasting factor, unless the data rule that out.
-USUAL_LASTING = 0.2
 SHIFTS = np.linspace(-1, 1, 41)
 """Changes to the logarithm of the demand."""
 FULL = 0.9
@@ -22,6 +20,8 @@ _LAG_ODDS = 0.05
 _LEAST_RULERS, _MOST_RULERS = 30, 2000
 # tor's token bucket delivers 70 to 85% of its rate, and a simulated one all of it.
 _YIELDS = np.arange(0.7, 1.04, 0.01)
+# The band's width as a part of a relay's traffic, and the odds that a relay in its middle is a ruler.
+_BAND, _ODDS_ON_THE_LINE = 0.05, 3.0
 
 
 @dataclass(frozen=True)
@@ -139,26 +139,24 @@ def _usual_fullness(sample: Sample, fullness: Floats) -> Floats:
 def rate_limits(balance: Balance, traffic: float, trials: Floats) -> Floats:
     """The log-likelihood of each trial T: relays that their own rate limit holds are rulers, of one common yield.
 
-    Which they are is not known, so each relay counts only as far as it lies near the line. Those with least weight are
-    left out, since luck in their few clients would flatten it.
+    Which they are is not known, so each relay counts only as far as it lies near the line. Each has one vote, however
+    heavy it is, and the band is narrow, so that liars cannot draw the line towards one of their own.
     """
     sample, limit = balance.sample, balance.sample.pairs.advertised
     rows = np.flatnonzero(~sample.has_later & (limit > 0) & (limit < NO_RATE_LIMIT))
     if len(rows) < _LEAST_RULERS:
         return np.zeros(len(trials))
-    rows = rows[np.argsort(-sample.pairs.w[rows], kind="stable")[: max(3 * len(rows) // 4, _LEAST_RULERS)]]
     rows = rows[:: math.ceil(len(rows) / _MOST_RULERS)]
     probes, clients = (sample.relay_mean(each)[rows] / limit[rows] for each in (balance.probes, balance.clients))
     # Each scatter is judged from the relay's weight and limit alone, or a low reading would count for more.
     load, count = np.minimum(traffic * clients, 1), sample.count[sample.group[rows]]
     noise = np.median(np.sqrt(balance.noise_variance) / balance.probes)
     luck = traffic * sample.relay_mean(balance.count_variance)[rows] / limit[rows] ** 2
-    scatter = np.sqrt(((noise * (1 - load)) ** 2 + luck) / count + (USUAL_LASTING * load) ** 2 + 0.03**2)
+    scatter = np.sqrt(((noise * (1 - load)) ** 2 + luck) / count + (_BAND * load) ** 2 + 0.03**2)
     tried, found, yields = np.geomspace(trials[0], trials[-1], 20), np.zeros(0), _YIELDS[:, None, None]
     for _ in range(2):  # A second, finer grid about the peak.
         if len(found):
             tried = np.unique(np.r_[tried, tried[found.argmax()] * np.exp(np.linspace(-0.7, 0.7, 23))])
         over = (probes + tried[:, None] * clients - yields) / scatter
-        held = np.exp(-(over**2) / 2) / (math.sqrt(2 * math.pi) * scatter)
-        found = np.log(held + 1).sum(axis=2).max(axis=0)
+        found = np.log1p(_ODDS_ON_THE_LINE * np.exp(-(over**2) / 2)).sum(axis=2).max(axis=0)
     return np.interp(np.log(trials), np.log(tried), found)

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.arrays import Bools, Floats
-from estimator.methods.net.regression import FULL, USUAL_LASTING, Balance
+from estimator.methods.net.regression import FULL, Balance
 from estimator.methods.net.sample import Sample
 
 _DAY = 86400.0
+# A relay's traffic is off its weight by about this lasting factor, unless the data rule that out.
+USUAL_LASTING = 0.2
 _SWING_PRIOR, _SHORTEST_CYCLE = 0.2, 10 * 3600
 # An hour is taken to be off the usual only if so many relays show that, by so many standard errors, and by so much.
 _SURPRISE_PAIRS, _SURPRISE_ERRORS, _LEAST_SURPRISE = 100, 5.0, 0.1

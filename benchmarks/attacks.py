@@ -1,0 +1,129 @@
+"""What each attack gains on the simulated public network, beside sbws's formula: python -m benchmarks.attacks"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from diprober.tables import aligned
+from estimator.arrays import Bools
+from estimator.interface import Suspicion
+from sim.flow.scenario import build_scenario
+from sim.flow.simulation import Simulation
+
+NET, SBWS = "diprober-net", "sbws"
+_CHEATS = {"epochs": 50, "other_scanners": 0, "favouritism": 0.01}
+_NO_CHECKS = {"covert_share": 0, "joint_share": 0}
+_COLLUSIONS: dict[str, dict[str, Any]] = {
+    **{f"rate limits that imply {k:g} times the traffic": {"claimed_traffic": k} for k in (0.25, 0.5, 0.75, 1.5, 2, 4)},
+    "helpers that are slow for rivals": {"collusion": "slow-helpers"},
+    "helpers that slow down as probe 2 starts": {"collusion": "fickle-helpers"},
+}
+
+_Run = Callable[..., Simulation]
+
+
+def _ratio(simulation: Simulation, seats: Bools) -> float:
+    return float(np.nansum(simulation.snapshot.estimate[seats]) / simulation.snapshot.truth[seats].sum())
+
+
+def _gain(simulation: Simulation) -> str:
+    """The attackers' estimates over their due, relative to the honest relays'."""
+    attackers = simulation.population.attackers
+    gaining = attackers.favours | attackers.shares_a_link
+    return f"{_ratio(simulation, gaining) / _ratio(simulation, ~gaining):.2f}"
+
+
+def _share(simulation: Simulation, seats: Bools, among: Bools | None = None) -> str:
+    truth = simulation.snapshot.truth
+    among = np.ones(len(truth), bool) if among is None else among
+    return f"{truth[seats & among].sum() / truth[among].sum():.2%}"
+
+
+def _with(simulation: Simulation, suspicion: Suspicion) -> Bools:
+    suspected = simulation.estimates.suspected()
+    return np.array([suspicion in suspected.get(relay, Suspicion(0)) for relay in simulation.population.names])
+
+
+def shared_links(run: _Run) -> Iterator[list[str]]:
+    yield ["shared links", "gain", "no tests", "sbws", "misplaced", "no tests", "wrongly grouped", "most bytes added"]
+    cases: dict[str, dict[str, Any]] = {
+        "half of the shared addresses, 3 passes": {"shared_links": 0.5, "epochs": 3},
+        "all of them, 3 passes": {"shared_links": 1, "epochs": 3},
+        "all of them, 6 passes": {"shared_links": 1, "epochs": 6},
+        "1% of the relays, in fours on unrelated addresses, 6 passes": {"hidden_links": 0.01, "epochs": 6},
+    }
+    for name, keys in cases.items():
+        added: list[float] = []
+        ours = run(
+            NET, keys, lambda cost, added=added: added.append(cost.joint_bytes / (cost.bytes - cost.joint_bytes))
+        )
+        unchecked, groups = run(NET, keys | _NO_CHECKS), ours.estimates.grouped()
+        wrong = (
+            np.array([relay in groups for relay in ours.population.names]) & ~ours.population.attackers.shares_a_link
+        )
+        misplaced = [f"{each.snapshot.misplaced():.1%}" for each in (ours, unchecked)]
+        yield [
+            name,
+            *map(_gain, (ours, unchecked, run(SBWS, keys))),
+            *misplaced,
+            _share(ours, wrong),
+            f"{max(added):.0%}",
+        ]
+
+
+def favouritism(run: _Run) -> Iterator[list[str]]:
+    yield ["favouritism", "load", "gain", "at epoch 25", "no checks", "sbws", "flagged", "honest flagged", "held back"]
+    for name, knows in (("recognises two-hop probes", False), ("recognises every probe", True)):
+        for load in (0.35, 0.6, 0.9):
+            keys = _CHEATS | {"utilisation": load, "favours_covert": knows}
+            ours = run(NET, keys | {"epochs": 25})
+            halfway, cheats = _gain(ours), ours.population.attackers.favours
+            for _ in range(25):
+                ours.step()
+            others = ["", ""] if knows else [_gain(run(NET, keys | _NO_CHECKS)), _gain(run(SBWS, keys))]
+            flagged, held = (
+                _with(ours, Suspicion.FAVOURS_PROBES) | _with(ours, Suspicion.IGNORES_WEIGHT),
+                _with(ours, Suspicion.UNCHECKED),
+            )
+            shares = _share(ours, flagged, cheats), _share(ours, flagged, ~cheats), _share(ours, held, ~cheats)
+            yield [name, f"{load:.0%}", _gain(ours), halfway, *others, *shares]
+
+
+def collusion(run: _Run) -> Iterator[list[str]]:
+    yield ["a tenth of the weight with", "all others move", "rivals move", "misplaced"]
+    honest = run(NET, {"epochs": 3})
+    yield ["nothing", "", "", f"{honest.snapshot.misplaced():.1%}"]
+    for name, keys in _COLLUSIONS.items():
+        ours = run(NET, {"epochs": 3, "colluders": 0.1} | keys)
+        attackers = ours.population.attackers
+        moves = (_ratio(ours, seats) / _ratio(honest, seats) - 1 for seats in (~attackers.colludes, attackers.is_rival))
+        yield [name, *(f"{move:+.1%}" for move in moves), f"{ours.snapshot.misplaced():.1%}"]
+
+
+_TABLES = {table.__name__.replace("_", "-"): table for table in (shared_links, favouritism, collusion)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--table", choices=_TABLES, action="append", help="by default, all")
+    parser.add_argument("--scale", type=float, default=1.0)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+
+    def run(method: str, keys: dict[str, Any], on_pass: Callable[[Any], None] = lambda cost: None) -> Simulation:
+        public = {"network": "public", "conditions": "internet", "scale": options.scale, "seed": options.seed}
+        simulation = Simulation(build_scenario(public | keys | {"epochs": _CHEATS["epochs"]}), method)
+        for _ in range(keys["epochs"]):
+            simulation.step()
+            on_pass(simulation.last_pass)
+        return simulation
+
+    for name in options.table or _TABLES:
+        header, *rows = _TABLES[name](run)
+        print(aligned(header, rows), flush=True)
+
+
+if __name__ == "__main__":
+    main()
