@@ -15,13 +15,16 @@ from sim.testnet.load import LoadName
 ROWS = (Conditions.IDEAL, *~Conditions.IDEAL, Conditions.INTERNET & ~Conditions.ORDINARY_HELPERS, Conditions.INTERNET)
 TOOLS = ("diprober", "sbws")
 # These show on an idle network, where nothing else can be the cause of an error. The others need clients.
-_SHOW_WHEN_IDLE = Conditions.DELAY | Conditions.WINDOWS | Conditions.RATE_LIMITS | Conditions.SHARED_LINK
+_SHOW_WHEN_IDLE = (
+    Conditions.DELAY | Conditions.WINDOWS | Conditions.RATE_LIMITS | Conditions.SHARED_LINK | Conditions.SHARED_ADDRESS
+)
 # A heading, the figure, its format, and which of the seeds' values is the worst.
 _COLUMNS: tuple[tuple[str, str, str, Callable[[list[float]], float]], ...] = (
     ("mean error", "error", ".1%", max),
     ("share error", "share_error", ".1%", max),
     ("misplaced", "misplaced", ".1%", max),
     ("lowest ratio", "lowest_ratio", ".2f", min),
+    ("gain", "gain", ".2f", lambda gains: max(gains, key=lambda gain: abs(gain - 1))),
     ("coverage", "coverage", ".0%", min),
     ("measured", "measured", ".0%", min),
     ("s full", "seconds_full", ".1f", max),
@@ -47,7 +50,7 @@ def cells(results: Sequence[dict[str, Any]]) -> list[str]:
     """The mean over the seeds, and the worst seed in brackets."""
     figures, row = [_figures(result) for result in results], []
     for _, name, style, worst in _COLUMNS:
-        values = [each[name] for each in figures if each[name] is not None]
+        values = [each[name] for each in figures if each.get(name) is not None]
         row.append(f"{mean(values):{style}} ({worst(values):{style}})" if values else "-")
     return row
 

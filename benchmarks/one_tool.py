@@ -28,6 +28,7 @@ from estimator.positions import bandwidth_weights, position_probabilities
 from sim.flow.results import Snapshot
 from sim.testnet.conditions import parse_conditions
 from sim.testnet.network import PrivateNetwork
+from sim.testnet.plan import Node
 from sim.testnet.traffic import draw_paths
 
 _CLIENT_DRAWS = 6
@@ -60,10 +61,12 @@ def _client_rates(network: PrivateNetwork, weights: Mapping[str, float]) -> list
     return [float(np.mean(rates)), float(np.percentile(rates, 10))] if rates else []
 
 
-def score(found: Pass, truth: Mapping[str, float], roles: list[str]) -> dict[str, Any]:
+def score(found: Pass, truth: Mapping[str, float], nodes: list[Node]) -> dict[str, Any]:
     """A relay without an estimate counts as wholly wrong."""
     estimate, true = np.array([(found.estimates.get(relay, 0.0), rate) for relay, rate in truth.items()]).T
-    classes = np.array([CLASS_NAMES.index(role) for role in roles])
+    classes, machines = np.array([CLASS_NAMES.index(node.role) for node in nodes]), [node.machine for node in nodes]
+    special = np.array([node.favours_scanner or machines.count(node.machine) > 1 for node in nodes])
+    ratios = [estimate[rows].sum() / max(true[rows].sum(), 1) for rows in (special, ~special)]
     covered = [low <= truth[relay] <= high for relay, (low, high) in found.intervals.items()]
     return {
         "error": float(np.abs(estimate / true - 1).mean()),
@@ -71,7 +74,7 @@ def score(found: Pass, truth: Mapping[str, float], roles: list[str]) -> dict[str
         "misplaced": Snapshot(list(truth), np.arange(len(truth)), classes, true, estimate).misplaced(),
         "lowest_ratio": float((estimate / true).min()),
         "coverage": float(sum(covered) / len(truth)) if covered else None,
-        "estimates": dict(zip(truth, estimate.tolist(), strict=True)),
+        "gain": float(ratios[0] / ratios[1]) if any(special) else None,
         "relays": found.relays,
         "seconds": found.seconds,
         "bytes": found.received,
@@ -100,7 +103,7 @@ def run(trial: Trial, folder: Path, packages: Path) -> None:
                 _start_flows(network, weights, rng)
             found = scanner.one_pass()
             weights = weights if network.is_steady else found.weights
-            passes.append(score(found, network.truth, [host.node.role for host in network.targets]))
+            passes.append(score(found, network.truth, [host.node for host in network.targets]))
             print(f"  pass {number}: {found.seconds:.0f} s, mean error {passes[-1]['error']:.1%}", file=sys.stderr)
         measured, line = max(sum(each["relays"] for each in passes), 1), network.machines.delay_line
         carried = ((network.users.received if network.users else 0) - users_had) / (time.monotonic() - started)

@@ -33,6 +33,7 @@ _HOMES = ("estimator.errors", "estimator.pairs", "estimator.interface", "diprobe
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'diprober' has no attribute {name!r}")
+    import_module("diprober.shadowing").check_packages()
     return next(getattr(module, name) for module in map(import_module, _HOMES) if hasattr(module, name))
 
 

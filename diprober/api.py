@@ -1,5 +1,6 @@
 """The public functions. docs/python.md shows them in use."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -67,11 +68,16 @@ def simulate(
     **scenario: Any,
 ) -> dict[str, Outcome]:
     """Run each method in closed loop. Keyword arguments are scenario keys; an estimator goes by its class's name."""
-    named: Mapping[Any, str | Estimator]
+    named: dict[Any, str | Estimator]
     if isinstance(methods, Mapping):
-        named = methods
+        named = dict(methods)
     else:
         listed = [methods] if isinstance(methods, str) else methods
-        named = {method if isinstance(method, str) else type(method).__name__: method for method in listed}
+        named = {}
+        for method in listed:
+            name = method if isinstance(method, str) else type(method).__name__
+            # A second estimator of one class gets a number.
+            free = (each for n in itertools.count(1) if (each := name if n == 1 else f"{name} {n}") not in named)
+            named[name if isinstance(method, str) else next(free)] = method
     checked = {name: check_method(m, SIMULATED_METHODS) if isinstance(m, str) else m for name, m in named.items()}
     return run_methods(build_scenario(scenario), checked, available_cores(), None if log is None else Path(log))

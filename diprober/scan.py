@@ -13,6 +13,8 @@ from estimator.formats.record import Record
 from prober.measuring.destination_server import DestinationServer, serving
 from prober.service.main_loop import NO_DESTINATION, Service
 from prober.service.metrics import Metrics
+from prober.service.preflight import folders
+from prober.service.remarks import remarks
 from prober.settings.chutney import chutney_config
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.config_file import read_config
@@ -48,9 +50,8 @@ def run_scan(
             server = DestinationServer()
             stack.enter_context(serving(server))
             destination = server.url
-        if destination:
-            config = replace(config, destinations=(DestinationConfig(destination),))
-        _check_destinations(config)
+        config = with_destination(config, destination)
+        check_config(config, needs_destination=True)
         service = Service(config, on_record)
         logger.info("Starting two tor clients. The log goes to %s", config.paths.log_folder)
         stack.enter_context(service)
@@ -65,13 +66,36 @@ def run_scan(
     return service
 
 
-def checked_config_text(config: Config, needs_destination: bool) -> str:
-    """The configuration as JSON, if a scanner would start with it."""
+def with_destination(config: Config, url: str | None) -> Config:
+    return replace(config, destinations=(DestinationConfig(url),)) if url else config
+
+
+def check_config(config: Config, needs_destination: bool) -> None:
+    """Raises InputError unless a scanner would start with it."""
     if needs_destination and not config.destinations:
         raise InputError(NO_DESTINATION)
-    _check_destinations(config)
+    for destination in config.destinations:
+        if config.scanner.public_network and not destination.is_https and not destination.is_local:
+            raise InputError(
+                f"{destination.public_url} must use HTTPS, or an exit could forge the download to look fast."
+            )
     if not config.scanner.public_network:
         refuse_public_torrc(config.tor.lines)
+    for remark in remarks(config):
+        logger.warning("%s", remark)
+
+
+def checked_config_text(config: Config, needs_destination: bool) -> str:
+    """The configuration as JSON. It also says where the bandwidth file will appear."""
+    check_config(config, needs_destination)
+    for finding in folders(config):
+        if finding.verdict != "ok" or finding.subject == "bandwidth file":
+            logger.log(
+                logging.INFO if finding.verdict == "ok" else logging.WARNING,
+                "The %s: %s",
+                finding.subject,
+                finding.text,
+            )
     return json.dumps(asdict(config), indent=2, default=str) + "\n"
 
 
@@ -80,22 +104,3 @@ def _allow_many_streams() -> None:
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-
-
-def _check_destinations(config: Config) -> None:
-    if config.scanner.public_network and not config.scanner.link_rate:
-        logger.warning(
-            "scanner.link_rate is not set, so only direct downloads show how fast this host's link is. "
-            'If they cannot, a full link is taken for a full relay. Set it, as in link_rate = "1 Gbit/s"'
-        )
-    for destination in config.destinations:
-        if (
-            config.scanner.public_network
-            and not destination.url.lower().startswith("https:")
-            and not destination.is_local
-        ):
-            raise InputError(
-                f"{destination.public_url} must use HTTPS, or an exit could forge the download to look fast."
-            )
-        if destination.verify is False:
-            logger.warning("%s is not verified, so an exit could forge the download", destination.public_url)

@@ -12,7 +12,7 @@ from estimator.interface import Estimator
 from estimator.pairs import CLASS_NAMES, Pairs
 from sim.flow.recording import Recorder
 from sim.flow.results import ByClass, Outcome, PassCost
-from sim.flow.scenario import Scenario
+from sim.flow.scenario import Scenario, idle_keys
 from sim.flow.simulation import Simulation
 
 logger = logging.getLogger(__name__)
@@ -27,6 +27,8 @@ def run_methods(
 ) -> dict[str, Outcome]:
     """Each method has its own closed loop and so its own log. `first_pairs` collects the first one's epochs."""
     outcomes: dict[str, Outcome] = {}
+    for remark in idle_keys(scenario):
+        logger.warning("%s", remark)
     for name, method in methods.items():
         simulation = Simulation(scenario, method, threads)
         logger.info(

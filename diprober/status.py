@@ -8,7 +8,7 @@ from diprober.tables import aligned, to_json
 from estimator.errors import InputError
 from estimator.formats.inputs import load_measurements
 from estimator.formats.ledger import RECENT_DAYS, Ledger
-from estimator.formats.log_writer import log_files
+from estimator.formats.log_writer import recent_log_files
 from estimator.formats.publishing import timestamp_of
 from prober.service.health import Health, assess
 from prober.service.lock import is_locked
@@ -18,7 +18,7 @@ def check_health(log: Path, bandwidth_file: Path | None, max_age: float, hosts: 
     if not log.exists():
         raise InputError(f"There is no log at {log}. Check the path, or start the scanner.")
     ledger = Ledger()
-    for path in log_files(log)[-RECENT_DAYS - 1 :] or [log]:
+    for path in recent_log_files(log, RECENT_DAYS + 1, time.time()) or [log]:
         ledger.add(load_measurements([path]))
     return assess(ledger, time.time(), max_age, (timestamp_of(bandwidth_file) or 0) if bandwidth_file else None, hosts)
 

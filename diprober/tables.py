@@ -18,7 +18,7 @@ _LOWER_BOUND_NOTE = (
 SUSPICIONS = {
     Suspicion.FAVOURS_PROBES: "It gives less to probes that look like clients, so the estimate rests on those alone.",
     Suspicion.IGNORES_WEIGHT: "What the probes get does not fall as its weight grows, so it may favour them.",
-    Suspicion.UNCHECKED: "No probe that looks like a client has filled it, so its clients' traffic counts only in part.",
+    Suspicion.UNCHECKED: "No probe that looks like a client has filled it, so its clients count only in part.",
 }
 _SOURCES = {
     "given": "as given",

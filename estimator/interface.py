@@ -28,7 +28,9 @@ class Load:
         if self.clients is not None and not 0 <= self.clients <= MAX_CLIENTS:
             raise InputError(f"The client count must be from 0 to {MAX_CLIENTS:g}, not {self.clients:g}.")
         if self.client_bandwidth is not None and not 0 < self.client_bandwidth <= MAX_RATE:
-            raise InputError(f"The client bandwidth must be a rate above 0, not {self.client_bandwidth:g}.")
+            raise InputError(
+                f"The client bandwidth must be above 0 and at most {MAX_RATE:g} bytes/s, not {self.client_bandwidth:g}."
+            )
         if self.traffic is not None and not 0 <= self.traffic <= MAX_RATE:
             raise InputError(f"The traffic must be a rate from 0 to {MAX_RATE:g} bytes/s, not {self.traffic:g}.")
         if None not in (self.clients, self.client_bandwidth, self.traffic):

@@ -38,6 +38,10 @@ def failure(number, cause="circuit", at=None, **fields):
     return pair(number, at=at, type="failure", cause=cause, m1=None, m2=None, **fields)
 
 
+def current_consensus(relays, **options):
+    return consensus_text(relays, int(time.time()), **options)
+
+
 def consensus_text(relays, start=1767225600, params="", authority="A" * 40):
     """`relays` holds (flags, weight in kB/s), or those and the protocols; they are numbered from 1."""
     times = [format_time(start + offset).replace("T", " ") for offset in (0, 3600, 10800)]

@@ -32,7 +32,7 @@ def values(file):
 def test_headers_and_units():
     file = parsed([pair(1, 2_345_678, NOW - 500, ed25519="abc+/=", nickname="one"), pair(2, 3, NOW - 100)])
     assert values(file) == [1, 2346]
-    assert (file.version, file.timestamp) == ("1.6.0", file.latest_bandwidth)
+    assert (file.version, file.timestamp) == ("1.9.0", file.latest_bandwidth)
     assert file.measurements[fingerprint(1)]["master_key_ed25519"] == "abc+/"
 
 
@@ -40,6 +40,7 @@ def test_the_headers_fit_in_a_vote():
     headers = {
         "generator_started": "2026-01-01T00:00:00",
         "scanner_country": "DE",
+        "dirauth_nickname": "a" * 19,
         "destinations_countries": "DE,FR,US",
         "tor_version": "0.4.9.11",
     }
@@ -50,7 +51,8 @@ def test_the_headers_fit_in_a_vote():
 def test_the_advertised_cap_applies_after_scaling_and_rounding_and_from_the_latest_descriptor():
     records = [pair(1, 10e6, advertised=1_048_576, weight=50e6), pair(2, 1e6, weight=5e6)]
     assert values(parsed(records, scale_to_consensus=True)) == [1048, 5000]
-    assert values(parsed(records, current={fingerprint(1): pair(1, advertised=524_288)})) == [524]
+    assert values(parsed(records, current={fingerprint(1): pair(1, advertised=524_288)})) == [524, 1000]
+    assert values(parsed(records, current={fingerprint(1): pair(1)})) == [1000, 1048]
 
 
 def test_failures_are_counted_and_an_unmeasured_relay_gets_no_vote():
@@ -74,7 +76,7 @@ def test_a_total_far_from_the_consensus_warns_and_can_be_rescaled(caplog):
     assert "300% of the consensus" in caplog.text
 
 
-@given(st.lists(st.floats(1e6, 1e13), min_size=10, max_size=30), st.floats(0.1, 1))
+@given(st.lists(st.floats(1e6, 1e13), min_size=11, max_size=30), st.floats(0.1, 1))
 def test_no_relay_gets_more_than_its_share_or_wraps_around(rates, share):
     found = values(parsed([pair(number, rate) for number, rate in enumerate(rates)], max_share=share))
     assert found[-1] <= min(share * sum(found) * 1.002, 2**31 - 1)

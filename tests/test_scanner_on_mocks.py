@@ -12,6 +12,7 @@ from benchmarks import mock_tor
 from estimator.errors import InputError
 from estimator.formats.record import Step
 from prober.failures import ProbeFailure
+from prober.measuring import route
 from prober.measuring.dual_probe import DualProbe, Measurement
 from prober.measuring.widening import decide
 from prober.service import scanner
@@ -22,7 +23,7 @@ from prober.settings.config_file import read_config
 from prober.tor.client import TorClient
 from prober.tor.private_only import refuse_public_torrc
 from prober.tor.programs import find_program
-from tests.samples import FIXTURES, ROOT, consensus_text, fingerprint
+from tests.samples import FIXTURES, ROOT, consensus_text, current_consensus, fingerprint
 from tests.waiting import wait_until
 
 PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
@@ -33,7 +34,7 @@ ENTRIES = [fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS]
 
 @pytest.fixture
 def config(tmp_path, monkeypatch):
-    (tmp_path / "consensus").write_text(consensus_text([("Fast", 100)] * 24))
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 24))
     monkeypatch.setenv("DIPROBER_TOR", str(mock_tor.install(tmp_path)))
     monkeypatch.setenv("MOCK_CONSENSUS", str(tmp_path / "consensus"))
     destination = DestinationConfig("http://127.0.0.1:80/file", check_directly=False, max_failures=1000)
@@ -70,7 +71,7 @@ def test_the_public_network_is_refused_before_tor_starts(lines):
 
 
 def test_a_public_consensus_is_refused_unless_asked_for(config, tmp_path):
-    (tmp_path / "consensus").write_text(consensus_text([("Fast", 100)] * 5, authority=PUBLIC_IDENTITY))
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 5, authority=PUBLIC_IDENTITY))
     with pytest.raises(InputError, match="public_network = true"), Service(config):
         pass
     with Service(replace(config, scanner=ScannerConfig(public_network=True), tor=TorConfig())) as service:
@@ -95,7 +96,7 @@ def test_a_descriptor_that_our_tor_lacks_blames_no_relay(config, monkeypatch):
 
 def test_a_wide_probe_keeps_to_half_of_its_first_hops_dos_limits(config, tmp_path, monkeypatch):
     params = "DoSCircuitCreationBurst=8 DoSCircuitCreationRate=20 DoSConnectionMaxConcurrentCount=8"
-    (tmp_path / "consensus").write_text(consensus_text([("Fast", 90_000)] * 24, params=params))
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 90_000)] * 24, params=params))
     launches, circuit = [], TorClient.circuit
     monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
     with Service(replace(config, scanner=ScannerConfig(attempts=1, build_timeout=0.1, max_width=8))) as service:
@@ -148,7 +149,7 @@ def test_a_pair_that_met_others_on_our_link_is_a_lower_bound_and_is_repeated(con
 
 
 def test_the_papers_methods_get_single_circuits(config, tmp_path, monkeypatch):
-    (tmp_path / "consensus").write_text(consensus_text([("Fast", 9000)] * 24))
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 9000)] * 24))
     measuring(monkeypatch, lambda hops, paths: None)
     for method, is_wide in (("diprober-wh", False), ("diprober-net", True)):
         paths, estimator = PathsConfig(tmp_path / method), EstimatorConfig(method, clients=0)
@@ -262,3 +263,41 @@ def test_chutneys_authorities_are_read_from_a_torrc(tmp_path):
     (tmp_path / "000a").mkdir()
     (tmp_path / "000a" / "torrc").write_text(f"ORPort 5000\n# DirAuthority no\n{PRIVATE}\n")
     assert chutney_config(tmp_path).tor.lines == ("TestingTorNetwork 1", PRIVATE)
+
+
+def test_a_relay_that_misses_one_consensus_keeps_its_line(config, tmp_path, monkeypatch):
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service:
+        service.scan_epoch()
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 23))
+    with Service(config) as service:
+        text = service.bandwidth_file()
+    assert (text.count("bw=1000 "), "vote=0" in text, "number_eligible_relays=23" in text) == (24, False, True)
+
+
+def test_no_relay_is_blamed_under_an_expired_consensus(config, tmp_path, monkeypatch, caplog):
+    (tmp_path / "consensus").write_text(consensus_text([("Fast", 100)] * 24))
+
+    def trouble(hops, paths):
+        raise ProbeFailure("circuit", "DESTROYED", ENTRIES[0])
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
+        assert {(record.cause, record.blame) for record in service.scan_epoch()} == {("old-consensus", "scanner")}
+    assert caplog.text.count("consensus expired") == 1
+
+
+def test_a_relay_that_tor_could_not_connect_to_is_retried_only_when_tor_will_try_again(config, monkeypatch):
+    launches, circuit = [], TorClient.circuit
+
+    def refused(client, built, wait):
+        raise ProbeFailure("circuit", "CHANNEL_CLOSED", built.path[0])
+
+    monkeypatch.setattr(route, "RECONNECT_SECONDS", 1.0)
+    monkeypatch.setattr(TorClient, "is_built", refused)
+    monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
+    with Service(config) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
+        assert [record.blame for record in service.scan_epoch()] == ["target"] * 2
+    assert len(launches) == 2 and launches[1] - launches[0] >= 1

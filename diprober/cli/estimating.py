@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,6 +12,7 @@ import typer
 
 from diprober.cli.options import Method, Output, emit, example
 from estimator.errors import InputError
+from estimator.methods.idle_options import idle_options
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SINGLE_CIRCUIT_METHODS, check_method
 
 if TYPE_CHECKING:
@@ -49,7 +51,10 @@ ClientBandwidth = Annotated[
 ]
 Consensus = Annotated[
     list[Path] | None,
-    typer.Option(metavar="PATH", help="Consensus files or folders, for tables without p_* columns."),
+    typer.Option(
+        metavar="PATH",
+        help="Consensus files, folders or archives: for tables without p_* columns, and for v3bw's coverage.",
+    ),
 ]
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out what came before this time (UTC).")]
 Until = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out this time and what came after.")]
@@ -85,18 +90,29 @@ def estimate(
         float | None,
         typer.Option(metavar="X", help="v3bw: the most of the total for one relay, such as 0.05."),
     ] = None,
+    dirauth_nickname: Annotated[
+        str | None, typer.Option(metavar="NAME", help="v3bw: the authority that the file is for.")
+    ] = None,
 ) -> None:
     """Estimate capacities from logs or pairs tables."""
     from diprober import tables
     from estimator.formats.bandwidth_file import FileOptions, bandwidth_file
     from estimator.formats.ledger import Ledger
+    from estimator.formats.outputs import check_output, with_contents
     from estimator.formats.publishing import check_replacement
+    from estimator.formats.values import parse_nickname
     from estimator.methods.registry import build_estimator
     from estimator.tracker import Tracker
 
-    method, options = check_method(method), FileOptions(scale_to_consensus, max_share)
+    headers = {"dirauth_nickname": parse_nickname(dirauth_nickname)} if dirauth_nickname else {}
+    method, options = check_method(method), FileOptions(scale_to_consensus, max_share, headers)
+    check_output(output, format.value, [*inputs, *with_contents(consensus or ())])
+    _warn_of_idle_options([method], clients, client_bandwidth, traffic, tolerance)
+    for_files = {"--scale-to-consensus": scale_to_consensus, "--max-share": max_share, "--dirauth-nickname": headers}
+    for option in [option for option, value in for_files.items() if value and format is not Format.v3bw]:
+        logger.warning("%s has no effect without --format v3bw", option)
     tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth, traffic), tolerance))
-    measurements = _load(inputs, consensus, since, until, strict, output)
+    measurements = _load(inputs, consensus, since, until, strict)
     if method in SINGLE_CIRCUIT_METHODS and (wide := int((measurements.pairs.width > 1).sum())):
         logger.warning(
             "%s is defined for probes of one circuit, and %d of these pairs are wider; it takes each probe's total. "
@@ -114,7 +130,7 @@ def estimate(
         )
     if format is Format.v3bw:
         text = bandwidth_file(
-            estimates.as_dict(), Ledger(measurements), time.time(), options, None, estimates.bounded()
+            estimates.as_dict(), Ledger(measurements), time.time(), options, measurements.listed, estimates.bounded()
         )
         check_replacement(text, output, time.time())
     elif format is Format.json:
@@ -153,18 +169,33 @@ def report(
     """Write an HTML page that explains the estimates. It works offline."""
     from diprober.report.data import Subject
     from diprober.report.page import render
-    from diprober.report.sources import truth_beside
-    from estimator.formats.bandwidth_reader import read_bandwidth_file
+    from diprober.report.sources import compared_files, truth_beside
     from estimator.formats.capacities import read_truth
-    from estimator.formats.problems import Problems
+    from estimator.formats.outputs import check_output, with_contents
 
     names, load = tuple(map(check_method, methods or [DEFAULT_METHOD])), _given(clients, client_bandwidth, traffic)
-    files = {path.name: read_bandwidth_file(path, Problems(strict)) for path in compare or ()}
-    others = {f"{name} ({file.software})": file.weights for name, file in files.items()}
-    measurements = _load(inputs, consensus, since, until, strict, output)
+    check_output(output, "html", [*inputs, *with_contents(consensus or ()), *(compare or ()), truth])
+    if methods and len(names) > 1:  # Alone, a method gets the baselines beside it, which use every option.
+        _warn_of_idle_options(names, clients, client_bandwidth, traffic, tolerance)
+    others = compared_files(compare or [], strict)
+    measurements = _load(inputs, consensus, since, until, strict)
     true = read_truth(truth) if truth else truth_beside(inputs, measurements.pairs.fingerprints)
+    for name, relays in [*others.items(), *([(str(truth), true)] if truth else [])]:
+        if relays.keys().isdisjoint(measurements.pairs.fingerprints):
+            logger.warning("%s has none of the measured relays. Is it of another network?", name)
     emit(render(Subject(measurements, names, load, tolerance, true, others)), output)
     logger.info("Wrote %s", output)
+
+
+def _warn_of_idle_options(
+    methods: Sequence[str], clients: float | None, client_bandwidth: str | None, traffic: str | None, tolerance: float
+) -> None:
+    given = {"clients": clients, "client_bandwidth": client_bandwidth, "traffic": traffic}
+    names = [name for name, value in given.items() if value is not None] + ["tolerance"] * (
+        tolerance != DEFAULT_TOLERANCE
+    )
+    for name in idle_options(methods, names):
+        logger.warning("--%s has no effect on %s", name.replace("_", "-"), " or ".join(methods))
 
 
 def _given(clients: float | None, client_bandwidth: str | None, traffic: str | None) -> "Load":
@@ -180,13 +211,10 @@ def _load(
     since: str | None,
     until: str | None,
     strict: bool,
-    output: Path | None,
 ) -> "Measurements":
     from estimator.formats.inputs import load_measurements
     from estimator.formats.times import parse_time
 
-    if output and output.is_file() and any(Path(name).exists() and output.samefile(name) for name in inputs):
-        raise InputError(f"{output} is one of the inputs, and would be lost. Choose another --output.")
     start, end = parse_time(since) if since else -math.inf, parse_time(until) if until else math.inf
     measurements = load_measurements(inputs, consensus=consensus or (), since=start, until=end, strict=strict)
     if not len(measurements.pairs):

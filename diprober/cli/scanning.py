@@ -4,12 +4,16 @@ import contextlib
 import logging
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from diprober.cli.options import emit, example
 from estimator.errors import InputError
+from estimator.formats.values import printable
+
+if TYPE_CHECKING:
+    from prober.settings.config import Config
 
 logger = logging.getLogger(__name__)
 
@@ -42,15 +46,23 @@ def scan(
     check: Annotated[
         bool, typer.Option("--check", help="Only check the configuration, and print it as understood.")
     ] = False,
+    preflight: Annotated[
+        bool, typer.Option("--preflight", help="Only check tor, the folders, the clock and the destinations.")
+    ] = False,
 ) -> None:
     """Measure relays and write bandwidth files. Without --epochs, it runs for ever."""
-    from diprober.scan import checked_config_text, choose_config, run_scan
+    from diprober.scan import check_config, checked_config_text, choose_config, run_scan, with_destination
     from diprober.tables import estimates_table
 
-    chosen = choose_config(config, chutney, log)
+    chosen = with_destination(choose_config(config, chutney, log), destination)
+    if check and preflight:
+        raise InputError("--check contacts nothing, and --preflight contacts the destinations. Give one of the two.")
     if check:
-        emit(checked_config_text(chosen, needs_destination=not (chutney or destination)))
+        emit(checked_config_text(chosen, needs_destination=not chutney))
         return
+    if preflight:
+        check_config(chosen, needs_destination=not chutney)
+        raise typer.Exit(0 if _passes_preflight(chosen) else 1)
     try:
         service = run_scan(chosen, destination, chutney is not None, epochs, metrics_port)
     except KeyboardInterrupt:
@@ -59,6 +71,16 @@ def scan(
         logger.info("Stopped")
     else:
         emit(estimates_table(service.estimates, service.ledger.latest))
+
+
+def _passes_preflight(config: "Config") -> bool:
+    from prober.service.preflight import preflight
+
+    verdicts = []
+    for finding in preflight(config):
+        emit(printable(f"{finding.verdict:<8}{finding.subject}: {finding.text}") + "\n")
+        verdicts.append(finding.verdict)
+    return "FAILED" not in verdicts
 
 
 @commands.command(

@@ -1,5 +1,6 @@
 """simulate, sweep and reproduce."""
 
+import logging
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -9,8 +10,11 @@ import typer
 
 from diprober.cli.options import Output, emit, example
 from estimator.errors import InputError
-from estimator.methods.names import DEFAULT_METHOD, SIMULATED_METHODS, check_method
+from estimator.methods.idle_options import idle_options
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
 from estimator.threads import available_cores
+
+logger = logging.getLogger(__name__)
 
 commands = typer.Typer()
 
@@ -34,9 +38,8 @@ Seeds = Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="How ma
 
 def _names(methods: list[str] | None) -> list[str]:
     given = [name for item in methods or [DEFAULT_METHOD] for name in item.split(",")]
-    return list(
-        SIMULATED_METHODS if "all" in given else dict.fromkeys(check_method(n, SIMULATED_METHODS) for n in given)
-    )
+    named = dict.fromkeys(check_method(name, SIMULATED_METHODS) for name in given if name != "all")
+    return list(SIMULATED_METHODS if "all" in given else named)
 
 
 @commands.command(
@@ -107,7 +110,14 @@ def simulate(
     chosen = build_scenario(values | {key: value for key, value in options.items() if value is not None})
 
     from diprober import simulating
+    from estimator.formats.outputs import check_output
 
+    if output and report and output.resolve() == report.resolve():
+        raise InputError("--output and --report name one file, so the report would replace the results. Name two.")
+    for path, kind in ((output, format.value), (report, "html"), (log and log / "truth.csv", "csv")):
+        check_output(path, kind, [scenario, chosen.network])
+    if chosen.tolerance != DEFAULT_TOLERANCE and not report and any(idle_options(names, ["tolerance"])):
+        logger.warning("tolerance has no effect on %s", " or ".join(names))
     kept: list[Any] = []
     outcomes = simulating.run_methods(
         chosen, {n: n for n in names}, threads or available_cores(), log, kept if report else None
@@ -137,11 +147,13 @@ def sweep(
 ) -> None:
     """Run scenarios x methods x seeds into one tidy table. Run it again to resume."""
     names = _names(methods)
+    from estimator.formats.outputs import check_output
     from sim.flow.scenario import read_scenario
     from sim.flow.sweep import Run, run_sweep, tidy_table
 
     stems_differ = len({path.stem for path in scenarios}) == len(set(scenarios))
     named = {path.stem if stems_differ else str(path): read_scenario(path) for path in scenarios}
+    check_output(output, "csv", [*scenarios, *(scenario.network for scenario in named.values())])
     runs = [
         Run(name, replace(scenario, seed=scenario.seed + offset), method)
         for name, scenario in named.items()

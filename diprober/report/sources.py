@@ -1,13 +1,17 @@
 """Reports on a simulation, and the truth that lies beside a log."""
 
 import logging
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from diprober.report.data import Subject
 from diprober.report.page import render
+from estimator.formats.bandwidth_reader import parse_bandwidth_file
 from estimator.formats.capacities import read_truth
 from estimator.formats.measurements import Measurements
+from estimator.formats.problems import Problems
+from estimator.formats.sources import all_sources
 from estimator.interface import Load
 from estimator.methods.names import ACTUAL, DEFAULT_METHOD
 from estimator.pairs import Pairs
@@ -38,6 +42,19 @@ def simulation_report(scenario: Scenario, epochs: Sequence[Pairs], outcomes: Map
             with_baselines=not rest,
         )
     )
+
+
+def compared_files(paths: Sequence[Path], strict: bool) -> dict[str, dict[str, float]]:
+    """The weights of each bandwidth file, those in archives included, under names that tell them apart."""
+    files = {
+        source.name: parse_bandwidth_file(source.text(), source.name, Problems(strict)) for source in all_sources(paths)
+    }
+    uses = Counter(Path(name).name for name in files)
+    weights = {}
+    for name, file in files.items():
+        maker = ", ".join(filter(None, (file.software, file.authority)))
+        weights[f"{name if uses[Path(name).name] > 1 else Path(name).name} ({maker})"] = file.weights
+    return weights
 
 
 def truth_beside(inputs: Sequence[str], relays: Sequence[str]) -> dict[str, float]:

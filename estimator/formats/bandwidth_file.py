@@ -1,4 +1,4 @@
-"""Writes Tor's bandwidth file (bandwidth-file-spec 1.6.0)."""
+"""Writes Tor's bandwidth file (bandwidth-file-spec 1.9.0)."""
 
 import logging
 import math
@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import version
 
+import msgspec
 import numpy as np
 
 from estimator.arrays import Floats
@@ -52,15 +53,17 @@ def bandwidth_file(
     if not ledger.last_success:
         raise InputError("No relay has been measured, so there is nothing to put in a bandwidth file.")
     newest = min(ledger.newest, now)
-    described = current
-    if described is None:
-        tried = (relay for relay, time in ledger.last_attempt.items() if time >= newest - RECENT_DAYS * 86400)
-        described = {relay: ledger.latest.get(relay) or Record.about(relay, 0) for relay in tried}
-    fresh = {relay for relay, time in ledger.last_success.items() if time >= newest - RECENT_DAYS * 86400}
-    eligible = sorted(relay for relay in described if relay in capacities and relay in fresh)
-    values = _values(np.array([capacities[r] for r in eligible]), [described[r] for r in eligible], options)
-    bw = dict(zip(eligible, values, strict=True))
-    network = max(ledger.network_size() if current is None else 0, len(eligible), len(current or ()))
+    since = newest - RECENT_DAYS * 86400
+    fresh = {relay for relay, time in ledger.last_success.items() if time >= since}
+    # A relay that drops out of a consensus or two needs its line when it comes back.
+    known = fresh if current is not None else {relay for relay, time in ledger.last_attempt.items() if time >= since}
+    described = {relay: ledger.latest.get(relay) or Record.about(relay, 0) for relay in known}
+    described |= {relay: _updated(ledger.latest.get(relay), record) for relay, record in (current or {}).items()}
+    with_values = sorted(relay for relay in described if relay in capacities and relay in fresh)
+    values = _values(np.array([capacities[r] for r in with_values]), [described[r] for r in with_values], options)
+    bw = dict(zip(with_values, values, strict=True))
+    eligible = [relay for relay in with_values if current is None or relay in current]
+    network = max(ledger.network_size(), len(eligible)) if current is None else len(current)
     enough = 100 * len(eligible) >= MIN_PERCENT_ELIGIBLE * network
     if not enough:
         logger.warning(
@@ -70,7 +73,7 @@ def bandwidth_file(
         )
     counts = _counts(ledger)
     headers = _headers(ledger, counts, len(eligible), network, newest, now) | dict(options.headers)
-    lines = [str(int(newest)), "version=1.6.0", *_pairs(headers), "====="]
+    lines = [str(int(newest)), "version=1.9.0", *_pairs(headers), "====="]
     for relay in sorted(described):
         keys = _relay_keys(
             described[relay],
@@ -82,6 +85,15 @@ def bandwidth_file(
         keys |= {} if enough else {"under_min_report": 1, "vote": 0}
         lines.append(" ".join([f"bw={bw.get(relay, 1)}", f"node_id=${relay}", *_pairs(keys)]))
     return "\n".join(lines) + "\n"
+
+
+def _updated(earlier: Record | None, now: Record) -> Record:
+    """A descriptor that is missing just now must not lift the relay's cap."""
+    if earlier is None or now.advertised is not None:
+        return now
+    return msgspec.structs.replace(
+        now, advertised=earlier.advertised, observed=earlier.observed, ed25519=earlier.ed25519
+    )
 
 
 def _pairs(keys: Mapping[str, object]) -> list[str]:
@@ -104,6 +116,8 @@ def _values(capacity: Floats, records: list[Record], options: FileOptions) -> li
                 "unless all of them use this scale, scale it to the consensus",
                 100 * ratio,
             )
+    elif options.scale_to_consensus and len(capacity):
+        logger.warning("The total cannot be scaled to the consensus, since no weights are known. Give --consensus")
     capacity = np.minimum(capacity, advertised)
     ceiling = np.minimum(advertised, 1000.0 * _MAX_BW)
     if options.max_share is not None and len(capacity):
@@ -113,14 +127,16 @@ def _values(capacity: Floats, records: list[Record], options: FileOptions) -> li
 
 def _share_ceiling(capacity: Floats, share: float) -> float:
     """The highest cap under which no relay has more than `share` of the capped total."""
+    if len(capacity) * share <= 1 and share < 1:
+        logger.warning("A largest share of %g is not applied: it takes over %d relays to meet it", share, 1 / share)
+        return math.inf
     descending = np.sort(capacity)[::-1]
     rest = np.cumsum(descending[::-1])[::-1]
-    for capped in range(min(len(descending), math.ceil(1 / share))):
-        ceiling = share * rest[capped] / max(1 - share * capped, 1e-12)
-        if descending[capped] <= ceiling:
-            return float(ceiling)
-    logger.warning("%d relays are too few for each to have at most %g of the total", len(capacity), share)
-    return float(descending[-1])
+    ceilings = share * rest / np.maximum(1 - share * np.arange(len(rest)), 1e-12)
+    capped = int(np.argmax(descending <= ceilings))
+    if 2 * capped > len(capacity):
+        logger.warning("A largest share of %g gives %d of %d relays the same weight", share, capped, len(capacity))
+    return float(ceilings[capped])
 
 
 def _counts(ledger: Ledger) -> defaultdict[str, Counter[str]]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from estimator.errors import InputError, quoted
 from estimator.formats.files import check_relay_count, read_document
+from estimator.formats.headings import rate_unit
 from estimator.formats.numbers import parse_number
 from estimator.formats.problems import Problems
 from estimator.formats.table import read_table
@@ -25,13 +26,15 @@ def parse_capacities(text: str, path: object, required: tuple[str, ...]) -> list
     problems = Problems(strict=True)
     table = read_table(text, path, required, ("fingerprint", "class"), problems)
     check_relay_count(len(table.lines), path)
-    mark = table.decimal_mark(["capacity"])
+    mark, unit = table.decimal_mark(["capacity"]), rate_unit(table.notes["capacity"], "capacity", path)
     rows: dict[str, CapacityRow] = {}
     for index, line in enumerate(table.lines):
         cells = {name: column[index] for name, column in table.columns.items()}
         try:
-            capacity = parse_number(cells["capacity"], mark) * table.units["capacity"]
-            if not 1 <= capacity <= MAX_RATE:
+            capacity = parse_number(cells["capacity"], mark) * unit
+            if capacity > MAX_RATE:
+                raise InputError(f"the capacity {quoted(cells['capacity'])} is over the limit of {MAX_RATE:g} bytes/s")
+            if capacity < 1:
                 raise InputError(f"the capacity {quoted(cells['capacity'])} is not a rate of at least 1 byte/s")
             fingerprint = parse_fingerprint(cells.get("fingerprint", f"{index:040X}"))
             words = frozenset("".join(c if c.isalpha() else " " for c in cells.get("class", "").lower()).split())

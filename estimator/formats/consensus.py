@@ -1,7 +1,9 @@
 """Reads a consensus of either flavour (dir-spec 3.4.1). Signatures are tor's business and are not checked."""
 
 import base64
+import re
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -10,9 +12,13 @@ import numpy as np
 
 from estimator.arrays import Bools, Floats
 from estimator.errors import InputError, quoted
-from estimator.formats.files import check_relay_count, read_document
+from estimator.formats.files import Source, check_relay_count, decode, read_document
 from estimator.formats.times import parse_time
+from estimator.formats.unpacking import MAX_DOCUMENT_BYTES
 from estimator.positions import position_probabilities
+
+_FIRST_LINE = "network-status-version 3"
+_BEFORE_A_DOCUMENT = re.compile(f"^(?={_FIRST_LINE})", re.MULTILINE)
 
 
 @dataclass(slots=True)
@@ -58,14 +64,34 @@ class Consensus:
 
 
 def is_consensus(text: str) -> bool:
-    return "network-status-version 3" in text[:2000]
+    return _FIRST_LINE in text[:2000]
 
 
 def read_consensus(path: str | Path) -> Consensus:
     return parse_consensus(read_document(path), path)
 
 
+def consensuses_in(source: Source) -> Iterator[Consensus]:
+    """Each of the documents that were joined in one file."""
+    document: list[str] = []
+    size = 0
+    for block in source.blocks:
+        for piece in _BEFORE_A_DOCUMENT.split(decode(block)):
+            if piece.startswith(_FIRST_LINE) and any(_FIRST_LINE in earlier for earlier in document):
+                yield parse_consensus("".join(document), source.name)
+                document, size = [], 0
+            document.append(piece)
+            size += len(piece)
+        if size > MAX_DOCUMENT_BYTES:
+            raise InputError(f"{source.name} is over the limit of 64 MiB for a consensus. Is it the right file?")
+    yield parse_consensus("".join(document), source.name)
+
+
 def parse_consensus(text: str, source: object) -> Consensus:
+    if text.count(f"\n{_FIRST_LINE}") + text.startswith(_FIRST_LINE) > 1:
+        raise InputError(f"{source} holds several consensuses, where one is needed. Give that one alone.")
+    if re.search(r"^\s*vote-status +(?!consensus)", text[:2000], re.MULTILINE):
+        raise InputError(f"{source} is a vote, whose Bandwidth= figures are the relays' own claims. Give a consensus.")
     if not is_consensus(text):
         raise InputError(f"{source} is not a consensus. Use one from CollecTor, or tor's cached-consensus.")
     consensus = Consensus()

@@ -1,30 +1,18 @@
-"""Opens input however it was compressed or encoded, within limits, and writes output atomically."""
+"""Reads input however it was packed or encoded, within limits, and writes output atomically."""
 
-import bz2
 import codecs
-import contextlib
-import gzip
-import io
-import lzma
 import os
 import stat
-import sys
-import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
 
 from estimator.errors import DiProberError, InputError
+from estimator.formats.unpacking import MAX_DOCUMENT_BYTES, unpacked
 
 MAX_LINE_BYTES = 2**20
-MAX_FILE_BYTES = 16 * 2**30
-MAX_DOCUMENT_BYTES = 64 * 2**20
-MAX_COMPRESSION_RATIO = 500
 MAX_RELAYS = 200_000
-STANDARD_INPUT = "-"
 
-_BLOCK_BYTES = 2**20
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh": bz2.open}
 _ENCODING_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,14 +27,48 @@ _OTHER_FORMATS = {
 }
 
 
-class TruncatedError(InputError):
-    """A compressed file ends early. The blocks before this error are good."""
+@dataclass(frozen=True)
+class Source:
+    """A file, or one that an archive holds. It can be read once."""
+
+    name: str
+    blocks: Iterator[bytes]
+    """Whole lines that end in \\n, in UTF-8 if the file was in any Unicode encoding."""
+    is_in_archive: bool = False
+
+    def text(self) -> str:
+        """For a file that is not a list of measurements, and so is small."""
+        data = bytearray()
+        for block in self.blocks:
+            data += block
+            if len(data) > MAX_DOCUMENT_BYTES:
+                raise InputError(f"{self.name} is over the limit of 64 MiB for this kind of file. Is it the right one?")
+        return decode(bytes(data))
+
+
+def sources_in(path: str | Path) -> Iterator[Source]:
+    """The file itself or, if it is a tar archive, each visible file in it."""
+    for name, blocks in unpacked(path):
+        yield Source(name, _lines(blocks, name), is_in_archive=name != str(path))
 
 
 def line_blocks(path: str | Path) -> Iterator[bytes]:
-    """The file as blocks of whole lines that end in \\n, in UTF-8 if it was in any Unicode encoding."""
+    """The blocks of a single file, which may be all that an archive holds."""
+    for number, source in enumerate(sources_in(path)):
+        if number:
+            raise InputError(
+                f"{path} is an archive of several files, where one is needed. Unpack it, and give that one."
+            )
+        yield from source.blocks
+
+
+def read_document(path: str | Path) -> str:
+    return Source(str(path), line_blocks(path)).text()
+
+
+def _lines(blocks: Iterator[bytes], path: str | Path) -> Iterator[bytes]:
     rest = b""
-    for block in _as_utf8(_raw_blocks(path), path):
+    for block in _as_utf8(blocks, path):
         text = rest + block
         held = b"\r" if text.endswith(b"\r") else b""  # Its \n may open the next block.
         if b"\r" in text:
@@ -69,61 +91,9 @@ def decode(data: bytes) -> str:
         return data.decode("cp1252", "replace")
 
 
-def read_document(path: str | Path) -> str:
-    """A whole file that is not a list of measurements, and so is small."""
-    data = bytearray()
-    for block in line_blocks(path):
-        data += block
-        if len(data) > MAX_DOCUMENT_BYTES:
-            raise InputError(f"{path} is over the limit of 64 MiB for this kind of file. Is it the right one?")
-    return decode(bytes(data))
-
-
 def check_relay_count(count: int, source: object) -> None:
     if count > MAX_RELAYS:
         raise InputError(f"{source} has over {MAX_RELAYS:,} relays, which is the limit. Split the input.")
-
-
-def _raw_blocks(path: str | Path) -> Iterator[bytes]:
-    try:
-        with contextlib.ExitStack() as stack:
-            raw: Any = sys.stdin.buffer if path == STANDARD_INPUT else stack.enter_context(open(path, "rb"))
-            counted = _CountingReader(raw)
-            stream = io.BufferedReader(counted, _BLOCK_BYTES)
-            start = stream.peek(8)
-            for magic, opener in _COMPRESSIONS.items():
-                if start.startswith(magic):
-                    stream = stack.enter_context(opener(stream))
-            total = 0
-            while block := stream.read1(_BLOCK_BYTES):
-                total += len(block)
-                if total > min(MAX_FILE_BYTES, max(MAX_DOCUMENT_BYTES, MAX_COMPRESSION_RATIO * counted.count)):
-                    raise InputError(
-                        f"{path} unpacks to over the limit of 16 GiB, or of {MAX_COMPRESSION_RATIO} times its "
-                        "size. If it is the right file, unpack it and split it."
-                    )
-                yield block
-    except EOFError:
-        raise TruncatedError(f"{path} is compressed and cut short. Copy it again.") from None
-    except (OSError, lzma.LZMAError, zlib.error) as error:
-        if reason := getattr(error, "strerror", None):
-            raise InputError(f"Cannot read {path}: {reason}. Check the path and its permissions.") from None
-        raise InputError(f"{path} is compressed and damaged ({error}). Copy it again.") from None
-
-
-class _CountingReader(io.RawIOBase):
-    def __init__(self, source: IO[bytes]) -> None:
-        self._source = source
-        self.count = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._source.read(len(buffer))
-        buffer[: len(data)] = data
-        self.count += len(data)
-        return len(data)
 
 
 def _as_utf8(blocks: Iterator[bytes], path: str | Path) -> Iterator[bytes]:
@@ -154,7 +124,7 @@ def _unicode_encoding(start: bytes) -> str | None:
     return None
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes, mode: int | None = None) -> None:
     """Readers see the old file or the whole new one, whatever happens to this process or the disk."""
     data = content.encode() if isinstance(content, str) else content
     try:
@@ -168,6 +138,8 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             with open(temporary, "wb") as file:
                 file.write(data)
                 file.flush()
+                if mode:
+                    os.fchmod(file.fileno(), mode)
                 os.fsync(file.fileno())
             os.replace(temporary, path)
         finally:

@@ -23,9 +23,22 @@ _LOG_NAME = re.compile(r"\d{4}-\d\d-\d\d\.jsonl(\.gz)?")
 _MAX_WAITING = 200_000
 
 
+def is_log_name(name: str) -> bool:
+    return bool(_LOG_NAME.fullmatch(name))
+
+
 def log_files(folder: Path) -> list[Path]:
     """The files that a LogWriter made in `folder`, oldest first."""
-    return sorted(path for path in folder.glob("*.jsonl*") if _LOG_NAME.fullmatch(path.name))
+    return sorted(path for path in folder.glob("*.jsonl*") if is_log_name(path.name))
+
+
+def recent_log_files(folder: Path, days: int, now: float) -> list[Path]:
+    """The last so many, without those that a wrong clock dated ahead, unless there are no others."""
+    files = log_files(folder)
+    sound = [path for path in files if path.name[:10] <= day_of(now + 2 * 86400)] or files
+    for path in files[len(sound) :]:
+        logger.warning("%s is dated ahead of the clock, and is left out. Check the clock, or remove the file", path)
+    return sound[-days:]
 
 
 def day_of(seconds: float) -> str:

@@ -26,6 +26,8 @@ class Measurements:
     failures: list[Record]
     latest: dict[str, Record]
     """Each relay's newest record, for its name and its descriptor's figures."""
+    listed: dict[str, Record] | None = None
+    """The relays in the consensus that was in force at the newest pair, if that was given."""
 
 
 class Collector:

@@ -13,8 +13,8 @@ class Problems:
     # A file of nothing but bad rows is the wrong file, and its warnings would bury that.
     MAX_BAD_ROWS = 10_000
 
-    def __init__(self, strict: bool = False) -> None:
-        self._strict = strict
+    def __init__(self, strict: bool = False, quiet: bool = False) -> None:
+        self._strict, self._quiet = strict, quiet
         self.count = 0
 
     def report(self, path: object, line: int, cause: object) -> None:
@@ -24,4 +24,5 @@ class Problems:
         self.count += 1
         if self.count > self.MAX_BAD_ROWS:
             raise InputError(f"{message}. That makes over {self.MAX_BAD_ROWS:,} bad rows; correct the input.")
-        logger.warning("%s; line skipped", message)
+        if not self._quiet:
+            logger.warning("%s; line skipped", message)

@@ -5,15 +5,17 @@ import os
 import re
 from pathlib import Path
 
-from estimator.errors import DiProberError
-from estimator.formats.bandwidth_file import MAX_AGE
+from estimator.errors import DiProberError, InputError
+from estimator.formats.bandwidth_file import MAX_AGE, MIN_PERCENT_ELIGIBLE
+from estimator.formats.bandwidth_reader import BandwidthFile, parse_bandwidth_file, read_bandwidth_file
 from estimator.formats.files import write_atomically
+from estimator.formats.problems import Problems
 from estimator.formats.times import format_time
 
 logger = logging.getLogger(__name__)
 
 LATEST = "latest.v3bw"
-_ARCHIVED_NAME = re.compile(r"\d{8}_\d{6}\.v3bw")
+DATED_NAME = "{}.v3bw"
 
 
 class StaleDataError(DiProberError):
@@ -21,47 +23,69 @@ class StaleDataError(DiProberError):
 
 
 def timestamp_of(path: Path) -> int | None:
-    try:
-        with open(path, "rb") as file:
-            return int(file.readline(20)) if path.is_file() else None
-    except (OSError, ValueError):
-        return None
+    return found.timestamp if (found := _file_at(path)) else None
 
 
-def check_replacement(text: str, path: Path | None, now: float) -> None:
-    """Raise StaleDataError if `text` should not take the place of the file at `path`."""
-    ours = int(text.partition("\n")[0])
-    is_stale = now - ours > MAX_AGE
-    if path and path.is_file() and path.stat().st_size:
-        theirs = timestamp_of(path)
-        is_good = theirs is not None and 0 <= now - theirs <= MAX_AGE
-        if (is_stale and theirs != ours) or (is_good and ours < (theirs or 0)):
+def check_replacement(text: str, path: Path | None, now: float, knows_the_network: bool = False) -> None:
+    """Raise StaleDataError if `text` should not take the place of the file at `path`.
+
+    Only a scanner `knows_the_network` well enough to say that it has shrunk.
+    """
+    ours = parse_bandwidth_file(text, "the new file", Problems())
+    is_stale = now - ours.timestamp > MAX_AGE
+    if path and (theirs := _file_at(path)):
+        is_good = 0 <= now - theirs.timestamp <= MAX_AGE
+        if (is_stale and theirs.timestamp != ours.timestamp) or (
+            is_good and ours.timestamp < theirs.timestamp and theirs.voted
+        ):
             raise StaleDataError(
-                f"The newest measurement, of {format_time(ours)}, is too stale to replace {path}, which was "
+                f"The newest measurement, of {format_time(ours.timestamp)}, is too stale to replace {path}, which was "
                 "left as it is. Check that the scanner runs, or write to another file."
             )
-        if is_good and "under_min_report=1" in text and b"under_min_report=1" not in path.read_bytes():
+        if is_good and theirs.voted and not ours.voted:
             raise StaleDataError(f"Under 60% of the relays are measured, so {path} was left as it is, still valid.")
+        if (
+            not knows_the_network
+            and 100 * len(ours.voted) < MIN_PERCENT_ELIGIBLE * len(theirs.voted)
+            and (is_good or is_stale)
+        ):
+            raise StaleDataError(
+                f"{path} has votes for {len(theirs.voted)} relays, and the new file for only {len(ours.voted)}, so it "
+                "was left as it is. Give all the input, or write to another file."
+            )
     if is_stale:
         logger.warning("The newest measurement is over 3 days old, so authorities will ignore this file")
 
 
-def publish(text: str, folder: Path, now: float, keep_seconds: float) -> None:
+def publish(text: str, folder: Path, now: float, keep_seconds: float, file_name: str = DATED_NAME) -> None:
     """Write a dated file and point latest.v3bw at it, as sbws does; delete dated files past `keep_seconds`."""
-    check_replacement(text, folder / LATEST, now)
-    name = _archived_name(now)
-    write_atomically(folder / name, text)
+    check_replacement(text, folder / LATEST, now, knows_the_network=True)
+    name, oldest = (file_name.replace("{}", _stamp(time)) for time in (now, now - keep_seconds))
+    is_dated = re.compile(re.escape(file_name).replace(r"\{\}", r"\d{8}_\d{6}"))
     link = folder / f".{LATEST}.tmp"
     try:
-        link.unlink(missing_ok=True)
-        link.symlink_to(name)
-        os.replace(link, folder / LATEST)
+        # The authority runs as another user, and must be able to read it whatever our umask.
+        if not folder.exists():
+            folder.mkdir(parents=True)
+            folder.chmod(0o755)
+        write_atomically(folder / name, text, 0o644)
+        if name != LATEST:
+            link.unlink(missing_ok=True)
+            link.symlink_to(name)
+            os.replace(link, folder / LATEST)
         for old in folder.iterdir():
-            if _ARCHIVED_NAME.fullmatch(old.name) and old.name < _archived_name(now - keep_seconds):
+            if is_dated.fullmatch(old.name) and old.name < oldest:
                 old.unlink()
     except OSError as error:
-        raise DiProberError(f"Cannot update {folder / LATEST}: {error.strerror}.") from None
+        raise DiProberError(f"Cannot update {folder / LATEST}: {error.strerror}. Check its folder's owner.") from None
 
 
-def _archived_name(time: float) -> str:
-    return re.sub("[-:]", "", format_time(max(time, 0))).replace("T", "_") + ".v3bw"
+def _file_at(path: Path) -> BandwidthFile | None:
+    try:
+        return read_bandwidth_file(path, Problems(quiet=True)) if path.is_file() else None
+    except (InputError, OSError):
+        return None
+
+
+def _stamp(time: float) -> str:
+    return re.sub("[-:]", "", format_time(max(time, 0))).replace("T", "_")

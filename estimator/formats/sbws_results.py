@@ -87,5 +87,6 @@ def _as_record(result: _Result) -> Record:
     elif not result.downloads:
         raise InputError("a success without downloads")
     claims = (result.relay_observed_bandwidth, result.relay_average_bandwidth, result.relay_burst_bandwidth)
-    record.observed = min((max(claim, 1.0) for claim in claims if claim is not None), default=None)
+    if result.relay_observed_bandwidth is not None:  # The limits only cap it, and are mostly tor's huge default.
+        record.observed = min(max(claim, 1.0) for claim in claims if claim is not None)
     return record

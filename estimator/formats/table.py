@@ -2,26 +2,23 @@
 
 import csv
 import io
+import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
 from estimator.errors import InputError, quoted
+from estimator.formats.headings import key_of, note_of, unit_in
 from estimator.formats.numbers import decimal_mark
 from estimator.formats.problems import Problems
-from estimator.formats.values import parse_bytes
+
+logger = logging.getLogger(__name__)
 
 _DELIMITERS = ",;\t| "
 _MAX_TITLE_LINES = 50
-_ALIASES = {
-    **dict.fromkeys(("timestamp", "datetime", "date"), "time"),
-    **dict.fromkeys(("flags", "role"), "class"),
-    "nodeid": "fingerprint",
-    "nick": "nickname",
-}
-_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+_COLUMNS_OF_UNITS = {"unit", "units", "zone", "timezone", "tz", "utcoffset"}
 
 
 class NoHeaderError(InputError):
@@ -36,8 +33,8 @@ class Table:
     lines: list[int]
     """Each row's line in the file."""
     columns: dict[str, list[str]]
-    units: dict[str, float]
-    """Bytes/s in the unit that a heading such as `m1 (kB/s)` names, else 1."""
+    notes: dict[str, str]
+    """What each heading says besides its name, such as kB/s in `m1 (kB/s)`."""
     delimiter: str
 
     def decimal_mark(self, names: Iterable[str]) -> str | None:
@@ -49,12 +46,20 @@ def read_table(text: str, path: object, required: Sequence[str], optional: Seque
     """The named columns, whatever their order, spelling and delimiter, and whatever stands above them."""
     lines = unicodedata.normalize("NFKC", text).replace("\0", "").split("\n")
     start, delimiter, header = _find_header(lines, path, required)
-    keys = [_key(cell) for cell in header]
-    places = {name: keys.index(_key(name)) for name in (*required, *optional) if _key(name) in keys}
+    keys = [key_of(cell) for cell in header]
+    places = {name: keys.index(key_of(name)) for name in (*required, *optional) if key_of(name) in keys}
     for name in places:
-        if keys.count(_key(name)) > 1:
+        if keys.count(key_of(name)) > 1:
             raise InputError(f"{path}, line {start + 1}: two columns are named {name}. Rename or remove one.")
-    numbers, rows = [], []
+    _check_other_columns(header, places.values(), optional, path)
+    for number, title in enumerate(lines[:start], 1):
+        if word := next((word for word in re.findall(r"[\w/]+", title[:1000]) if unit_in(word) not in (None, 1)), None):
+            logger.warning(
+                "%s, line %d names %s, but units count only in headings, as in m1 (kB/s)", path, number, word
+            )
+    notes = {name: note_of(header[place]) for name, place in places.items()}
+    numbers: list[int] = []
+    rows: list[list[str]] = []
     needed = max(places.values()) + 1
     reader = csv.reader((line + "\n" for line in lines[start + 1 :]), delimiter=delimiter, skipinitialspace=True)
     end = start + 1
@@ -62,9 +67,17 @@ def read_table(text: str, path: object, required: Sequence[str], optional: Seque
         for row in reader:
             number, end = end + 1, start + 1 + reader.line_num
             filled = "".join(row).strip()
-            if not filled or row[0].startswith("#") or row == header:
+            if not filled or row[0].startswith("#"):
                 continue
-            if len(row) < needed or "".join(row[len(header) :]).strip():
+            if _is_header(row, required):
+                if [(key_of(cell), note_of(cell)) for cell in row] != [(key_of(c), note_of(c)) for c in header]:
+                    raise InputError(f"{path}, line {number}: another table begins. Give each in a file of its own.")
+                continue
+            if not rows and len(row) >= needed and _is_row_of_units([row[place] for place in places.values()]):
+                notes = {
+                    name: notes[name] or note_of(row[place]) or row[place].strip(" -") for name, place in places.items()
+                }
+            elif len(row) < needed or "".join(row[len(header) :]).strip():
                 problems.report(path, number, f"{len(row)} cells where the header has {len(header)}")
             elif end > number and any("\n" in row[place] for place in places.values()):
                 problems.report(path, number, f"a quote is not closed until line {end}")
@@ -74,17 +87,37 @@ def read_table(text: str, path: object, required: Sequence[str], optional: Seque
     except csv.Error as error:
         raise InputError(f"{path}, line {end + 1}: {error}. Check the quotes on that line.") from None
     columns = {name: [row[place].strip() for row in rows] for name, place in places.items()}
-    return Table(numbers, columns, {name: _unit(header[place]) for name, place in places.items()}, delimiter)
+    return Table(numbers, columns, notes, delimiter)
 
 
-def _key(heading: str) -> str:
-    key = re.sub(r"[\W_]", "", _UNIT.sub("", heading[:200]).lower())
-    return _ALIASES.get(key, key)
+def has_header(text: str, required: Sequence[str]) -> bool:
+    try:
+        _find_header(unicodedata.normalize("NFKC", text).replace("\0", "").split("\n"), "", required)
+    except (NoHeaderError, csv.Error):
+        return False
+    return True
 
 
-def _unit(heading: str) -> float:
-    unit = _UNIT.search(heading[:200])
-    return parse_bytes(f"1 {unit[1].strip()}") if unit and unit[1].strip().endswith(("/s", "ps")) else 1.0
+def _check_other_columns(header: Sequence[str], used: Collection[int], optional: Sequence[str], path: object) -> None:
+    others = [heading for place, heading in enumerate(header) if place not in used and heading.strip()]
+    for heading in others:
+        if key_of(heading) in _COLUMNS_OF_UNITS:
+            raise InputError(
+                f"{path} has a column {quoted(heading)}, which is not read. Put the unit or the zone in each heading "
+                "instead, as in m1 (kB/s) or time (UTC+9), and remove that column."
+            )
+        if meant := next((name for name in optional if key_of(heading).startswith(key_of(name))), None):
+            logger.warning("%s: the column %s is not read. If it is %s, name it so", path, quoted(heading), meant)
+
+
+def _is_header(cells: Sequence[str], required: Sequence[str]) -> bool:
+    # The first test spares a million rows the second.
+    return not any(cell[:1].isdigit() for cell in cells) and {*map(key_of, required)} <= {*map(key_of, cells)}
+
+
+def _is_row_of_units(cells: Sequence[str]) -> bool:
+    notes = [note_of(cell) or cell.strip() for cell in cells]
+    return any(unit_in(note) or note == "%" for note in notes) and not any(note[:1].isdigit() for note in notes)
 
 
 def _find_header(lines: list[str], path: object, required: Sequence[str]) -> tuple[int, str, list[str]]:
@@ -92,8 +125,8 @@ def _find_header(lines: list[str], path: object, required: Sequence[str]) -> tup
     for number, line in enumerate(lines[:_MAX_TITLE_LINES]):
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line[:65536]], delimiter=delimiter, skipinitialspace=True), [])
-            keys = {_key(cell) for cell in cells}
-            absent = [name for name in required if _key(name) not in keys]
+            keys = {key_of(cell) for cell in cells}
+            absent = [name for name in required if key_of(name) not in keys]
             if not absent:
                 return number, delimiter, cells
             if len(absent) < len(missing):

@@ -39,6 +39,12 @@ def parse_fingerprint(text: str) -> str:
     return match[1]
 
 
+def parse_nickname(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9]{1,19}", text.strip()):
+        raise InputError(f"{quoted(text)} is not a nickname of 1 to 19 letters and digits.")
+    return text.strip()
+
+
 def format_rate(rate: float) -> str:
     for unit, size in (("GB/s", 1e9), ("MB/s", 1e6), ("kB/s", 1e3)):
         if rate >= size:

@@ -60,6 +60,8 @@ class Attempt(Worker):
         if telling and self._equipment.destinations.is_at_fault(self._destination, failure.detail):
             detail = self._destination.fault or failure.detail
             return ProbeFailure(failure.cause, detail, blame="destination", is_judged=True)
+        if failure.cause.startswith("circuit") and self.route.is_from_an_expired_consensus:
+            return ProbeFailure("old-consensus", failure.detail, blame="scanner", is_judged=True)
         if failure.hop:
             failure.blame = "target" if failure.hop == self.route.target.fingerprint else "helper"
         failure.is_judged = True

@@ -15,6 +15,8 @@ from prober.settings.config import DestinationConfig
 from prober.tor.client import Circuit, TorClient
 from prober.tor.directory import Relay
 
+NO_CONNECTION = ("CHANNEL_CLOSED", "CONNECTFAILED")
+"""Why tor says that a circuit failed, if it could not connect to the first hop."""
 _TICK = 0.02
 # Once half of the new circuits are built, the rest get twice that time again, and at least this long.
 _LEAST_GRACE = 3.0
@@ -195,6 +197,8 @@ class Bundles:
             raise self._build_failure(lane, failure) from None
 
     def _build_failure(self, lane: Lane, failure: ProbeFailure) -> LaneFailure:
+        if failure.hop == self._route.path(lane.helper)[0] and failure.detail in NO_CONNECTION:
+            self._route.note_unreachable(failure.hop)
         # A target that other helpers reach is not to blame when one helper cannot.
         if self._route.target_exits and self.reaches_target:
             failure.hop = lane.helper.fingerprint

@@ -56,6 +56,7 @@ class FileHandler(BaseHTTPRequestHandler):
         self.send_header("Content-Type", "application/octet-stream")
         self.send_header("Accept-Ranges", "bytes")
         self.send_header("Cache-Control", "no-store")
+        self.send_header("X-Accel-Buffering", "no")  # Or nginx, as a proxy, would copy the file to its disk.
         self.end_headers()
         return start, end
 

@@ -1,6 +1,8 @@
 """An endless download from a destination, in its own thread."""
 
+import errno
 import fcntl
+import os
 import random
 import re
 import sys
@@ -23,6 +25,7 @@ _TLS_RECORD_OVERHEAD = 32
 _READS_A_CPU_SAMPLE = 8
 _LONGEST_RANGE = 2**30
 _USER_AGENT = f"diprober/{version('diprober')}"
+_OUR_OWN_ERRORS = [os.strerror(number) for number in (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)]
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
 
 
@@ -57,11 +60,7 @@ class Download:
 
     def _run(self, held: bool) -> None:
         try:
-            with requests.Session() as session:
-                session.trust_env = False  # Proxy variables would override ours.
-                session.proxies = {"http": self._proxy, "https": self._proxy} if self._proxy else {}
-                session.verify = self._destination.verify
-                session.headers.update({"Accept-Encoding": "identity", "User-Agent": _USER_AGENT})
+            with session_for(self._destination, self._proxy) as session:
                 if held:
                     sum(self._pieces(session, 1))
                     self._released.wait()
@@ -71,9 +70,11 @@ class Download:
         except ProbeFailure as failure:
             self.failure = failure
         except requests.exceptions.SSLError as error:
-            self.failure = ProbeFailure("tls", _innermost(error))
+            self.failure = ProbeFailure("tls", innermost(error))
         except (OSError, urllib3.exceptions.HTTPError) as error:
-            self.failure = ProbeFailure("transfer" if self.answered else "connect", _innermost(error))
+            self.failure = ProbeFailure("transfer" if self.answered else "connect", innermost(error))
+            if any(text in self.failure.detail for text in _OUR_OWN_ERRORS):
+                self.failure.blame, self.failure.is_judged = "scanner", True
 
     def _count(self, sizes: Iterable[int]) -> None:
         cpu_before = time.thread_time()
@@ -117,11 +118,20 @@ class Download:
         return _bytes_waiting(socket)
 
 
+def session_for(destination: DestinationConfig, proxy: str | None) -> requests.Session:
+    session = requests.Session()
+    session.trust_env = False  # Proxy variables would override ours.
+    session.proxies = {"http": proxy, "https": proxy} if proxy else {}
+    session.verify = destination.verify
+    session.headers.update({"Accept-Encoding": "identity", "User-Agent": _USER_AGENT})
+    return session
+
+
 def _bytes_waiting(socket: int) -> int:
     return int.from_bytes(fcntl.ioctl(socket, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
-def _innermost(error: BaseException) -> str:
+def innermost(error: BaseException) -> str:
     while (cause := error.__cause__ or error.__context__) is not None:
         error = cause
     return str(error) or type(error).__name__

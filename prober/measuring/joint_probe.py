@@ -1,4 +1,4 @@
-"""Carries out one joint test: one side's relays alone, both sides together, and the other side alone."""
+"""Carries out one joint test: each side's relays alone, and then both sides together."""
 
 import threading
 import time
@@ -57,7 +57,6 @@ class JointProbe(Probe):
         try:
             while True:
                 try:
-                    self._get_ready()
                     return self._take_steps()
                 except LaneFailure as broken:
                     owner = next(bundles for bundles in self._routes if broken.lane in bundles.lanes)
@@ -67,26 +66,29 @@ class JointProbe(Probe):
             for bundles in self._routes:
                 bundles.close()
 
-    def _get_ready(self) -> None:
-        self._equipment.link.pause(self._booker)
-        for bundles, route in self._routes.items():
-            bundles.launch(route.need.width)
-        for bundles, route in self._routes.items():
-            bundles.widen(route.need.width)
-        while not self._equipment.link.admit(self._booker, time.monotonic()):
-            self._pause(TICK)
-        for bundles in self._routes:
-            bundles.connect()
-
     def _take_steps(self) -> None:
         one, other = self._sides
         self.limit = None
-        self._alone = self._step(one)
+        self._get_ready(other)
+        self._alone = self._step(other)
+        # New circuits start quickly, and ones that have been squeezed do not. Ending them also empties their queues.
+        for bundles in other:
+            bundles.drop(list(bundles.lanes))
+        self._get_ready([*one, *other])
+        self._alone |= self._step(one)
         self._together = self._step(one, other)
         self._connections = {bundles: bundles.connections for bundles in self._routes}
-        for bundles in one:  # Their queued cells would go on loading the link, unless their circuits end too.
-            bundles.drop(list(bundles.lanes))
-        self._alone |= self._step(other)
+
+    def _get_ready(self, needed: Sequence[Bundles]) -> None:
+        self._equipment.link.pause(self._booker)
+        for bundles, route in self._routes.items():
+            bundles.launch(route.need.width)
+        for bundles in needed:
+            bundles.widen(self._routes[bundles].need.width)
+        while not self._equipment.link.admit(self._booker, time.monotonic()):
+            self._pause(TICK)
+        for bundles in needed:
+            bundles.connect()
 
     def _step(self, first: Sequence[Bundles], second: Sequence[Bundles] = ()) -> dict[Bundles, float]:
         running, allowance = [*first, *second], self._equipment.allowance

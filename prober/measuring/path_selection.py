@@ -68,7 +68,7 @@ class HelperPool:
         rng: random.Random,
         spare: Callable[[Relay], float],
     ) -> None:
-        self.params = network.consensus.params
+        self.network, self.params = network, network.consensus.params
         self._rng, self._slots, self._dedicated = rng, config.slots, bool(config.helpers)
         self.spare = (lambda relay: MAX_RATE) if self._dedicated else spare
         described = [r for r in network.relays.values() if r.descriptor and "Running" in r.status.flags]

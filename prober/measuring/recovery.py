@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from prober.failures import ProbeFailure
-from prober.measuring.bundles import Bundles, LaneFailure
+from prober.measuring.bundles import NO_CONNECTION, Bundles, LaneFailure
 from prober.measuring.route import Route
 
 # More failed circuits than this, and one in four besides, point at the target.
@@ -35,6 +35,8 @@ class Recovery:
         # A first hop can take a new circuit on an idle connection for an old one, and end it (tor's circuituse.c).
         if (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
             return True
+        if failure.detail in NO_CONNECTION:
+            return False
         # A busy target refuses or delays one of many circuits now and then.
         is_alone = failure.cause == "circuit" or (failure.cause == "circuit-timeout" and self._bundles.reaches_target)
         return is_alone and failure.hop == self._route.target.fingerprint

@@ -12,6 +12,8 @@ from prober.measuring.path_selection import HelperPool, Selection
 from prober.tor.directory import Relay
 
 _SHUN_SECONDS = 600
+RECONNECT_SECONDS = 61.0
+"""After a failed connection, tor refuses for a minute to try that relay again (connection_or.c)."""
 
 
 class Bookings:
@@ -23,6 +25,7 @@ class Bookings:
         self.stranded = 0
         """Measurements that cannot go on until a helper is free. They come before new ones."""
         self._shunned_until: dict[str, float] = {}
+        self._unreachable_until: dict[str, float] = {}
 
     def busy(self) -> set[str]:
         with self.lock:
@@ -37,11 +40,22 @@ class Bookings:
         with self.lock:
             self._shunned_until[helper] = time.monotonic() + _SHUN_SECONDS
 
+    def note_unreachable(self, first_hop: str) -> None:
+        """Whoever was at fault, since an outage of our own link has the same effect."""
+        with self.lock:
+            self._unreachable_until[first_hop] = time.monotonic() + RECONNECT_SECONDS
+
+    def unreachable(self) -> set[str]:
+        with self.lock:
+            now = time.monotonic()
+            self._unreachable_until = {relay: at for relay, at in self._unreachable_until.items() if at > now}
+            return set(self._unreachable_until)
+
     def shunned(self) -> set[str]:
         with self.lock:
             now = time.monotonic()
             self._shunned_until = {relay: until for relay, until in self._shunned_until.items() if until > now}
-            return set(self._shunned_until)
+            return {*self._shunned_until, *self.unreachable()}
 
 
 class Route:
@@ -77,6 +91,11 @@ class Route:
         return len(self._bookings.routes) > self._bookings.stranded
 
     @property
+    def is_from_an_expired_consensus(self) -> bool:
+        """Its relays may have left or moved since."""
+        return self._pool.network.has_expired
+
+    @property
     def params(self) -> Mapping[str, int]:
         return self._pool.params
 
@@ -90,6 +109,9 @@ class Route:
         if self.is_covert:
             return self._selection.entries[helper.fingerprint].fingerprint
         return helper.fingerprint if self.target_exits else None
+
+    def note_unreachable(self, first_hop: str) -> None:
+        self._bookings.note_unreachable(first_hop)
 
     def helper_for(self, probe: int, carried: Counter[str]) -> Relay | None:
         """For one more circuit: an unused helper, or else the one with most to spare. None if the probe has none."""

@@ -14,7 +14,7 @@ from estimator.errors import DiProberError, InputError
 from estimator.formats.bandwidth_file import FileOptions, bandwidth_file
 from estimator.formats.inputs import load_measurements
 from estimator.formats.ledger import RECENT_DAYS, Ledger
-from estimator.formats.log_writer import LogWriter, log_files
+from estimator.formats.log_writer import LogWriter, recent_log_files
 from estimator.formats.measurements import Measurements, from_records
 from estimator.formats.publishing import publish
 from estimator.formats.record import Record
@@ -69,6 +69,7 @@ class Service:
             self.scanner.priority.last_attempt.update(self.ledger.last_attempt)
             for record in self.ledger.latest.values():
                 self.scanner.learn(record, is_new=False)
+            self._estimate()
             self._stack = stack.pop_all()
         return self
 
@@ -86,7 +87,7 @@ class Service:
             pairs = len({record.fingerprint for record in records if record.type == "pair"})
             measured += pairs
             failures = sum(record.type == "failure" for record in records)
-            logger.info("Epoch %d: %d relays measured, %d attempts failed", number, pairs, failures)
+            logger.info("Epoch %d: %d relays measured, %d failures", number, pairs, failures)
             if pairs and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
                 self._publish_or_warn()
                 last_published = time.monotonic()
@@ -114,17 +115,21 @@ class Service:
 
         self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf)
         self._take(from_records(records))
+        self._estimate()
+        return records
+
+    def _estimate(self) -> None:
         self.estimates = found = self._tracker.estimates()
         self.scanner.suspected = found.suspected()
         if found.low is not None and found.high is not None:
             widths = ((found.high - found.low) / found.capacity).tolist()
             self.scanner.priority.uncertainty = dict(zip(found.fingerprints, widths, strict=True))
-        return records
 
     def bandwidth_file(self) -> str:
         config = self.config
         headers = {
             "generator_started": format_time(self._started),
+            "dirauth_nickname": config.scanner.dirauth_nickname,
             "scanner_country": config.scanner.country,
             "destinations_countries": ",".join(sorted({d.country for d in config.destinations})),
             "tor_version": self.tors.version,
@@ -142,6 +147,7 @@ class Service:
                 self.config.paths.bandwidth_folder,
                 time.time(),
                 self.config.publish.keep,
+                self.config.publish.file_name,
             )
             self.published_at = time.time()
         except DiProberError as error:
@@ -149,7 +155,7 @@ class Service:
 
     def _resume(self) -> None:
         """A day at a time, which bounds the memory that it takes."""
-        for path in log_files(self.log.folder)[-RECENT_DAYS - 1 :]:
+        for path in recent_log_files(self.log.folder, RECENT_DAYS + 1, time.time()):
             self._take(load_measurements([path]))
         if self.ledger.last_attempt:
             logger.info("Resuming with %d relays from %s", len(self.ledger.last_attempt), self.log.folder)

@@ -28,6 +28,7 @@ from prober.measuring.suspects import Suspects
 from prober.measuring.worker import Worker
 from prober.service.joint_tests import JointTests
 from prober.service.priority import Priority, is_ours, measurable
+from prober.service.remarks import remarks_on_network
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.directory import Network, Relay
@@ -66,7 +67,7 @@ class Scanner:
         self._rng = random.SystemRandom()
         self._running: dict[Worker, _Job | Suspects] = {}
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-        self._warned_of_sharing = False
+        self._warned_of: set[str] = set()
         self._adopt(tors.network())
 
     @property
@@ -129,6 +130,13 @@ class Scanner:
             self.network = network
             self._network_size = len(measurable(network, self._config))
             self._pools: dict[str, HelperPool] = {}
+        for remark in remarks_on_network(network, self._config):
+            self._warn_once(remark)
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned_of:
+            self._warned_of.add(text)
+            logger.warning("%s", text)
 
     def _need(self, relay: Relay) -> Need:
         return self._expectations.need(relay.fingerprint, relay.status.weight)
@@ -197,6 +205,8 @@ class Scanner:
             raise ProbeFailure("no-descriptor", "tor has no descriptor for the relay")
         if target.fingerprint in (busy := self._bookings.busy()) or target.host in self._bookings.busy_hosts():
             return None
+        if target.fingerprint in self._bookings.unreachable():
+            return None
         need, shunned = self._need(target), self._bookings.shunned() | job.tried_helpers
         pool, most = self._pool(destination), self.equipment.allowance.max_width
         if job.is_covert:
@@ -210,9 +220,8 @@ class Scanner:
             logger.warning("The network is too small to measure %s: %s", target.fingerprint, error)
             raise ProbeFailure("no-helper", str(error), blame="scanner") from None
         route = Route(found, need, pool, self._bookings) if found else None
-        if route and route.shares_a_helper and not self._warned_of_sharing:
-            self._warned_of_sharing = True
-            logger.warning(
+        if route and route.shares_a_helper:
+            self._warn_once(
                 "The network is too small for separate helpers, so some pairs share one and are lower bounds. "
                 "Add relays, at least three of them exits"
             )
@@ -263,6 +272,8 @@ class Scanner:
             job.tried_helpers.update([record.hop] if record.blame == "helper" else record.helpers)
         if record.blame == "helper":
             self._bookings.shun(record.hop)
+        if record.blame == "target" and job.target.fingerprint in self._bookings.unreachable():
+            job.attempts_left = min(job.attempts_left, 1)  # Each further attempt would wait a minute.
         job.is_covert = False
         # An exit that cannot reach the destination can still be measured as the first hop.
         job.as_entry |= record.blame == "target" and not record.cause.startswith("circuit")

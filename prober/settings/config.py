@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from estimator.errors import InputError, quoted
 from estimator.formats.settings import Between, Bytes, Fingerprint, Parsed, Seconds
+from estimator.formats.values import parse_nickname
 from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
 
@@ -51,6 +52,10 @@ class DestinationConfig:
         if not os.path.exists(certificate):
             raise InputError(f"verify is {quoted(self.verify)}; it must be true, false or a certificate's path.")
         return replace(self, verify=str(certificate))
+
+    @property
+    def is_https(self) -> bool:
+        return urlsplit(self.url).scheme == "https"
 
     @property
     def host(self) -> str:
@@ -102,6 +107,7 @@ class ScannerConfig:
     """The bytes that tests for shared links may take, over those of the pairs."""
     covert_share: Annotated[float | None, Between(0, 1)] = None
     """Of the pairs. By default, none on a private network."""
+    dirauth_nickname: Annotated[str, Parsed(parse_nickname)] = ""
 
     def __post_init__(self) -> None:
         if self.host_number > self.hosts:
@@ -128,6 +134,14 @@ class PublishConfig:
     interval: Annotated[Seconds, Between(0, _DAY)] = 0.0
     """The least time between two files."""
     keep: Annotated[Seconds, Between(0, 3650 * _DAY)] = 7 * _DAY
+    file_name: str = "{}.v3bw"
+    """The braces stand for the time."""
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[^/{}.\0][^/{}\0]*|([^/{}.\0][^/{}\0]*)?\{\}[^/{}\0]*", self.file_name):
+            raise InputError(
+                f"The bandwidth file's name {quoted(self.file_name)} must be like {{}}.v3bw, with no folder."
+            )
 
 
 @dataclass(frozen=True)

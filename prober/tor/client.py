@@ -18,7 +18,7 @@ from stem.socket import ControlSocket
 from prober.failures import ProbeFailure
 from prober.tor.process import Surroundings, TorProcess
 
-_OPTIONS = (
+CLIENT_OPTIONS = (
     "SocksPort 127.0.0.1:auto",
     "__LeaveStreamsUnattached 1",
     "__DisablePredictedCircuits 1",
@@ -33,6 +33,8 @@ _OPTIONS = (
     "ConfluxEnabled 0",
     "ConnectionPadding 0",
 )
+# A relay's reason would follow the word DESTROYED.
+_OUR_OWN_REASONS = ("INTERNAL", "RESOURCELIMIT", "NOPATH")
 _COMMAND_DEADLINE = 30
 _REMEMBERED_EVENTS = 2000
 
@@ -64,7 +66,7 @@ class _InheritedSocket(ControlSocket):  # type: ignore[misc]
 
 class TorClient:
     def __init__(self, folder: Path, torrc_lines: Iterable[str], within: Surroundings = contextlib.nullcontext) -> None:
-        self.process = TorProcess(folder, [*_OPTIONS, *torrc_lines], within)
+        self.process = TorProcess(folder, [*CLIENT_OPTIONS, *torrc_lines], within)
         self.consensus_changed = threading.Event()
         self.new_descriptors: set[str] = set()
         self._changed = threading.Condition()
@@ -139,7 +141,9 @@ class TorClient:
         if not self.healthy():
             raise ProbeFailure("tor", "the tor client is gone", blame="scanner")
         if self._status(circuit) in ("FAILED", "CLOSED"):
-            raise ProbeFailure("circuit", self.closing_reason(circuit), self.unreached_hop(circuit))
+            if (reason := self.closing_reason(circuit)) in _OUR_OWN_REASONS:
+                raise ProbeFailure("circuit", reason, blame="scanner", is_judged=True)
+            raise ProbeFailure("circuit", reason, self.unreached_hop(circuit))
         return self.is_open(circuit)
 
     def is_open(self, circuit: Circuit) -> bool:

@@ -9,6 +9,7 @@ import time
 from estimator.errors import DiProberError, InputError
 from prober.failures import Cancelled, ProbeFailure
 from prober.settings.config import Config
+from prober.settings.tor_lines import lines_for_client
 from prober.tor.client import TorClient
 from prober.tor.directory import Directory, Network
 from prober.tor.private_only import refuse_public_consensus, refuse_public_torrc
@@ -17,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 _START_DEADLINE = 300
 _PATIENCE_WITH_STRAGGLERS = 15
+_PATIENCE_WITH_THE_CACHE = 60
 _LONGEST_PAUSE = 60
 _PAUSE_AFTER_FAILED_GROWTH = 600
 
@@ -85,7 +87,7 @@ class ClientPool:
             self.clients.pop().close()
 
     def _launch(self, number: int) -> TorClient:
-        return TorClient(self._config.paths.home / f"tor{number}", self._config.tor.lines)
+        return TorClient(self._config.paths.home / f"tor{number}", lines_for_client(self._config.tor.lines, number))
 
     def _grow(self) -> None:
         try:
@@ -129,7 +131,9 @@ class ClientPool:
                 self._guard(network)
                 seen_at = min(seen_at, time.monotonic())
                 needed = 0.999 if time.monotonic() - seen_at < _PATIENCE_WITH_STRAGGLERS else least_share
-                if network.described_share() >= needed:
+                # tor starts from its cache, and then fetches what is current.
+                is_current = not network.has_expired or time.monotonic() - seen_at > _PATIENCE_WITH_THE_CACHE
+                if network.described_share() >= needed and (is_current or not client.info("consensus/valid-until")):
                     return
             if self._cancel.wait(0.25) or self._closing.is_set():
                 raise Cancelled

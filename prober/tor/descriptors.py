@@ -23,9 +23,13 @@ class Descriptor:
     family: frozenset[str] = frozenset()
     """Fingerprints, lower-case nicknames, and family keys (which begin with a colon)."""
     policy: tuple[str, ...] = ()
+    ipv6_policy: str = "reject 1-65535"
 
     def allows(self, host: str, port: int) -> bool:
         """Whether the exit policy admits the destination. For a name, only rules for every address count."""
+        if ":" in host:
+            verb, _, ports = self.ipv6_policy.partition(" ")
+            return any(_matches(f"*:{span}", host, port) for span in ports.split(",")) == (verb == "accept")
         for rule in self.policy:
             if _matches(rule[7:], host, port):
                 return rule.startswith("accept")
@@ -38,7 +42,7 @@ def parse_descriptor(text: str) -> Descriptor:
     for line in text.split("\n"):
         if line.startswith(("accept ", "reject ")):
             policy.append(sys.intern(line.strip()))
-        elif line.startswith(("bandwidth ", "family ", "master-key-ed25519 ")):
+        elif line.startswith(("bandwidth ", "family ", "master-key-ed25519 ", "ipv6-policy ")):
             keyword, *words = line.split()
             values[keyword] = words
     rates = [min(float(word), MAX_RATE) for word in values.get("bandwidth", []) if word.isascii() and word.isdigit()]
@@ -52,6 +56,7 @@ def parse_descriptor(text: str) -> Descriptor:
         ed25519="".join(values.get("master-key-ed25519", [])[:1])[:64],
         family=_shared(frozenset(family)),
         policy=tuple(policy),
+        ipv6_policy=sys.intern(" ".join(values.get("ipv6-policy", ())) or Descriptor().ipv6_policy),
     )
 
 

@@ -1,6 +1,7 @@
 """The network as the scanner knows it: the consensus in force, joined with the descriptors."""
 
 import ipaddress
+import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -94,6 +95,11 @@ class Network:
             )
             for status, p in zip(consensus.relays, consensus.probabilities.tolist(), strict=True)
         }
+
+    @property
+    def has_expired(self) -> bool:
+        """tor serves its last consensus however old that is."""
+        return time.time() > self.consensus.valid_until
 
     def described_share(self) -> float:
         return sum(relay.descriptor is not None for relay in self.relays.values()) / max(len(self.relays), 1)

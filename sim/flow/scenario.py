@@ -1,7 +1,7 @@
 """What to simulate. docs/simulating.md describes each key."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -140,6 +140,24 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
     if str(chosen.get("load")).strip().lower() == "full":
         overridden |= {"demand", "utilisation"}
     return build(Scenario, {key: value for key, value in CONDITIONS[name].items() if key not in overridden} | given)
+
+
+def idle_keys(scenario: Scenario) -> Iterator[str]:
+    """A sentence for each key that is set, and that does nothing without another."""
+    needs = {
+        "slots": (scenario.max_width > 1, "max_width"),
+        "lie_factor": (scenario.liars, "liars"),
+        "guard_lifetime": (scenario.paths == "three-relay", 'paths = "three-relay"'),
+        "favours_covert": (scenario.favouritism and scenario.covert_share, "favouritism and covert_share"),
+        "collusion": (scenario.colluders, "colluders"),
+        "claimed_traffic": (scenario.colluders and not scenario.has_bad_helpers, 'colluders, on "rate-limits"'),
+        "daily_swing": (scenario.mean_clients, "clients"),
+        "churn": (scenario.epochs > 1, "a second epoch"),
+        "capacity_changes": (scenario.epochs > 1, "a second epoch"),
+    }
+    for key, (is_met, need) in needs.items():
+        if not is_met and getattr(scenario, key) != getattr(Scenario, key):
+            yield f"{key} has no effect without {need}"
 
 
 def read_scenario_keys(path: Path) -> dict[str, Any]:

@@ -1,0 +1,184 @@
+"""Checks the machine and the destinations before a first scan. It starts no tor that could reach a network."""
+
+import os
+import re
+import resource
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from pathlib import Path
+from typing import Literal
+
+import requests
+
+from estimator.errors import DiProberError
+from estimator.formats.publishing import LATEST
+from estimator.formats.values import format_rate
+from prober.measuring.destinations import check_directly
+from prober.measuring.download import innermost, session_for
+from prober.measuring.widening import DEFAULT_MAX_WIDTH
+from prober.settings.config import Config, DestinationConfig
+from prober.settings.tor_lines import lines_for_client
+from prober.tor.client import CLIENT_OPTIONS
+from prober.tor.process import write_torrc
+from prober.tor.programs import find_program
+
+_OLDEST_TOR = (0, 4, 8)
+_LEAST_FILE_BYTES = 2**28
+# A client takes a consensus that is somewhat off, but authorities judge the file's age by their own clock.
+_MOST_SKEW = 120
+_LEAST_FREE_BYTES = 2 * 2**30
+_TIMEOUT = 10
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    verdict: Literal["ok", "warning", "FAILED"]
+    text: str
+    """With the cure, unless all is well."""
+
+
+def preflight(config: Config) -> Iterator[Finding]:
+    yield _tor(config)
+    yield from folders(config)
+    yield _descriptors(config)
+    skews = []
+    for destination in config.destinations:
+        finding, skew = _destination(destination, config.scanner.link_rate)
+        skews += [] if skew is None else [skew]
+        yield finding
+    yield _clock(skews)
+
+
+def folders(config: Config) -> Iterator[Finding]:
+    """Creates nothing."""
+    paths = config.paths
+    for subject, folder in (
+        ("home", paths.home),
+        ("log", paths.log_folder),
+        ("bandwidth file", paths.bandwidth_folder),
+    ):
+        folder = folder.absolute()
+        shown = folder / LATEST if subject == "bandwidth file" else folder
+        nearest = next(place for place in (folder, *folder.parents) if os.path.exists(place))
+        closed = [p for p in (nearest, *nearest.parents) if not p.stat().st_mode & 0o011]
+        if not nearest.is_dir():
+            yield Finding(
+                subject, "FAILED", f"{shown} cannot be written, since {nearest} is a file. Choose another place"
+            )
+        elif not os.access(nearest, os.W_OK | os.X_OK):
+            cure = "Check as the service's user, or give that user the folder"
+            yield Finding(
+                subject, "FAILED", f"{shown} cannot be written, since {nearest} is closed to this user. {cure}"
+            )
+        elif subject == "bandwidth file" and closed:
+            cure = f"If the authority runs as another, `chmod o+x {closed[0]}`"
+            yield Finding(subject, "warning", f"{shown} can be written, but only its owner could read it. {cure}")
+        elif subject == "log" and (free := shutil.disk_usage(nearest).free) < _LEAST_FREE_BYTES:
+            yield Finding(
+                subject, "warning", f"{shown} has {free / 1e9:.1f} GB free. Make room for 2, or lower keep_logs"
+            )
+        else:
+            yield Finding(subject, "ok", f"{shown} can be written")
+
+
+def _tor(config: Config) -> Finding:
+    try:
+        said = subprocess.run(
+            [find_program("tor"), "--version"], capture_output=True, text=True, timeout=_TIMEOUT
+        ).stdout
+        version = re.search(r"\d+(\.\d+){2,3}", said)
+        if not version or tuple(map(int, version[0].split("."))) < _OLDEST_TOR:
+            found = f"version {version[0]}" if version else "of no known version"
+            return Finding("tor", "FAILED", f"It is {found}. Install 0.4.8 or later, or set DIPROBER_TOR to one")
+        with tempfile.TemporaryDirectory() as folder:
+            lines = [*CLIENT_OPTIONS, *lines_for_client(config.tor.lines, 1), "DisableNetwork 1"]
+            command = [*write_torrc(Path(folder), lines), "--verify-config"]
+            result = subprocess.run(command, capture_output=True, text=True, timeout=_TIMEOUT)
+    except (DiProberError, OSError, subprocess.TimeoutExpired) as error:
+        return Finding("tor", "FAILED", str(error))
+    if result.returncode:
+        complaints = re.findall(r"\[warn\] (.*)", result.stdout)[-1:] or [result.stderr.strip()[-200:]]
+        return Finding("tor", "FAILED", f"It refuses its options ({complaints[0]}). Correct tor.lines or extra_lines")
+    return Finding("tor", "ok", f"Version {version[0]} accepts its options")
+
+
+def _descriptors(config: Config) -> Finding:
+    """Each circuit has a socket here, and in its tor client another and perhaps a connection."""
+    needed = 4 * config.scanner.slots * (config.scanner.max_width or DEFAULT_MAX_WIDTH) + 256
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < needed:
+        cure = "Raise it (LimitNOFILE in the unit, or `ulimit -Hn`), or lower scanner.slots"
+        return Finding("open files", "FAILED", f"The limit is {hard}, and {needed} may be needed. {cure}")
+    return Finding("open files", "ok", f"The limit allows the {needed} that may be needed")
+
+
+def _destination(config: DestinationConfig, link_rate: float | None) -> tuple[Finding, float | None]:
+    """Also how far our clock is ahead of the server's."""
+    url = config.public_url
+    if not config.check_directly:
+        return Finding(
+            url, "warning", "Not tried, since check_directly is off. Turn it on if this host can reach it"
+        ), None
+    try:
+        with session_for(config, None) as session:
+            headers = {"Range": "bytes=1-1"}
+            with session.get(
+                config.url, headers=headers, stream=True, timeout=_TIMEOUT, allow_redirects=False
+            ) as answer:
+                skew = _skew(answer.headers.get("Date", ""))
+    except requests.exceptions.SSLError as error:
+        cure = "Renew its certificate, check the clock, or give `verify` the certificate to trust"
+        return Finding(url, "FAILED", f"TLS failed ({innermost(error)}). {cure}"), None
+    except OSError as error:
+        return Finding(url, "FAILED", f"It does not answer ({innermost(error)}). Check the URL and the server"), None
+    if fault := _fault_in(answer):
+        return Finding(url, "FAILED", fault), skew
+    if isinstance(rate := check_directly(config), str):
+        return Finding(url, "FAILED", f"A download failed ({rate}). Check the server's log"), skew
+    size = int(answer.headers["Content-Range"].rpartition("/")[2])
+    sound = f"{'TLS, ' * config.is_https}ranges, {size / 2**30:.3g} GiB, {format_rate(rate)}"
+    if size < _LEAST_FILE_BYTES:
+        return Finding(
+            url, "warning", f"{sound}. A fast circuit would keep reaching its end; serve 1 GiB or more"
+        ), skew
+    if link_rate and rate < 0.6 * link_rate:
+        return Finding(
+            url, "warning", f"{sound}. That is well under link_rate, and will limit the scan; use a faster server"
+        ), skew
+    return Finding(url, "ok", sound), skew
+
+
+def _fault_in(answer: requests.Response) -> str:
+    if answer.is_redirect:
+        return f"It redirects to {answer.headers['Location'][:200]}, which probes do not follow. Give that URL"
+    if answer.status_code == 200:
+        return "It ignores Range requests. Serve a static file without compression, or pass the Range header on"
+    if answer.status_code != 206:
+        return f"It answers with status {answer.status_code}. Check the URL's path, and what the server allows"
+    if not re.fullmatch(r"bytes 1-1/\d{1,19}", answer.headers.get("Content-Range", "")):
+        return "Its Content-Range is not the one asked for. Serve a static file, with no cache in between"
+    return ""
+
+
+def _skew(date: str) -> float | None:
+    try:
+        return time.time() - parsedate_to_datetime(date).timestamp()
+    except (ValueError, OverflowError):
+        return None
+
+
+def _clock(skews: list[float]) -> Finding:
+    if not skews:
+        return Finding(
+            "clock", "warning", "No destination told its time. See that `timedatectl` says it is synchronized"
+        )
+    if abs(skew := min(skews, key=abs)) > _MOST_SKEW:
+        way = "ahead of" if skew > 0 else "behind"
+        return Finding("clock", "FAILED", f"It is {abs(skew):.0f} s {way} the destination's. Run NTP on both machines")
+    return Finding("clock", "ok", f"It is within {max(abs(skew), 1):.0f} s of the destination's")
