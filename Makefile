@@ -7,8 +7,9 @@ SIMULATING := $(wildcard tests/test_allocation.py tests/test_*simulat*.py tests/
 
 .PHONY: demo test $(GROUPS) test-simulating test-parts lint setup
 
-demo: setup
-	$(BIN)/diprober demo
+demo: .venv/installed
+	@$(BIN)/diprober setup
+	$(BIN)/diprober demo --conditions internet,dedicated-helpers --or-ideal --epochs 2
 
 # The tests against real tor mostly wait, so they run beside the others, which give way to them.
 # The inner loops are compiled first, or each group would do so itself.
@@ -34,17 +35,21 @@ test-faults test-internet:
 test-measuring:
 	$(PYTEST) tests/real_tor $(foreach name,demo faults internet,--ignore tests/real_tor/test_$(name).py)
 
-lint: .venv/installed
+lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-setup: .venv/installed
+setup: .venv/dev
 	@$(BIN)/diprober setup
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "DiProber needs Python 3.11 or later: make PYTHON=python3.11")'
 	@$(PYTHON) -m venv .venv || { echo "Python's venv module is missing: install python3-venv." >&2; exit 1; }
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/dev: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	@touch $@

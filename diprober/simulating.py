@@ -1,7 +1,6 @@
 """Runs methods side by side on one scenario, and lays out their results."""
 
 import logging
-import time
 from collections.abc import Mapping
 from dataclasses import asdict, astuple
 from pathlib import Path
@@ -10,6 +9,7 @@ from diprober.tables import aligned, describe_load, to_json
 from estimator.formats.table import csv_text
 from estimator.interface import Estimator
 from estimator.pairs import CLASS_NAMES, Pairs
+from estimator.progress import Progress
 from sim.flow.recording import Recorder
 from sim.flow.results import ByClass, Outcome, PassCost
 from sim.flow.scenario import Scenario, idle_keys
@@ -47,19 +47,15 @@ def run_methods(
 
 
 def _run(simulation: Simulation, recorder: Recorder | None, kept: list[Pairs] | None) -> Outcome:
-    shown_at = time.monotonic()
-
     def on_pairs(pairs: Pairs) -> None:
-        nonlocal shown_at
         if recorder:
             recorder.write(pairs, simulation.details)
         if kept is not None:
             kept.append(pairs)
-        if time.monotonic() - shown_at > 5:
-            shown_at = time.monotonic()
-            logger.info("  epoch %d", simulation.epoch)
+        progress.done += 1
 
-    outcome = simulation.run(on_pairs)
+    with Progress("  Simulating", simulation.scenario.epochs) as progress:
+        outcome = simulation.run(on_pairs)
     if recorder:
         recorder.write_truth(outcome.final)
     return outcome

@@ -10,17 +10,23 @@ from estimator.formats.inputs import load_measurements
 from estimator.formats.ledger import RECENT_DAYS, Ledger
 from estimator.formats.log_writer import recent_log_files
 from estimator.formats.publishing import timestamp_of
+from estimator.formats.values import format_rate
+from estimator.progress import format_span
+from prober.measuring.link_budget import BOOKABLE_LINK
 from prober.service.health import Health, assess
 from prober.service.lock import is_locked
 
 
-def check_health(log: Path, bandwidth_file: Path | None, max_age: float, hosts: int) -> Health:
+def check_health(
+    log: Path, bandwidth_file: Path | None, max_age: float, hosts: int, link_rate: float | None = None
+) -> Health:
     if not log.exists():
         raise InputError(f"There is no log at {log}. Check the path, or start the scanner.")
     ledger = Ledger()
     for path in recent_log_files(log, RECENT_DAYS + 1, time.time()) or [log]:
         ledger.add(load_measurements([path]))
-    return assess(ledger, time.time(), max_age, (timestamp_of(bandwidth_file) or 0) if bandwidth_file else None, hosts)
+    file_time = (timestamp_of(bandwidth_file) or 0) if bandwidth_file else None
+    return assess(ledger, time.time(), max_age, file_time, hosts, link_rate and BOOKABLE_LINK * link_rate)
 
 
 def health_json(health: Health, log: Path) -> str:
@@ -32,9 +38,12 @@ def health_text(health: Health, log: Path) -> str:
         f"PROBLEM: {'; '.join(health.problems)}" if health.problems else "OK",
         f"Scanner:          {'running' if is_locked(log) else 'not running'}",
         f"Coverage:         {health.coverage:.0%}, {health.measured} of {health.relays} relays in {RECENT_DAYS} days",
+        f"Weight:           {health.weight_measured:.0%} measured, {health.weight_bounded:.0%} only bounded",
+        f"Link:             {_link_use(health)}",
         f"Newest pair:      {_span(health.newest_age, ' old')}",
         f"Bandwidth file:   {_span(health.bandwidth_file_age, ' old')}",
         f"Half the network: {_span(health.time_to_report_half_network, ' to measure')}",
+        f"A whole pass:     {_span(health.pass_seconds, '')}",
         f"Pairs:            {health.pairs}",
         f"Failures:         {sum(sum(blames.values()) for blames in health.failures.values())}",
     ]
@@ -42,8 +51,14 @@ def health_text(health: Health, log: Path) -> str:
     return "\n".join(lines) + "\n" + ("\n" + aligned(["cause", "at fault", "count"], rows, 2) if rows else "")
 
 
-def _span(seconds: float | None, suffix: str) -> str:
-    if seconds is None:
+def _link_use(health: Health) -> str:
+    rate, budget = health.probe_rate, health.link_budget
+    if rate is None:
         return "-"
-    size, unit = next(((s, u) for s, u in ((86400, "days"), (3600, "h"), (60, "min")) if seconds >= 2 * s), (1, "s"))
-    return f"{seconds / size:.0f} {unit}{suffix}"
+    return f"{format_rate(rate)} in the last epoch" + (
+        f", {rate / budget:.0%} of its budget of {format_rate(budget)}" if budget else ""
+    )
+
+
+def _span(seconds: float | None, suffix: str) -> str:
+    return "-" if seconds is None else format_span(seconds) + suffix

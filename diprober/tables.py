@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -20,7 +20,7 @@ SUSPICIONS = {
     Suspicion.IGNORES_WEIGHT: "What the probes get does not fall as its weight grows, so it may favour them.",
     Suspicion.UNCHECKED: "No probe that looks like a client has filled it, so its clients count only in part.",
 }
-_SOURCES = {
+SOURCES = {
     "given": "as given",
     "weights": "from how the probes' rates followed the weights",
     "rate limits": "from relays that their rate limit holds",
@@ -99,13 +99,16 @@ def estimates_json(estimates: Estimates, described: Mapping[str, Record], method
 
 
 def estimates_table(
-    estimates: Estimates, described: Mapping[str, Record], truth: Mapping[str, float] | None = None
+    estimates: Estimates,
+    described: Mapping[str, Record],
+    truth: Mapping[str, float] | None = None,
+    most: int | None = None,
 ) -> str:
-    """In kB/s, fastest first; with the truth and the errors if there is a truth."""
+    """In kB/s, fastest first and at `most` so many; with the truth and the errors if there is a truth."""
     rates = ["capacity", *(["low", "high"] if estimates.low is not None else [])]
     header = ["relay", "fingerprint", *["estimate kB/s", "95% low", "95% high"][: len(rates)]]
     lines, noted = [], [name for name in ("link", "suspicion") if name in _findings(estimates)]
-    for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"]):
+    for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"])[:most]:
         relay = row["fingerprint"]
         lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
         if row.get("lower_bound"):
@@ -114,17 +117,21 @@ def estimates_table(
             true = truth.get(relay)
             lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]
         lines[-1] += [row[name] or "" for name in noted]
-    note = (_LOWER_BOUND_NOTE if estimates.bounded() else "") + _notes(estimates)
+    note = _LOWER_BOUND_NOTE if any(line[2].startswith("*") for line in lines) else ""
+    note += _notes(estimates, {cell for line in lines for cell in line[-len(noted) :]} if noted else set())
     if not truth:
         return aligned([*header, *noted], lines, 2) + note
     summary = f"{note}\nMean error: {mean_error(estimates.as_dict(), truth):.1%}\n"
     return aligned([*header, "truth kB/s", "error", *noted], lines, 2) + summary
 
 
-def _notes(estimates: Estimates) -> str:
+def _notes(estimates: Estimates, shown: Collection[str]) -> str:
+    """On the groups and suspicions in the cells that are `shown`."""
     kinds = sorted({kind for found in estimates.suspected().values() for kind in found})
-    lines = [f"{_spelled(kind)}: {SUSPICIONS[kind]}" for kind in kinds]
-    for group in sorted(estimates.groups, key=lambda group: -group.capacity):
+    lines = [f"{_spelled(kind)}: {SUSPICIONS[kind]}" for kind in kinds if _spelled(kind) in " ".join(shown)]
+    for group in sorted(
+        (group for group in estimates.groups if group.name in shown), key=lambda group: -group.capacity
+    ):
         lines.append(f"{group.name}: {len(group.fingerprints)} relays share a link of {format_rate(group.capacity)}.")
     return "".join(f"{line}\n" for line in lines)
 
@@ -136,7 +143,7 @@ def mean_error(capacities: Mapping[str, float], truth: Mapping[str, float]) -> f
 
 def describe_load(load: InferredLoad) -> str:
     text = (
-        f"Inferred load: {format_rate(load.traffic)} of traffic, {_SOURCES[load.source]}; "
+        f"Inferred load: {format_rate(load.traffic)} of traffic, {SOURCES[load.source]}; "
         f"{load.clients:,.0f} clients at {format_rate(load.client_bandwidth)}, "
         f"daily swing {load.daily_swing:.0%}; measurement noise {load.noise:.1%}"
     )

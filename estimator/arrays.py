@@ -1,10 +1,14 @@
 """Array types, and the decorator for compiled loops."""
 
+import logging
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+logger = logging.getLogger(__name__)
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -27,10 +31,30 @@ def lean(function: _Function) -> _Function:
 def _jit(function: _Function, **options: object) -> _Function:
     import numba
 
+    _announce_compiling()
     try:
         return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
     except RuntimeError:  # No folder is writable for the cache.
         return cast(_Function, numba.njit(nogil=True, error_model="numpy", **options)(function))
+
+
+@cache
+def _announce_compiling() -> None:
+    """Once in a process. Numba sends no such event for a function that it finds in its cache."""
+    from numba.core import event
+
+    class Announcer(event.Listener):  # type: ignore[misc]
+        has_spoken = False
+
+        def on_start(self, _: object) -> None:
+            if not self.has_spoken:
+                logger.info("Compiling the inner loops, which takes about 10 s and happens on the first run only")
+            self.has_spoken = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
 
 
 def grown(array: Array, rows: int, fill: float) -> Array:

@@ -9,6 +9,10 @@ class InputError(DiProberError, ValueError):
     """A file, option or argument cannot be used as it is."""
 
 
+class NotAllowedError(DiProberError):
+    """The system forbids something that the private network's conditions need."""
+
+
 class AmbiguousError(InputError):
     """A cell can be read in two ways, which casts doubt on its whole column."""
 

@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import pytest
 
+from estimator import progress
 from estimator.errors import InputError
+from estimator.formats.log_writer import LogWriter
 from prober.measuring.destination_server import DestinationServer, FileHandler, serving
 from prober.service import preflight
 from prober.service.remarks import remarks, remarks_on_network
@@ -16,8 +18,9 @@ from prober.settings.config import Config, DestinationConfig, PathsConfig, Scann
 from prober.settings.config_file import read_config
 from prober.settings.tor_lines import lines_for_client
 from prober.tor.descriptors import parse_descriptor
-from tests.samples import network_of
+from tests.samples import network_of, pair
 from tests.servers import FaultyHandler
+from tests.waiting import wait_until
 
 PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
 DESTINATION = "[destinations]\nmain = on\n[destinations.main]\nurl = https://127.0.0.1/f\n"
@@ -122,3 +125,21 @@ def test_it_names_each_fault_with_its_cure(config, monkeypatch):
     assert {
         subject: (found[subject][0], cure in found[subject][1]) for subject, cure in cures.items()
     } == dict.fromkeys(cures, ("FAILED", True))
+
+
+def test_status_shows_the_weight_covered_the_link_and_the_pass(cli, tmp_path):
+    now, cost = time.time(), {"p_middle": 0.25, "received": 10**7, "seconds": 10, "epoch": 1, "consensus_relays": 4}
+    limits = {1: "target", 2: "target", 3: "paths"}
+    LogWriter(tmp_path / "log").append([pair(n, at=now - 10 * n, limit=limit, **cost) for n, limit in limits.items()])
+    (tmp_path / "c.toml").write_text('[scanner]\nlink_rate = "4 MB/s"\n[paths]\nlog = "log"\n')
+    said = cli("status", "--config=c.toml", status=1).stdout
+    assert "50% measured, 25% only bounded" in said and "1 MB/s in the last epoch, 33% of its budget" in said
+    assert "A whole pass:     40 s" in said
+
+
+def test_a_long_wait_says_how_much_is_left(monkeypatch, caplog):
+    assert progress.progress_line("Reading", 1, 4, 100) == "Reading: 25%, about 5 min left"
+    monkeypatch.setattr(progress, "_FIRST_PAUSE", 0)
+    with caplog.at_level("INFO"), progress.Progress("Waiting"):
+        wait_until(lambda: caplog.messages)
+    assert caplog.messages[0].startswith("Waiting: ") and caplog.messages[0].endswith(" so far")

@@ -8,8 +8,10 @@ from selenium import webdriver
 import diprober
 from diprober.report.data import Subject
 from diprober.report.page import render
+from diprober.terminal import text_for_people
 from estimator.formats.log_writer import LogWriter
-from tests.samples import failure, fingerprint, pair
+from estimator.formats.measurements import from_records
+from tests.samples import FIXTURES, failure, fingerprint, pair
 
 MARKUP = "</script><img src=x onerror=document.title='owned'>"
 
@@ -75,7 +77,7 @@ def test_ten_thousand_relays_keep_the_page_small(browser, tmp_path):
     (tmp_path / "big.html").write_text(page)
     browser.get((tmp_path / "big.html").as_uri())
     assert texts(browser, "#showing")[0].endswith("of 10,022")
-    assert len(page) < 3e6 and len(texts(browser, "tr")) < 100
+    assert len(page) < 4e6 and len(texts(browser, "tr")) < 100
     assert browser.get_log("browser") == []
 
 
@@ -86,3 +88,34 @@ def test_a_simulation_writes_the_page_with_its_truth(browser, cli, tmp_path):
     assert texts(browser, "#methods td:first-child") == ["diprober-net", "sbws"]
     assert "client flows" in texts(browser, "#load-text")[0]
     assert browser.get_log("browser") == []
+
+
+def test_the_page_and_the_terminal_explain_a_relay_in_the_same_words(browser, cli, tmp_path):
+    log = FIXTURES / "log-v1-joint.jsonl"
+    cli("report", log)
+    said = " ".join(cli("estimate", log, "--relay=GUARD5").stdout.split())
+    browser.get((tmp_path / "report.html").as_uri())
+    assert (
+        "share a link" in texts(browser, "#problems")[0] and "Outside its assumptions" in texts(browser, "#caveats")[0]
+    )
+    browser.find_element("id", "search").send_keys("guard5\n")
+    reasons = [reason for reason in texts(browser, "#why li") if not reason.startswith("Others say")]
+    assert all(reason in said for reason in reasons) and browser.get_log("browser") == []
+    assert all(word in said for word in ("gave way", "was measured", "is inferred", "shares a link", "exit3"))
+
+
+def test_a_relay_is_found_by_a_part_of_its_fingerprint_or_the_search_says_why_not(cli, hostile_log):
+    options = "estimate", "log", "--method=diprober-o", "--clients=0"
+    assert "no attempt succeeded" in cli(*options, f"--relay=${fingerprint(4)[:8].lower()}").stdout
+    assert "Did you mean 'broken'" in cli(*options, "--relay=brokn", status=2).stderr
+
+
+def test_a_terminal_gets_a_summary_and_a_pipe_every_relay():
+    records = [
+        pair(n, n * 1e4, weight=1e6, p_middle=1 / 400, limit="target" if n % 3 else "paths") for n in range(1, 301)
+    ]
+    measurements = from_records(records)
+    estimates = diprober.estimate(measurements, traffic=0)
+    on_terminal, piped = (text_for_people(measurements, estimates, None, is_terminal) for is_terminal in (True, False))
+    assert len(piped.splitlines()) > 300 and len(on_terminal.splitlines()) < 35
+    assert "Measured: 50% of the weight. Only bounded from below: 25%." in on_terminal and "max_width" in on_terminal

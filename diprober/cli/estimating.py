@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 import time
 from collections.abc import Sequence
 from enum import StrEnum
@@ -67,6 +68,7 @@ Tolerance = Annotated[
 @commands.command(
     epilog=example(
         "estimate diprober-demo/log",
+        "estimate diprober-demo/log --relay exit11",
         "estimate pairs.csv --method diprober-wh --clients 1e6 --client-bandwidth 13kB/s --format csv",
     )
 )
@@ -93,20 +95,27 @@ def estimate(
     dirauth_nickname: Annotated[
         str | None, typer.Option(metavar="NAME", help="v3bw: the authority that the file is for.")
     ] = None,
+    relay: Annotated[
+        str | None, typer.Option(metavar="NAME_OR_FINGERPRINT", help="Explain this relay's estimate.")
+    ] = None,
 ) -> None:
     """Estimate capacities from logs or pairs tables."""
     from diprober import tables
+    from diprober.terminal import text_for_people
     from estimator.formats.bandwidth_file import FileOptions, bandwidth_file
     from estimator.formats.ledger import Ledger
     from estimator.formats.outputs import check_output, with_contents
     from estimator.formats.publishing import check_replacement
     from estimator.formats.values import parse_nickname
     from estimator.methods.registry import build_estimator
+    from estimator.progress import Progress
     from estimator.tracker import Tracker
 
     headers = {"dirauth_nickname": parse_nickname(dirauth_nickname)} if dirauth_nickname else {}
     method, options = check_method(method), FileOptions(scale_to_consensus, max_share, headers)
     check_output(output, format.value, [*inputs, *with_contents(consensus or ())])
+    if relay is not None and format is not Format.table:
+        raise InputError("--relay explains a relay in words, which no --format changes. Leave one of the two out.")
     _warn_of_idle_options([method], clients, client_bandwidth, traffic, tolerance)
     for_files = {"--scale-to-consensus": scale_to_consensus, "--max-share": max_share, "--dirauth-nickname": headers}
     for option in [option for option, value in for_files.items() if value and format is not Format.v3bw]:
@@ -120,8 +129,9 @@ def estimate(
             method,
             wide,
         )
-    tracker.feed(measurements.pairs)
-    estimates = tracker.estimates()
+    with Progress("Estimating"):
+        tracker.feed(measurements.pairs)
+        estimates = tracker.estimates()
     if estimates.load:
         logger.log(
             logging.INFO if estimates.load.identified else logging.WARNING,
@@ -135,10 +145,10 @@ def estimate(
         check_replacement(text, output, time.time())
     elif format is Format.json:
         text = tables.estimates_json(estimates, measurements.latest, method)
+    elif format is Format.csv:
+        text = tables.estimates_csv(estimates, measurements.latest)
     else:
-        text = (tables.estimates_csv if format is Format.csv else tables.estimates_table)(
-            estimates, measurements.latest
-        )
+        text = text_for_people(measurements, estimates, relay, is_terminal=not output and sys.stdout.isatty())
     emit(text, output)
 
 

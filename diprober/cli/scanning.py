@@ -98,7 +98,7 @@ def status(
     from estimator.formats.publishing import LATEST
     from estimator.formats.values import parse_duration
 
-    bandwidth_file, hosts = None, 1
+    bandwidth_file, hosts, link_rate = None, 1, None
     if config or chutney:
         from diprober.scan import choose_config
 
@@ -108,9 +108,10 @@ def status(
             chosen.paths.bandwidth_folder / LATEST,
             chosen.scanner.hosts,
         )
+        link_rate = min(filter(None, (chosen.scanner.link_rate, chosen.scanner.max_bandwidth)), default=None)
     if log is None:
         raise InputError("Give --config FILE, --chutney NODES_DIR or --log DIR.")
-    health = check_health(log, bandwidth_file, parse_duration(max_age), hosts)
+    health = check_health(log, bandwidth_file, parse_duration(max_age), hosts, link_rate)
     emit((health_json if format is Format.json else health_text)(health, log))
     raise typer.Exit(1 if health.problems else 0)
 

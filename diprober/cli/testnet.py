@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from diprober.cli.options import Method, Seed, emit, example
-from estimator.errors import InputError
+from estimator.errors import InputError, NotAllowedError
 from estimator.methods.names import DEFAULT_METHOD, check_method
 from sim.testnet import detached, namespace
 from sim.testnet.conditions import Conditions, parse_conditions
@@ -63,6 +63,9 @@ def demo(
     seed: Seed = 1,
     method: Method = DEFAULT_METHOD,
     conditions: ConditionNames = "ideal",
+    or_ideal: Annotated[
+        bool, typer.Option("--or-ideal", help="Where the system forbids the conditions, say so and use ideal ones.")
+    ] = False,
 ) -> None:
     """Measure a private network of real tor relays. Prints the estimates beside the truth."""
     method, chosen = check_method(method), parse_conditions(conditions)
@@ -70,7 +73,14 @@ def demo(
     namespace.isolate()
     from diprober.demo import run_demo
 
-    emit(run_demo(out, load.value, epochs, relays, seed, method, chosen))
+    try:
+        emit(run_demo(out, load.value, epochs, relays, seed, method, chosen))
+    except NotAllowedError as error:
+        if not or_ideal:
+            raise
+        logger.warning("%s", str(error).removesuffix(" Or use --conditions ideal."))
+        logger.warning("Going on under ideal conditions, where a single circuit can fill any relay")
+        emit(run_demo(out, load.value, epochs, relays, seed, method))
     logger.info("The results are in %s; open %s to see why", out, out / "report.html")
 
 

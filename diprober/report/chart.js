@@ -1,18 +1,22 @@
 // Charts on a canvas, which stays quick with tens of thousands of points.
-// An axis is {label, format, log?, time?, include?}; a series is {kind, points: [[x, y, y2 or relay]], colour, name?}.
+// An axis is {label, format, log?, time?, include?, trims?}; a series is {kind, points: [[x, y, y2 or relay]], colour, name?}.
 const MARGIN = { left: 74, right: 22, top: 20, bottom: 36 };
 const TIME_STEPS = [1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 21600, 43200, 86400, 172800, 604800];
+const RATIO_TICKS = [0.1, 0.2, 0.33, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10];
 const redraws = new WeakMap();
 const resizes = new ResizeObserver((entries) => entries.forEach((entry) => redraws.get(entry.target)()));
 
 function makeScale(axis, values, from, to) {
   const warp = axis.log ? Math.log10 : (value) => value;
-  const warped = [...values, ...(axis.include ?? [])].map(warp).filter(known);
+  // A few far outliers would flatten all the rest. They are drawn at the edge.
+  const spared = axis.trims ? Math.floor(values.length / 500) : 0;
+  const warped = [...Float64Array.from(values).sort().slice(spared, values.length - spared), ...(axis.include ?? [])].map(warp).filter(known);
   let least = warped.reduce((a, b) => Math.min(a, b), Infinity);
   let most = warped.reduce((a, b) => Math.max(a, b), -Infinity);
   const pad = 0.04 * (most - least) || (axis.time ? 1800 : axis.log ? 0.1 : 1);
   [least, most] = [least === 0 && !axis.log ? 0 : least - pad, most + pad];
-  const scale = (value) => from + ((warp(value) - least) / (most - least)) * (to - from);
+  const place = (value) => (warp(value) - least) / (most - least);
+  const scale = (value) => from + (axis.trims ? Math.min(Math.max(place(value), 0), 1) : place(value)) * (to - from);
   const room = Math.max(2, Math.abs(to - from) / (from < to ? 95 : 36));
   scale.ticks = axis.log ? logTicks(least, most, room) : linearTicks(least, most, room, axis.time);
   scale.format = axis.time ? (t) => moment(t).slice(...(most - least > 86400 ? [5, 16] : [11, most - least > 600 ? 16 : 19])) : axis.format;
@@ -29,6 +33,7 @@ function linearTicks(least, most, room, isTime) {
 }
 
 function logTicks(least, most, room) {
+  if (most - least > 0.35 && most - least < 1.3 && least < 0 && most > 0) return RATIO_TICKS.filter((tick) => tick >= 10 ** least && tick <= 10 ** most);
   if (most - least < 0.8) return linearTicks(10 ** least, 10 ** most, room);
   const digits = 3 * (most - least) <= room + 1 ? [1, 2, 5] : 2 * (most - least) <= room + 1 ? [1, 3] : [1];
   const ticks = [];
@@ -53,13 +58,14 @@ function drawAxes(pen, spec, x, y, width, height, colour) {
 }
 
 const painters = {
-  dots(pen, points, x, y, crowd) {
-    pen.globalAlpha = crowd > 500 ? 0.45 : 0.9;
-    for (const [a, b] of points) {
-      pen.beginPath();
-      pen.arc(x(a), y(b), crowd > 500 ? 1.7 : 3.5, 0, 7);
-      pen.fill();
-    }
+  whiskers(pen, points, x, y) {
+    pen.globalAlpha = 0.45;
+    for (const [a, bottom, top] of points) pen.fillRect(x(a) - 0.75, y(top), 1.5, y(bottom) - y(top));
+  },
+  trace(pen, points, x, y) {
+    pen.lineWidth = 1;
+    for (const [a, b] of points) pen.lineTo(x(a), y(b));
+    pen.stroke();
   },
   line(pen, points, x, y) {
     pen.lineWidth = 2;
@@ -79,6 +85,21 @@ const painters = {
   },
 };
 
+// All series' dots are drawn in one mixed order, or the last would hide the others.
+function paintDots(pen, series, x, y, colour) {
+  const dots = series.flatMap((one) => {
+    const fill = colour(one.colour);
+    return one.points.map((point, n) => ({ point, fill, turn: (n * 0.618034) % 1 }));
+  });
+  pen.globalAlpha = dots.length > 500 ? 0.5 : 0.9;
+  for (const { point, fill } of dots.sort((a, b) => a.turn - b.turn)) {
+    pen.fillStyle = fill;
+    pen.beginPath();
+    pen.arc(x(point[0]), y(point[1]), dots.length > 500 ? 1.3 : 3.5, 0, 7);
+    pen.fill();
+  }
+}
+
 function paint(canvas, spec, series) {
   const [width, height, sharpness] = [canvas.clientWidth, spec.height ?? 300, devicePixelRatio];
   Object.assign(canvas, { width: width * sharpness, height: height * sharpness });
@@ -86,25 +107,28 @@ function paint(canvas, spec, series) {
   pen.scale(sharpness, sharpness);
   const colour = (name) => getComputedStyle(canvas).getPropertyValue(`--${name}`);
   const all = series.flatMap((one) => one.points);
-  const upper = series.filter((one) => one.kind === "band").flatMap((one) => one.points.map((point) => point[2]));
+  const upper = series.filter((one) => ["band", "whiskers"].includes(one.kind)).flatMap((one) => one.points.map((point) => point[2]));
   const x = makeScale(spec.x, all.map((point) => point[0]), MARGIN.left, width - MARGIN.right);
   const y = makeScale(spec.y, [...all.map((point) => point[1]), ...upper], height - MARGIN.bottom, MARGIN.top);
   drawAxes(pen, spec, x, y, width, height, colour);
   pen.rect(MARGIN.left, MARGIN.top, width - MARGIN.left - MARGIN.right, height - MARGIN.top - MARGIN.bottom);
   pen.clip();
-  for (const one of series) {
+  for (const one of series.filter((each) => each.kind !== "dots")) {
     pen.beginPath();
     pen.globalAlpha = 1;
     pen.fillStyle = pen.strokeStyle = colour(one.colour);
-    painters[one.kind](pen, one.points, x, y, all.length);
+    painters[one.kind](pen, one.points, x, y);
   }
+  const dots = series.filter((one) => one.kind === "dots");
+  paintDots(pen, dots, x, y, colour);
   Object.assign(pen, { globalAlpha: 1, lineWidth: 1, strokeStyle: colour("faint") }).setLineDash([4, 4]);
   for (const guide of spec.guides ?? []) {
     pen.beginPath();
     for (const end of x.ends) pen.lineTo(x(end), y(guide(end)));
     pen.stroke();
   }
-  return (event) => all.find(([a, b]) => Math.hypot(x(a) - event.offsetX, y(b) - event.offsetY) < 5);
+  const points = dots.flatMap((one) => one.points);
+  return (event) => points.find(([a, b]) => Math.hypot(x(a) - event.offsetX, y(b) - event.offsetY) < 5);
 }
 
 function chart(parent, spec) {

@@ -17,14 +17,16 @@ function unpack(text) {
 const everyone = data.fingerprints.map((_, i) => i);
 const [capacity, low, high] = ["capacity", "low", "high"].map((key) => unpack(data.estimates[key]));
 const weight = unpack(data.weight);
+const weightRatio = unpack(data.weightRatio);
+const misplaced = unpack(data.misplaced);
 const truth = unpack(data.truth);
-const methods = data.methods.map((method) => ({ name: method.name, capacity: unpack(method.capacity) }));
-const pairs = Object.fromEntries(["time", "m1", "m2", "w", "marks"].map((key) => [key, unpack(data.pairs[key])]));
+const methods = data.methods.map((method) => ({ ...method, capacity: unpack(method.capacity) }));
+const pairs = Object.fromEntries(["time", "m1", "m2", "total", "marks"].map((key) => [key, unpack(data.pairs[key])]));
 const pairStarts = [0];
 for (const count of data.pairs.counts) pairStarts.push(pairStarts.at(-1) + Math.min(count, data.pairs.most));
 
 const nameOf = (i) => data.nicknames[i] || data.fingerprints[i].slice(0, 8);
-const failuresOf = (i) => data.failures.relays[i]?.count ?? 0;
+const failuresOf = (i) => data.failures.relays[i] ?? 0;
 const count = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
 const percent = (value) => (known(value) ? `${(100 * value).toFixed(Math.abs(value) < 1 ? 1 : 0)}%` : "–");
 const signed = (value) => (value > 0 ? "+" : "") + percent(value);
@@ -36,14 +38,6 @@ function rate(value) {
   const [size, unit] = [[1e9, "GB/s"], [1e6, "MB/s"], [1e3, "kB/s"]].find(([size]) => value >= size) ?? [1, "B/s"];
   return `${Number((value / size).toPrecision(3))} ${unit}`;
 }
-
-// Each relay's share of `ours` over its share of `theirs`, among the relays that both have.
-function shareRatios(ours, theirs) {
-  const both = everyone.filter((i) => ours[i] > 0 && theirs[i] > 0);
-  const scale = sum(both.map((i) => theirs[i])) / sum(both.map((i) => ours[i]));
-  return new Map(both.map((i) => [i, (scale * ours[i]) / theirs[i]]));
-}
-const overweight = shareRatios(weight, capacity);
 
 function element(tag, children = [], properties = {}) {
   const node = Object.assign(document.createElement(tag), properties);

@@ -9,15 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from diprober.tables import SUSPICIONS, describe_load
+from diprober.explaining import SENTENCES, Explainer
+from diprober.relay_facts import RelayFacts
+from diprober.report.comparison import broken_assumption, compared
+from diprober.summary import summarise
+from diprober.tables import describe_load
 from estimator.arrays import Array, Floats
 from estimator.errors import InputError
 from estimator.formats.measurements import Measurements
-from estimator.interface import Load
+from estimator.interface import Load, Suspicion
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE
 from estimator.methods.net.method import SelfCalibrating
 from estimator.methods.registry import build_estimator
-from estimator.pairs import CLASS_NAMES, Pairs, classes_of
+from estimator.pairs import Pairs
 from estimator.tracker import Estimates, Tracker
 
 _OTHER_METHODS = ("diprober-wh", "diprober-o", "mleflow-cf", "sbws")
@@ -40,57 +44,57 @@ class Subject:
 
 
 def page_data(subject: Subject) -> dict[str, Any]:
-    measurements = subject.measurements
-    pairs = measurements.pairs
-    names = sorted({*(pairs.fingerprints[i] for i in np.unique(pairs.relay)), *measurements.latest})
-    place = {fingerprint: i for i, fingerprint in enumerate(names)}
-    relay = np.array([place.get(fingerprint, -1) for fingerprint in pairs.fingerprints], np.int64)[pairs.relay]
-    estimates, history = _with_history(subject, min(_MAX_SNAPSHOTS, max(_MAX_HISTORY_POINTS // len(names), 4)))
-
-    def column(values: Mapping[str, float]) -> str:
-        return _packed(np.array([values.get(name, np.nan) for name in names]))
+    measurements, pairs = subject.measurements, subject.measurements.pairs
+    estimates, history = _with_history(
+        subject, min(_MAX_SNAPSHOTS, max(_MAX_HISTORY_POINTS // len(pairs.fingerprints), 4))
+    )
+    facts, load = RelayFacts(measurements, estimates), asdict(estimates.load) if estimates.load else None
+    place, truth, explainer = facts.place, facts.column(subject.truth), Explainer(facts)
 
     def columns(found: Estimates) -> dict[str, str | None]:
         rates = {"capacity": found.capacity, "low": found.low, "high": found.high}
         return {
-            key: None if values is None else column(dict(zip(found.fingerprints, values.tolist(), strict=True)))
-            for key, values in rates.items()
+            key: None if values is None else _packed(facts.by_place(found, values)) for key, values in rates.items()
         }
 
-    weight, kind = np.full(len(names), np.nan), np.full(len(names), -1)
-    weight[relay], kind[relay] = pairs.weight, classes_of(pairs.p)
-    methods = {
-        subject.methods[0]: estimates.as_dict(),
-        **_other_methods(subject, estimates),
-        **subject.others,
-    }
+    methods = {subject.methods[0]: estimates.as_dict(), **_other_methods(subject, estimates), **subject.others}
+    numbers = {key: number for number, key in enumerate(SENTENCES)}
     return {
         "method": subject.methods[0],
-        "fingerprints": names,
-        "nicknames": [
-            measurements.latest[name].nickname[:100] if name in measurements.latest else "" for name in names
-        ],
-        "classes": [CLASS_NAMES[k] if k >= 0 else "" for k in kind.tolist()],
-        "weight": _packed(weight),
-        "bounded": sorted(place[relay] for relay in estimates.bounded()),
+        "summary": asdict(summarise(facts)),
+        "fingerprints": facts.names,
+        "nicknames": facts.nicknames,
+        "classes": [facts.class_name(i) for i in place.values()],
+        "weight": _packed(facts.weight),
+        "weightRatio": _packed(facts.weight_ratio),
+        "misplaced": _packed(facts.misplaced),
+        "bounded": np.flatnonzero(facts.is_bound).tolist(),
         "links": [
             {"name": group.name, "capacity": group.capacity, "relays": [place[relay] for relay in group.fingerprints]}
             for group in sorted(estimates.groups, key=lambda group: -group.capacity)
         ],
-        "suspicions": {place[relay]: [SUSPICIONS[s] for s in found] for relay, found in estimates.suspected().items()},
-        "truth": column(subject.truth) if subject.truth else None,
+        "suspects": [place[relay] for relay, found in estimates.suspected().items() if found != Suspicion.UNCHECKED],
+        "sentences": list(SENTENCES.values()),
+        "reasons": [[[numbers[key], *values] for key, *values in explainer.reasons(i)] for i in place.values()],
+        "steps": [[[*step.circuits, round(step.total)] for step in facts.last_steps(i)] for i in place.values()],
+        "truth": _packed(truth) if subject.truth else None,
         "estimates": columns(estimates),
         "methods": [
-            {"name": name, "capacity": column(values), "given": name in subject.others}
+            {
+                "name": name,
+                "capacity": _packed(capacity := facts.column(values)),
+                "given": name in subject.others,
+                "caveat": "" if name in subject.others else broken_assumption(name, pairs, load),
+                **compared(facts, capacity, truth, has_scale=name != "torflow-p"),
+            }
             for name, values in methods.items()
         ],
         "history": [{"time": time, **columns(found)} for time, found in history],
-        "load": asdict(estimates.load) if estimates.load else None,
+        "load": load,
         "loadInWords": describe_load(estimates.load) if estimates.load else "",
-        "givenClients": subject.load.clients,
-        "pairs": _recent_pairs(pairs, relay, len(names)),
-        "failures": _failures(measurements, place),
-        "timeline": _timeline(measurements, relay, len(names)),
+        "pairs": _recent_pairs(pairs, facts.place_of_pair, len(place)),
+        "failures": _failures(measurements, facts),
+        "timeline": _timeline(measurements, facts.place_of_pair, len(place)),
     }
 
 
@@ -133,7 +137,13 @@ def _recent_pairs(pairs: Pairs, relay: Array, relays: int) -> dict[str, Any]:
     most = max(_MAX_PAIRS // relays, 5)
     from_end = np.cumsum(counts)[relay[order]] - np.arange(len(order))
     shown, origin = pairs[order[from_end <= most]], float(pairs.time.min())
-    values = {"time": shown.time - origin, "m1": shown.m1, "m2": shown.m2, "w": shown.w, "marks": shown.marks}
+    values = {
+        "time": shown.time - origin,
+        "m1": shown.m1,
+        "m2": shown.m2,
+        "total": 2 * shown.shared,
+        "marks": shown.marks,
+    }
     return {
         "origin": origin,
         "counts": counts.tolist(),
@@ -142,25 +152,11 @@ def _recent_pairs(pairs: Pairs, relay: Array, relays: int) -> dict[str, Any]:
     }
 
 
-def _failures(measurements: Measurements, place: Mapping[str, int]) -> dict[str, Any]:
-    failures = measurements.failures
-    latest = {failure.fingerprint: failure for failure in failures}
-    counts = Counter(failure.fingerprint for failure in failures)
+def _failures(measurements: Measurements, facts: RelayFacts) -> dict[str, Any]:
+    causes = Counter((failure.cause[:60], failure.blame) for failure in measurements.failures)
     return {
-        "causes": [
-            [cause[:60], blame, n]
-            for (cause, blame), n in Counter((f.cause, f.blame) for f in failures).most_common(12)
-        ],
-        "relays": {
-            place[relay]: {
-                "count": counts[relay],
-                "time": f.time,
-                "cause": f.cause[:60],
-                "blame": f.blame,
-                "detail": f.detail[:300],
-            }
-            for relay, f in latest.items()
-        },
+        "causes": [[*cause, count] for cause, count in causes.most_common(12)],
+        "relays": {facts.place[relay]: count for relay, count in facts.failure_count.items()},
     }
 
 

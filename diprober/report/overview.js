@@ -1,7 +1,8 @@
 // The sections about the whole network.
 const rateAxis = (label) => ({ label, log: true, format: rate });
 const timeAxis = (include) => ({ label: "Time (UTC)", time: true, include });
-const errorsOf = (estimates) => everyone.map((i) => Math.abs(estimates[i] / truth[i] - 1)).filter(known);
+const ratioAxis = (label, include) => ({ label, log: true, format: times, include, trims: true });
+const MANY = 300;
 
 function relayChart(id, x, y, pointOf, rest) {
   const series = ["guard", "middle", "exit"].map((name) => ({
@@ -10,43 +11,52 @@ function relayChart(id, x, y, pointOf, rest) {
     colour: name,
     points: everyone.filter((i) => data.classes[i] === name).map((i) => [...pointOf(i), i]),
   }));
-  chart(byId(id), { x, y, series, ofRelays: true, ...rest });
+  chart(byId(id), { x, y, ofRelays: true, ...rest, series: [...(rest.under ?? []), ...series] });
 }
 
-function showHeader() {
+function showOpening() {
   const [start, end] = data.timeline.span.map(moment);
-  byId("subtitle").textContent = `${data.method}, on measurements from ${start} to ${end} UTC`;
+  const { summary } = data;
+  byId("subtitle").textContent = `${data.method}, on ${count(sum(data.pairs.counts))} pairs from ${start} to ${end} UTC`;
   const tiles = [
-    [count(capacity.filter(known).length), "relays estimated"],
-    [rate(sum(capacity.filter(known))), "total capacity"],
-    [count(sum(data.pairs.counts)), "pairs"],
-    [count(sum(data.timeline.failures)), "failed attempts"],
+    [percent(summary.measured), "of the weight measured"],
+    [percent(summary.bounded), "only bounded from below"],
+    [percent(summary.misplaced), "of the traffic misplaced by the consensus"],
+    [rate(sum(capacity.filter(known))), `on ${count(capacity.filter(known).length)} relays`],
   ];
   if (data.estimates.low) tiles.push([`±${percent(median(everyone.map((i) => (high[i] - low[i]) / 2 / capacity[i]).filter(known)))}`, "median 95% interval"]);
-  if (data.truth) tiles.push([percent(mean(errorsOf(capacity))), "mean error against the truth"]);
+  if (data.truth) tiles.push([percent(mean(everyone.map((i) => Math.abs(capacity[i] / truth[i] - 1)).filter(known))), "mean error against the truth"]);
   byId("tiles").append(...tiles.map(([value, label]) => element("div", [element("b", value), label])));
+  byId("load-source").textContent = `${summary.load}${summary.problems.length ? "" : " Nothing needs attention."}`;
+  byId("problems").append(...summary.problems.map((problem) => element("li", problem)));
 }
 
 function showWeights() {
-  const weighed = [...overweight.keys()];
-  const scale = sum(weighed.map((i) => capacity[i])) / sum(weighed.map((i) => weight[i]));
   const empty = "The input holds no consensus weights.";
-  relayChart("weights", rateAxis("Consensus weight at the last pair"), rateAxis("Estimate"), (i) => [weight[i], capacity[i]], { guides: [(x) => scale * x], empty });
-  weighed.sort((a, b) => overweight.get(b) - overweight.get(a));
-  const lists = [["Over-weighted", weighed.filter((i) => overweight.get(i) > 1)], ["Under-weighted", weighed.filter((i) => overweight.get(i) < 1).reverse()]];
-  for (const [title, relays] of weighed.length ? lists : []) {
-    const rows = relays.slice(0, 10).map((i) => [nameOf(i), rate(capacity[i]), times(overweight.get(i))]);
-    byId("misweighted").append(element("div", table([title, "Estimate", "Weight"], rows, (row) => chooseRelay(relays[row]))));
-  }
-  if (!weighed.length) byId("misweighted").append(element("p", empty));
+  relayChart("weights", rateAxis("Estimate"), ratioAxis("Weight over its due", [0.8, 1.25]), (i) => [capacity[i], weightRatio[i]], { guides: [() => 1], empty });
+  const worst = everyone.filter((i) => known(misplaced[i])).sort((a, b) => Math.abs(misplaced[b]) - Math.abs(misplaced[a])).slice(0, 10);
+  const part = (value) => `${value > 0 ? "+" : ""}${Number((100 * value).toPrecision(2))}%`;
+  const rows = worst.map((i) => [nameOf(i), rate(capacity[i]), times(weightRatio[i]), part(misplaced[i])]);
+  byId("misweighted").append(worst.length ? table(["Relay", "Estimate", "Weight", "Traffic"], rows, (row) => chooseRelay(worst[row])) : element("p", empty));
+}
+
+// With many relays, their intervals' median ends for each twentieth of them.
+function intervalsOver(relays) {
+  const ends = (i) => [truth[i], low[i] / truth[i], high[i] / truth[i]];
+  if (relays.length <= MANY) return { kind: "whiskers", colour: "faint", points: relays.map(ends) };
+  const sorted = relays.toSorted((a, b) => truth[a] - truth[b]).map(ends);
+  const parts = Array.from({ length: 20 }, (_, n) => sorted.slice((n * sorted.length) / 20, ((n + 1) * sorted.length) / 20));
+  return { kind: "band", name: "median 95% interval", colour: "faint", points: parts.map((part) => [0, 1, 2].map((k) => median(part.map((point) => point[k])))) };
 }
 
 function showTruthAndProbes() {
   byId("truth-section").hidden = !data.truth;
-  const errorAxis = { label: "Error", format: (value) => signed(Number(value.toFixed(6))), include: [-0.01, 0.01] };
-  relayChart("truth", rateAxis("True capacity"), errorAxis, (i) => [truth[i], capacity[i] / truth[i] - 1], { guides: [() => 0] });
-  const latest = (i) => [pairs.m2[pairStarts[i + 1] - 1], pairs.m1[pairStarts[i + 1] - 1]];
-  relayChart("probes", rateAxis("m2, with two probes"), rateAxis("m1, with one probe"), latest, { guides: [(x) => x, (x) => 2 * x] });
+  const judged = everyone.filter((i) => known(truth[i]) && known(low[i]));
+  const held = judged.filter((i) => low[i] <= truth[i] && truth[i] <= high[i]);
+  if (judged.length) byId("truth-text").append(`The 95% intervals hold the truth for ${count(held.length)} of ${count(judged.length)} relays.`);
+  relayChart("truth", rateAxis("True capacity"), ratioAxis("Estimate over the truth", [0.98, 1.02]), (i) => [truth[i], capacity[i] / truth[i]], { guides: [() => 1], under: [intervalsOver(judged)] });
+  const last = (i) => (data.pairs.counts[i] ? pairStarts[i + 1] - 1 : NaN);
+  relayChart("probes", rateAxis("What both probes got"), ratioAxis("m1 over m2", [1, 2]), (i) => [pairs.total[last(i)], pairs.m1[last(i)] / pairs.m2[last(i)]], { guides: [() => 1, () => 2] });
 }
 
 function showTimeline() {
@@ -65,7 +75,6 @@ function showTimeline() {
 
 function clientsAt(time) {
   const { load } = data;
-  if (!load) return data.givenClients ?? NaN;
   return load.clients * (1 + load.daily_swing * Math.cos(2 * Math.PI * (time / 86400 - load.peak_hour / 24)));
 }
 
@@ -88,7 +97,7 @@ function showLoad() {
 }
 
 function showFindings() {
-  const suspects = Object.keys(data.suspicions).map(Number).sort((a, b) => capacity[b] - capacity[a]);
+  const suspects = data.suspects.toSorted((a, b) => capacity[b] - capacity[a]);
   byId("links-section").hidden = !data.links.length;
   byId("suspects-section").hidden = !suspects.length;
   const links = data.links.map((link) => [link.name, rate(link.capacity), link.relays.length, link.relays.map(nameOf).join(", ")]);
@@ -98,24 +107,29 @@ function showFindings() {
 }
 
 function showMethods() {
-  const apart = (ours, theirs) => [...shareRatios(ours, theirs).values()].map((ratio) => Math.abs(ratio - 1));
+  const reference = data.truth ? "the truth" : data.method;
+  byId("methods-text").textContent = `Each against ${reference}. Misplaced is the traffic that it would send to the wrong relay, which its scale does not change.`;
   const rows = methods.map((method) => [
-    method.name,
+    method.name + (method.caveat ? " *" : ""),
     count(method.capacity.filter(known).length),
-    rate(sum(method.capacity.filter(known))),
-    percent(median(apart(method.capacity, capacity))),
-    ...(data.truth ? [percent(mean(errorsOf(method.capacity))), percent(mean(apart(method.capacity, truth)))] : []),
+    percent(method.median),
+    percent(method.misplaced),
   ]);
   const plot = (index) => {
-    const other = methods[index];
+    const [other, base] = [methods[index], data.truth ? truth : capacity];
     const empty = `${other.name} has none of these relays.`;
-    relayChart("method-chart", rateAxis(data.method), rateAxis(other.name), (i) => [capacity[i], other.capacity[i]], { guides: [(x) => x], height: 250, empty });
+    const y = ratioAxis(`${other.name} over ${reference}`, [0.9, 1.1]);
+    relayChart("method-chart", rateAxis(data.truth ? "True capacity" : data.method), y, (i) => [base[i], other.capacity[i] / base[i]], { guides: [() => 1], height: 250, empty });
   };
-  byId("methods").append(table(["Click to plot", "Relays", "Total", "Median gap", ...(data.truth ? ["Error", "Share error"] : [])], rows, plot));
+  byId("methods").append(table(["Click to plot", "Relays", data.truth ? "Median error" : "Median gap", "Misplaced"], rows, plot));
+  for (const caveat of new Set(methods.map((method) => method.caveat).filter(Boolean))) {
+    const names = methods.filter((method) => method.caveat === caveat).map((method) => method.name);
+    byId("caveats").append(element("li", `* Outside its assumptions (${names.join(", ")}): ${caveat}`));
+  }
   plot(Math.max(data.methods.findIndex((method) => method.given), Math.min(1, methods.length - 1)));
 }
 
-showHeader();
+showOpening();
 showWeights();
 showTruthAndProbes();
 showTimeline();

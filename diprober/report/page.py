@@ -8,6 +8,7 @@ from string import Template
 
 from diprober.report.data import Subject, page_data
 from diprober.tables import finite
+from estimator.progress import Progress
 
 _SCRIPTS = ("common.js", "chart.js", "overview.js", "relay.js", "table.js")
 
@@ -15,8 +16,9 @@ _SCRIPTS = ("common.js", "chart.js", "overview.js", "relay.js", "table.js")
 def render(subject: Subject) -> str:
     assets = files("diprober.report")
     script = '"use strict";\n' + "\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS)
-    # With every < escaped, no nickname can close the script element.
-    data = json.dumps(finite(page_data(subject)), separators=(",", ":")).replace("<", "\\u003c")
+    with Progress("Making the report"):
+        # With every < escaped, no nickname can close the script element.
+        data = json.dumps(finite(page_data(subject)), separators=(",", ":")).replace("<", "\\u003c")
     return Template((assets / "page.html").read_text("utf-8")).substitute(
         style=(assets / "page.css").read_text("utf-8"),
         script=script,

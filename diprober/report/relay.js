@@ -1,48 +1,46 @@
-// One relay: its pairs, its interval over time, and the reasons for its estimate.
+// One relay: the reasons for its estimate, its last measurement, and its history.
 const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"], [16, "filled"], [32, "covert"]];
-const LOWER_BOUND = 1 | 4;
+const LIMITED = 1 | 4;
 const snapshots = data.history.map((at) => ({ time: at.time, capacity: unpack(at.capacity), low: unpack(at.low), high: unpack(at.high) }));
 
 function pairsOf(i) {
   return Array.from({ length: pairStarts[i + 1] - pairStarts[i] }, (_, n) => {
     const row = pairStarts[i] + n;
-    const time = data.pairs.origin + pairs.time[row];
-    return { time, m1: pairs.m1[row], m2: pairs.m2[row], clients: pairs.w[row] * clientsAt(time), marks: pairs.marks[row] };
+    return { time: data.pairs.origin + pairs.time[row], m1: pairs.m1[row], m2: pairs.m2[row], total: pairs.total[row], marks: pairs.marks[row] };
   });
 }
 
-function reasonsFromPairs(i, rows) {
-  const sound = rows.filter((row) => !(row.marks & LOWER_BOUND));
-  const recent = (sound.length ? sound : rows).slice(-10);
-  const [m1, ratio, clients] = [(r) => r.m1, (r) => r.m1 / r.m2, (r) => r.clients].map((pick) => median(recent.map(pick)));
-  const reasons = [`It has ${count(data.pairs.counts[i])} pairs. Lately one probe alone got about ${rate(m1)}.`];
-  if (ratio > 1.7) reasons.push(`A second probe halved that (m1/m2 = ${ratio.toFixed(2)}), so the probes had the relay's spare capacity to themselves.`);
-  else if (known(ratio)) reasons.push(`A second probe cost the first less than half (m1/m2 = ${ratio.toFixed(2)}), so clients were competing for the relay.`);
-  if (known(clients) && capacity[i] > 1.02 * m1) {
-    reasons.push(`Its weight brings it about ${count(clients)} client flows. The other ${rate(capacity[i] - m1)} of the estimate is put down to them.`);
-  }
-  if (data.bounded.includes(i)) reasons.push("No pair is known to have filled it, so only a lower bound is known, and the estimate leans on its weight.");
-  else if (!sound.length) reasons.push("Something other than the relay limited every pair shown, so those are lower bounds.");
-  else if (sound.length < rows.length) reasons.push(`${rows.length - sound.length} of the pairs shown are only lower bounds.`);
-  const path = snapshots.filter((at) => known(at.capacity[i]));
-  const jump = path.findLast((at, n) => n > 2 && Math.abs(Math.log(at.capacity[i] / path[n - 1].capacity[i])) > 0.35);
-  if (jump) reasons.push(`The estimate jumped by ${moment(jump.time)}, when new pairs no longer fitted the old capacity.`);
+function reasonsFor(i) {
+  const reasons = data.reasons[i].map(([number, ...values]) => data.sentences[number].replace(/\{\}/g, () => values.shift()));
+  const others = methods.slice(1).filter((method) => known(method.capacity[i]) && !method.caveat);
+  if (others.length) reasons.push(`Others say: ${others.map((method) => `${method.name} ${rate(method.capacity[i])}`).join(", ")}.`);
   return reasons;
 }
 
-function reasonsFor(i, rows) {
-  const reasons = rows.length ? reasonsFromPairs(i, rows) : ["It has no estimate, because no attempt succeeded."];
-  const link = data.links.find((each) => each.relays.includes(i));
-  if (link) {
-    const neighbours = link.relays.filter((other) => other !== i).map(nameOf).join(", ");
-    reasons.push(`It shares a link of ${rate(link.capacity)} (${link.name}) with ${neighbours || "other relays"}. Their estimates add up to no more than that.`);
-  }
-  reasons.push(...(data.suspicions[i] ?? []));
-  const failure = data.failures.relays[i];
-  if (failure) reasons.push(`Failed attempts: ${failure.count}. The last, at ${moment(failure.time)}: ${failure.cause} (at fault: ${failure.blame}). ${failure.detail}`);
-  const others = methods.slice(1).filter((method) => known(method.capacity[i]));
-  if (others.length) reasons.push(`Others say: ${others.map((method) => `${method.name} ${rate(method.capacity[i])}`).join(", ")}.`);
-  return reasons;
+function drawLastMeasurement(parent, i, row) {
+  const steps = data.steps[i].map(([one, two, total]) => ({ both: two > 0, point: [one + two, total] }));
+  const widest = Math.max(...steps.map((step) => step.point[0]));
+  const level = (value) => [[0, value], [widest + 1, value]];
+  const series = [
+    { kind: "line", name: "estimate", colour: "accent", points: level(capacity[i]) },
+    { kind: "line", name: row?.marks & LIMITED ? "lower bound" : "plateau", colour: "exit", points: level(steps.findLast((step) => step.both)?.point[1]) },
+    { kind: "trace", colour: "faint", points: [[0, 0], ...steps.map((step) => step.point)] },
+    { kind: "dots", name: "probe 1 alone", colour: "guard", points: steps.filter((step) => !step.both).map((step) => step.point) },
+    { kind: "dots", name: "both probes", colour: "middle", points: steps.filter((step) => step.both).map((step) => step.point) },
+  ];
+  const x = { label: "Circuits", format: (value) => (Number.isInteger(value) ? value : ""), include: [0] };
+  chart(parent, { x, y: { label: "Total rate in the last measurement", format: rate, include: [0] }, series: steps.length ? series : [], height: 260 });
+}
+
+function drawHistory(parent, i, rows) {
+  const series = [
+    { kind: snapshots.length > 1 ? "band" : "whiskers", colour: "accent", points: snapshots.map((at) => [at.time, at.low[i], at.high[i]]) },
+    { kind: "line", name: "estimate", colour: "accent", points: snapshots.map((at) => [at.time, at.capacity[i]]) },
+    { kind: "dots", name: "probe 1 alone", colour: "guard", points: rows.map((row) => [row.time, row.m1]) },
+    { kind: "dots", name: "both probes", colour: "middle", points: rows.map((row) => [row.time, row.total]) },
+  ];
+  const y = { label: known(truth[i]) ? "Over time; the dashed line is the truth" : "Over time", format: rate, include: [0, truth[i]] };
+  chart(parent, { x: timeAxis(), y, series, height: 260, guides: known(truth[i]) ? [() => truth[i]] : [] });
 }
 
 function chooseRelay(i) {
@@ -52,26 +50,21 @@ function chooseRelay(i) {
     moment(row.time),
     rate(row.m1),
     rate(row.m2),
-    times(row.m1 / row.m2),
+    rate(row.total),
     MARKS.filter(([bit]) => row.marks & bit).map(([, name]) => name).join(", "),
   ]);
-  const plot = element("div");
-  const list = element("div", table(["Pair", "m1", "m2", "m1/m2", "Marks"], cells), { style: "max-height: 300px" });
+  const plots = [element("div"), element("div")];
+  const list = element("div", table(["Pair", "m1", "m2", "Both probes", "Marks"], cells), { className: "scrolls list" });
   byId("relay").replaceChildren(
     element("h2", `${nameOf(i)}: ${rate(capacity[i])}${interval}${data.bounded.includes(i) ? ", from lower bounds only" : ""}`),
     element("p", `${data.fingerprints[i]} ${data.classes[i]}${known(truth[i]) ? `; truly ${rate(truth[i])}` : ""}`),
-    element("ul", reasonsFor(i, rows).map((reason) => element("li", reason)), { id: "why" }),
-    element("div", [plot, list], { className: "halves" }),
+    element("ul", reasonsFor(i).map((reason) => element("li", reason)), { id: "why" }),
+    element("div", plots, { className: "halves" }),
+    element("details", [element("summary", "Its pairs"), list]),
   );
   byId("relay").hidden = false;
-  const series = [
-    { kind: "band", colour: "accent", points: snapshots.map((at) => [at.time, at.low[i], at.high[i]]) },
-    { kind: "line", name: "estimate", colour: "accent", points: snapshots.map((at) => [at.time, at.capacity[i]]) },
-    { kind: "dots", name: "m1", colour: "guard", points: rows.map((row) => [row.time, row.m1]) },
-    { kind: "dots", name: "m2", colour: "middle", points: rows.map((row) => [row.time, row.m2]) },
-  ];
-  const y = { ...rateAxis(known(truth[i]) ? "Rate (the dashed line is the truth)" : "Rate"), include: [truth[i]] };
-  chart(plot, { x: timeAxis(), y, series, height: 280, guides: known(truth[i]) ? [() => truth[i]] : [] });
+  drawLastMeasurement(plots[0], i, rows.at(-1));
+  drawHistory(plots[1], i, rows);
   history.replaceState(null, "", `#${data.fingerprints[i]}`);
   byId("relay").scrollIntoView();
 }

@@ -21,6 +21,8 @@ function arrange() {
   const keys = everyone.map(view.column.value).map((key) => (typeof key === "string" ? key.toLowerCase() : key));
   const order = (a, b) => Number.isNaN(a) - Number.isNaN(b) || ((a > b) - (a < b)) * (view.descending ? -1 : 1);
   view.rows = everyone.filter((i) => words.every((word) => haystacks[i].includes(word))).sort((a, b) => order(keys[a], keys[b]));
+  const matches = words.join("") ? view.rows.slice(0, 6).map((i) => element("button", nameOf(i), { onclick: () => chooseRelay(i) })) : [];
+  byId("matches").replaceChildren(...matches, words.join("") ? element("span", `${count(view.rows.length)} found`) : "");
   turnTo(0);
 }
 
@@ -45,6 +47,7 @@ function turnTo(start) {
 }
 
 byId("search").oninput = arrange;
+byId("search").onkeydown = (event) => event.key === "Enter" && view.rows.length && chooseRelay(view.rows[0]);
 byId("previous").onclick = () => turnTo(view.start - PAGE);
 byId("next").onclick = () => turnTo(view.start + PAGE);
 arrange();

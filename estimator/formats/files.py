@@ -9,6 +9,7 @@ from pathlib import Path
 
 from estimator.errors import DiProberError, InputError
 from estimator.formats.unpacking import MAX_DOCUMENT_BYTES, unpacked
+from estimator.progress import Progress
 
 MAX_LINE_BYTES = 2**20
 MAX_RELAYS = 200_000
@@ -46,9 +47,9 @@ class Source:
         return decode(bytes(data))
 
 
-def sources_in(path: str | Path) -> Iterator[Source]:
+def sources_in(path: str | Path, progress: Progress | None = None) -> Iterator[Source]:
     """The file itself or, if it is a tar archive, each visible file in it."""
-    for name, blocks in unpacked(path):
+    for name, blocks in unpacked(path, progress):
         yield Source(name, _lines(blocks, name), is_in_archive=name != str(path))
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import re
 import time
 from collections.abc import Iterable, Iterator
@@ -19,10 +20,11 @@ from estimator.formats.pairs_table import PAIR_COLUMNS, read_pairs_table
 from estimator.formats.plausibility import checked
 from estimator.formats.problems import Problems
 from estimator.formats.sbws_results import is_sbws_results, read_sbws_results
-from estimator.formats.sources import all_sources, files_under
+from estimator.formats.sources import files_under
 from estimator.formats.table import NoHeaderError, has_header
 from estimator.formats.times import format_time
 from estimator.formats.unpacking import TruncatedError
+from estimator.progress import Progress
 
 logger = logging.getLogger(__name__)
 
@@ -43,25 +45,27 @@ def load_measurements(
     if since >= until:
         raise InputError("--since must be earlier than --until.")
     collector, problems = Collector(since, until), Problems(strict)
-    archive = ConsensusArchive(document for source in all_sources(consensus) for document in consensuses_in(source))
+    files = {given: files_under(given) for given in inputs}
+    documents = [file for given in consensus for file in files_under(given)]
     passed_over: list[str] = []
-    for given in inputs:
-        for path in files_under(given):
+    with Progress("Reading", sum(map(_size, chain(documents, *files.values())))) as progress:
+        sources = (source for path in documents for source in sources_in(path, progress))
+        archive = ConsensusArchive(document for source in sources for document in consensuses_in(source))
+        for given, path in ((given, path) for given, paths in files.items() for path in paths):
             in_folder = path != Path(given)
             if in_folder and not _is_data(path.name):
                 passed_over.append(str(path))
                 continue
             try:
-                for source in sources_in(path if in_folder else given):
-                    is_optional = in_folder or source.is_in_archive
-                    if not _read_if_data(source, is_optional, collector, problems, archive):
+                for source in sources_in(path if in_folder else given, progress):
+                    if not _read_if_data(source, in_folder or source.is_in_archive, collector, problems, archive):
                         passed_over.append(source.name)
             except TruncatedError as error:
                 if strict:
                     raise
                 logger.warning("%s What came before the cut is used", error)
+        measurements = checked(collector.finish(), time.time(), strict)
     _say_what_was_passed_over(passed_over)
-    measurements = checked(collector.finish(), time.time(), strict)
     if not archive or not len(measurements.pairs):
         return measurements
     newest = float(measurements.pairs.time.max())
@@ -77,6 +81,10 @@ def kind_of_measurements(start: bytes) -> str:
     if _is_log(start):
         return "a log"
     return "a pairs table" if has_header(decode(start), PAIR_COLUMNS) else ""
+
+
+def _size(path: Path) -> int:
+    return os.path.getsize(path) if os.path.isfile(path) else 0
 
 
 def _is_log(start: bytes) -> bool:

@@ -4,9 +4,11 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from estimator.coverage import weight_shares
 from estimator.formats.measurements import Measurements
 from estimator.formats.record import Record
 from estimator.joint import MEMORY_SECONDS, JointTest
+from estimator.pairs import Mark
 
 RECENT_DAYS = 5
 SUCCESS = "success"
@@ -20,6 +22,8 @@ class Ledger:
         self.latest: dict[str, Record] = {}
         self.last_success: dict[str, float] = {}
         self.last_attempt: dict[str, float] = {}
+        self._last_measured: dict[str, float] = {}
+        """When each relay last had a pair that was more than a lower bound."""
         self.earliest = np.inf
         self.joint_tests: list[JointTest] = []
         self._outcomes: defaultdict[int, Counter[tuple[str, str, str]]] = defaultdict(Counter)
@@ -42,6 +46,9 @@ class Ledger:
         last = dict(zip(pairs.relay.tolist(), pairs.time.tolist(), strict=True))
         for times in (self.last_success, self.last_attempt):
             times.update({names[relay]: time for relay, time in last.items()})
+        sound = ~pairs.marked(Mark.LIMITED | Mark.DISAGREE)
+        measured = dict(zip(pairs.relay[sound].tolist(), pairs.time[sound].tolist(), strict=True))
+        self._last_measured.update({names[relay]: time for relay, time in measured.items()})
         days = (pairs.time // _DAY).astype(np.int64)
         for day in np.unique(days)[-RECENT_DAYS - 1 :].tolist():
             counts = np.bincount(pairs.relay[days == day]).tolist()
@@ -58,7 +65,7 @@ class Ledger:
     def forget_before(self, time: float) -> None:
         """Drop the relays that have not been tried since `time`."""
         for relay in [relay for relay, last in self.last_attempt.items() if last < time]:
-            for table in (self.latest, self.last_success, self.last_attempt):
+            for table in (self.latest, self.last_success, self.last_attempt, self._last_measured):
                 table.pop(relay, None)
 
     def outcomes(self) -> Counter[tuple[str, str, str]]:
@@ -68,6 +75,29 @@ class Ledger:
             if day >= max(self._outcomes) - RECENT_DAYS:
                 total.update(counts)
         return total
+
+    def weight_covered(self, now: float) -> tuple[float, float]:
+        """The parts of the network's weight that recent pairs have measured, and have only bounded."""
+        since = now - RECENT_DAYS * _DAY
+        recent = {relay: record for relay, record in self.latest.items() if record.time > since}
+        p = np.array([(record.p_guard, record.p_middle, record.p_exit) for record in recent.values()]).reshape(-1, 3)
+        shares = weight_shares(p, np.array([record.weight for record in recent.values()], float))
+        measured, paired = (
+            float(shares @ [times.get(relay, since) > since for relay in recent]) if recent else 0.0
+            for times in (self._last_measured, self.last_success)
+        )
+        return measured, paired - measured
+
+    def recent_rate(self) -> float | None:
+        """What the probes received in the last epoch, in bytes/s, without attempts that were repeated."""
+        epoch = max((record.epoch for record in self.latest.values()), default=0)
+        records = [record for record in self.latest.values() if record.epoch == epoch and record.seconds]
+        span = max((r.time for r in records), default=0) - min((r.time - r.seconds for r in records), default=0)
+        return sum(record.received for record in records) / span if span > 0 else None
+
+    def pass_seconds(self, network_size: int) -> int | None:
+        half = self.time_to_cover_half(network_size)
+        return half and 2 * half
 
     def recent_epochs(self) -> int:
         return len(self._epochs)

@@ -1,7 +1,7 @@
 """Collects pairs and failures from any number of files into one ordered set without duplicates."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from operator import attrgetter
 
@@ -28,6 +28,8 @@ class Measurements:
     """Each relay's newest record, for its name and its descriptor's figures."""
     listed: dict[str, Record] | None = None
     """The relays in the consensus that was in force at the newest pair, if that was given."""
+    last_pairs: dict[str, Record] = field(default_factory=dict)
+    """Each relay's newest pair in a log, for its steps."""
 
 
 class Collector:
@@ -38,6 +40,7 @@ class Collector:
         self._parts: list[Pairs] = []
         self._failures: dict[tuple[float, str, str], Record] = {}
         self._latest: dict[str, Record] = {}
+        self._last_pairs: dict[str, Record] = {}
         self._joint: set[JointTest] = set()
 
     def number(self, fingerprint: str) -> int:
@@ -51,7 +54,7 @@ class Collector:
         """Raises InputError, having added nothing, if a record has no fingerprint."""
         for spelling in {record.fingerprint for record in records}.difference(self._spellings):
             self.number(spelling)
-        since, until, latest = self._since, self._until, self._latest
+        since, until = self._since, self._until
         pairs = []
         for record in records:
             if not since <= record.time < until:
@@ -59,6 +62,7 @@ class Collector:
             if record.type == "joint":
                 self._joint.add(joint_test_of(record))
             else:
+                latest = self._last_pairs if record.type == "pair" else self._latest
                 known = latest.get(record.fingerprint)
                 if known is None or known.time <= record.time:
                     latest[record.fingerprint] = record
@@ -110,9 +114,15 @@ class Collector:
         if np.any((step < 0) | ((step == 0) & (np.diff(pairs.relay) < 0))):
             pairs = pairs[np.lexsort((pairs.relay, pairs.epoch))]
         pairs = replace(pairs, joint=tuple(sorted(self._joint, key=lambda test: (test.time, sorted(test.relays)))))
-        newest_last = sorted(self._latest.values(), key=attrgetter("time"))
-        latest = {parse_fingerprint(record.fingerprint): record for record in newest_last}
-        return Measurements(pairs, [self._failures[key] for key in sorted(self._failures)], latest)
+        failures, last_pairs = (
+            [self._failures[key] for key in sorted(self._failures)],
+            _newest(self._last_pairs.values()),
+        )
+        return Measurements(pairs, failures, _newest([*self._latest.values(), *last_pairs.values()]), None, last_pairs)
+
+
+def _newest(records: Iterable[Record]) -> dict[str, Record]:
+    return {parse_fingerprint(record.fingerprint): record for record in sorted(records, key=attrgetter("time"))}
 
 
 @cache

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from estimator.errors import InputError
+from estimator.progress import Progress
 
 MAX_FILE_BYTES = 16 * 2**30
 MAX_DOCUMENT_BYTES = 64 * 2**20
@@ -28,9 +29,9 @@ class TruncatedError(InputError):
     """A compressed file ends early. The blocks before this error are good."""
 
 
-def unpacked(path: str | Path) -> Iterator[tuple[str, Iterator[bytes]]]:
+def unpacked(path: str | Path, progress: Progress | None = None) -> Iterator[tuple[str, Iterator[bytes]]]:
     """The name and the bytes of the file itself or, if it is a tar archive, of each visible file in it."""
-    raw = _raw_blocks(path)
+    raw = _raw_blocks(path, progress=progress)
     start = b""
     with contextlib.suppress(StopIteration):
         while len(start) < tarfile.BLOCKSIZE:
@@ -69,11 +70,11 @@ def _member_blocks(name: str, file: Any) -> Iterator[bytes]:
         yield from _raw_blocks(name, file)
 
 
-def _raw_blocks(path: str | Path, raw: Any = None) -> Iterator[bytes]:
+def _raw_blocks(path: str | Path, raw: Any = None, progress: Progress | None = None) -> Iterator[bytes]:
     try:
         with contextlib.ExitStack() as stack:
             raw = raw or (sys.stdin.buffer if path == STANDARD_INPUT else stack.enter_context(open(path, "rb")))
-            counted = _CountingReader(raw)
+            counted = _CountingReader(raw, progress)
             stream = io.BufferedReader(counted, _BLOCK_BYTES)
             start = stream.peek(8)
             for magic, opener in _COMPRESSIONS.items():
@@ -97,8 +98,8 @@ def _raw_blocks(path: str | Path, raw: Any = None) -> Iterator[bytes]:
 
 
 class _CountingReader(io.RawIOBase):
-    def __init__(self, source: IO[bytes]) -> None:
-        self._source = source
+    def __init__(self, source: IO[bytes], progress: Progress | None) -> None:
+        self._source, self._progress = source, progress
         self.count = 0
 
     def readable(self) -> bool:
@@ -108,6 +109,8 @@ class _CountingReader(io.RawIOBase):
         data = self._source.read(len(buffer))
         buffer[: len(data)] = data
         self.count += len(data)
+        if self._progress:
+            self._progress.done += len(data)
         return len(data)
 
 

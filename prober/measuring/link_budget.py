@@ -33,6 +33,12 @@ class LinkBudget:
         return BOOKABLE_LINK * self._link_rate()
 
     @property
+    def booked(self) -> float:
+        """By the measurements that are downloading."""
+        with self._lock:
+            return sum(self._rates.get(each, 0.0) for each in self._downloading)
+
+    @property
     def room(self) -> float:
         """The highest rate for which another measurement may get ready."""
         with self._lock:

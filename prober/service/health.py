@@ -19,13 +19,26 @@ class Health:
     bandwidth_file_age: float | None
     time_to_report_half_network: int | None
     problems: list[str]
+    weight_measured: float = 0.0
+    weight_bounded: float = 0.0
+    pass_seconds: int | None = None
+    probe_rate: float | None = None
+    """Bytes/s, over the last epoch."""
+    link_budget: float | None = None
 
     @property
     def coverage(self) -> float:
         return min(self.measured / self.relays, 1.0) if self.relays else 0.0
 
 
-def assess(ledger: Ledger, now: float, max_age: float, file_time: float | None = None, hosts: int = 1) -> Health:
+def assess(
+    ledger: Ledger,
+    now: float,
+    max_age: float,
+    file_time: float | None = None,
+    hosts: int = 1,
+    link_budget: float | None = None,
+) -> Health:
     """`file_time` is the bandwidth file's timestamp: 0 if it is missing, None if none is expected."""
     outcomes: Counter[tuple[str, str]] = Counter()
     for (_, cause, blame), count in ledger.outcomes().items():
@@ -47,4 +60,17 @@ def assess(ledger: Ledger, now: float, max_age: float, file_time: float | None =
         problems.append(f"under {MIN_PERCENT_ELIGIBLE}% of the relays are measured")
     if file_time is not None and (file_age is None or file_age > max_age):
         problems.append("there is no bandwidth file" if file_age is None else "the bandwidth file is stale")
-    return Health(relays, measured, pairs, failures, age, file_age, ledger.time_to_cover_half(relays), problems)
+    return Health(
+        relays,
+        measured,
+        pairs,
+        failures,
+        age,
+        file_age,
+        ledger.time_to_cover_half(relays),
+        problems,
+        *ledger.weight_covered(now),
+        ledger.pass_seconds(relays),
+        ledger.recent_rate(),
+        link_budget,
+    )

@@ -21,6 +21,7 @@ from estimator.formats.record import Record
 from estimator.formats.times import format_time
 from estimator.interface import Load
 from estimator.methods.registry import build_estimator
+from estimator.progress import Progress
 from estimator.tracker import Tracker
 from prober.failures import Cancelled
 from prober.service.lock import locked
@@ -64,7 +65,8 @@ class Service:
             self.log = stack.enter_context(contextlib.closing(LogWriter(paths.log_folder)))
             self._resume()
             stack.callback(self.tors.close)
-            self.tors.start()
+            with Progress("Waiting for tor's directory"):
+                self.tors.start()
             self.scanner = Scanner(self.config, self.tors, self.cancel, self.ledger.joint_tests)
             self.scanner.priority.last_attempt.update(self.ledger.last_attempt)
             for record in self.ledger.latest.values():
@@ -107,19 +109,27 @@ class Service:
         # Epochs never run backwards, whatever the clock does.
         self._epoch = max(self._epoch + 1, int(time.time()))
         records: list[Record] = []
+        tried, started = set[str](), time.monotonic()
 
         def emit(record: Record) -> None:
             self.log.append([record])
             records.append(record)
+            tried.add(record.fingerprint)
+            progress.done = max(len(tried), progress.total * (time.monotonic() - started) / seconds if seconds else 0)
             self._on_record(record)
 
-        self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf)
+        # A service's journal should not fill up with these lines.
+        with Progress("Measuring", len(self.scanner.targets()), 15 if math.isinf(seconds) else 600) as progress:
+            self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf)
         self._take(from_records(records))
         self._estimate()
         return records
 
     def _estimate(self) -> None:
         self.estimates = found = self._tracker.estimates()
+        # Kept as plain numbers, since the metrics are read from another thread.
+        self.weight_covered = self.ledger.weight_covered(time.time())
+        self.pass_seconds = self.ledger.pass_seconds(self.ledger.network_size() // self.config.scanner.hosts)
         self.scanner.suspected = found.suspected()
         if found.low is not None and found.high is not None:
             widths = ((found.high - found.low) / found.capacity).tolist()

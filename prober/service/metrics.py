@@ -1,6 +1,7 @@
 """Prometheus metrics, served on loopback."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 
 from prometheus_client import (
@@ -52,10 +53,15 @@ class Metrics:
 
     @contextlib.contextmanager
     def serving(self, service: Service, port: int) -> Iterator[None]:
-        destinations = service.scanner.equipment.destinations.all
+        destinations, link = service.scanner.equipment.destinations.all, service.scanner.equipment.link
         gauges = {
             "consensus_relays": ("Relays in the consensus.", lambda: len(service.scanner.network.relays)),
             "estimated_relays": ("Relays with an estimate.", lambda: len(service.estimates.fingerprints)),
+            "weight_measured_ratio": ("The weight on relays that were filled.", lambda: service.weight_covered[0]),
+            "weight_bounded_ratio": ("The weight on relays with only lower bounds.", lambda: service.weight_covered[1]),
+            "link_budget_bytes_per_second": ("What measurements may book.", lambda: link.budget),
+            "link_booked_bytes_per_second": ("What running measurements have booked.", lambda: link.booked),
+            "pass_seconds": ("How long a pass over all relays takes.", lambda: service.pass_seconds or math.nan),
             "working_destinations": ("Destinations in use.", lambda: sum(not d.fault for d in destinations)),
             "tor_clients": ("tor clients that run.", lambda: len(service.tors.clients)),
             "tor_restarts": ("tor clients replaced since the start.", lambda: service.tors.restarts),

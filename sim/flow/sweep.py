@@ -13,6 +13,7 @@ from typing import Any
 from estimator.errors import DiProberError, InputError
 from estimator.formats.files import read_document, write_atomically
 from estimator.formats.table import csv_text
+from estimator.progress import Progress
 from sim.flow.population import Population
 from sim.flow.scenario import GENERATED_NETWORKS, Scenario
 from sim.flow.simulation import Simulation
@@ -46,10 +47,11 @@ def run_sweep(runs: Sequence[Run], store: Path, jobs: int, dask_address: str | N
     if len(tasks) < len(runs):
         logger.info("%d of %d runs are already done", len(runs) - len(tasks), len(runs))
     finished = _on_dask(tasks, dask_address) if dask_address else _on_cores(tasks, jobs)
-    for done, (index, figures) in enumerate(finished, len(runs) - len(tasks) + 1):
-        write_atomically(files[index], json.dumps(figures))
-        results[index], run = figures, runs[index]
-        logger.info("%d/%d %s, %s, seed %d", done, len(runs), run.name, run.method, run.scenario.seed)
+    with Progress("Sweeping", len(tasks)) as progress:
+        for done, (index, figures) in enumerate(progress.each(finished), len(runs) - len(tasks) + 1):
+            write_atomically(files[index], json.dumps(figures))
+            results[index], run = figures, runs[index]
+            logger.info("%d/%d %s, %s, seed %d", done, len(runs), run.name, run.method, run.scenario.seed)
     return [figures or {} for figures in results]
 
 

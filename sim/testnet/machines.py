@@ -5,7 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from estimator.errors import DiProberError
+from estimator.errors import NotAllowedError
 from sim.testnet import namespace, wiring
 from sim.testnet.conditions import Conditions
 from sim.testnet.delay_line import Counts, DelayLine
@@ -25,7 +25,7 @@ class Machines:
 
     def __init__(self, nodes: Sequence[Node], clients: Sequence[str], seed: int, conditions: Conditions) -> None:
         if (needy := conditions & _NEED_A_NAMESPACE) and not namespace.is_isolated():
-            raise DiProberError(
+            raise NotAllowedError(
                 f"There is no network namespace here, which these conditions need: {needy}. They take Linux, iproute2 "
                 "(`diprober setup`), DIPROBER_NO_NAMESPACE unset, and root or user namespaces (on Ubuntu, `sysctl "
                 "kernel.apparmor_restrict_unprivileged_userns=0`). Or use --conditions ideal."

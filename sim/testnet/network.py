@@ -18,6 +18,7 @@ from estimator.formats.bandwidth_reader import parse_bandwidth_file
 from estimator.formats.files import write_atomically
 from estimator.formats.problems import Problems
 from estimator.interface import Load
+from estimator.progress import Progress
 from prober.measuring.destination_server import DestinationServer, serving
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.tor.client import TorClient
@@ -71,7 +72,7 @@ class PrivateNetwork:
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        with contextlib.ExitStack() as self._stack:
+        with contextlib.ExitStack() as self._stack, Progress("Starting the network", least_pause=10):
             self._start()
             self._stack = self._stack.pop_all()
         return self

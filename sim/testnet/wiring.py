@@ -11,7 +11,7 @@ import struct
 from collections.abc import Iterator, Sequence
 
 from estimator.arrays import Floats
-from estimator.errors import DiProberError
+from estimator.errors import NotAllowedError
 from sim.testnet import namespace
 from sim.testnet.delay_line import DelayLine
 from sim.testnet.namespace import Site
@@ -28,7 +28,7 @@ def wired_address(number: int) -> str:
 
 
 def check_tun() -> None:
-    """Raises DiProberError where the system forbids a tun device."""
+    """Raises NotAllowedError where the system forbids a tun device."""
     os.close(_open_tun())
 
 
@@ -57,7 +57,7 @@ def _open_tun() -> int:
     except OSError as error:
         if device is not None:
             os.close(device)
-        raise DiProberError(
+        raise NotAllowedError(
             f"These conditions need a tun device, and this system gives none ({TUN}: {error.strerror}). As root, run "
             f"`modprobe tun; chmod 666 {TUN}`; start a container with `--device {TUN}`. Or use --conditions ideal."
         ) from None
@@ -69,7 +69,7 @@ def _configure(address: str) -> None:
         with open(f"/proc/sys/net/ipv4/conf/{DEVICE}/route_localnet", "w") as setting:
             setting.write("1")
     except OSError as error:
-        raise DiProberError(
+        raise NotAllowedError(
             f"These conditions must route loopback addresses over a tun device ({error.filename}: {error.strerror}). "
             "Start a container with `--security-opt systempaths=unconfined`. Or use --conditions ideal."
         ) from None

@@ -1,0 +1,38 @@
+"""The methods and other scanners' files that stand beside the explained estimates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from diprober.relay_facts import RelayFacts
+from estimator.arrays import Floats
+from estimator.methods.names import SINGLE_CIRCUIT_METHODS
+from estimator.pairs import Mark, Pairs
+
+_NOTABLE = 0.1
+
+
+def compared(facts: RelayFacts, capacity: Floats, truth: Floats, has_scale: bool) -> dict[str, float]:
+    """Against the truth if there is one, and else against the explained estimates."""
+    reference = truth if np.isfinite(truth).any() else facts.capacity
+    ratios = facts.share_ratios(capacity, reference)
+    both = np.isfinite(ratios)
+    if not both.any():
+        return {"median": np.nan, "misplaced": np.nan}
+    errors = capacity[both] / reference[both] if has_scale else ratios[both]
+    misplaced = np.average(np.abs(ratios[both] - 1), weights=reference[both]) / 2
+    return {"median": float(np.median(np.abs(errors - 1))), "misplaced": float(misplaced)}
+
+
+def broken_assumption(method: str, pairs: Pairs, load: Mapping[str, Any] | None) -> str:
+    """Why a method cannot be expected to do well on these pairs, if it cannot."""
+    if method not in SINGLE_CIRCUIT_METHODS:
+        return ""
+    if np.mean(pairs.width > 1) > _NOTABLE:
+        return "It is defined for probes of one circuit, and these are wider."
+    if np.mean(pairs.marked(Mark.LIMITED | Mark.DISAGREE)) > _NOTABLE:
+        return "It takes lower bounds for measurements, and many of these pairs are."
+    if method.startswith("mleflow") and load and np.isfinite(load["demand_quartiles"]).all():
+        return "It assumes clients that take all they can get, and these do not."
+    return ""

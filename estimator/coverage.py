@@ -1,0 +1,17 @@
+"""How much of the network's weight a set of relays stands for."""
+
+import numpy as np
+
+from estimator.arrays import Floats
+
+
+def weight_shares(p: Floats, weight: Floats) -> Floats:
+    """Each relay's part of the whole network, from its latest position probabilities and consensus weight.
+
+    The probabilities also tell how much lies with relays that were never tried, so the parts may add up to under 1.
+    """
+    if positions := int(np.count_nonzero(p.sum(axis=0))):
+        shares: Floats = p.sum(axis=1) / max(float(p.sum()), positions)
+        return shares
+    known: Floats = np.nan_to_num(weight) if np.nansum(weight) else np.ones(len(weight))
+    return known / max(float(known.sum()), 1.0)
