@@ -96,7 +96,8 @@ def test_the_page_and_the_terminal_explain_a_relay_in_the_same_words(browser, cl
     said = " ".join(cli("estimate", log, "--relay=GUARD5").stdout.split())
     browser.get((tmp_path / "report.html").as_uri())
     assert (
-        "share a link" in texts(browser, "#problems")[0] and "Outside its assumptions" in texts(browser, "#caveats")[0]
+        "share a link" in texts(browser, "#problems")[0]
+        and "Outside their assumptions" in texts(browser, "#caveats")[0]
     )
     browser.find_element("id", "search").send_keys("guard5\n")
     reasons = [reason for reason in texts(browser, "#why li") if not reason.startswith("Others say")]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from estimator.formats.record import Step
 from prober.measuring.expectations import Expectations
 from prober.measuring.link_budget import BOOKABLE_LINK, LinkBudget, Queue
-from prober.measuring.widening import MAX_STEPS, Allowance, Take, decide, seconds_on_plateau
+from prober.measuring.widening import MAX_STEPS, Allowance, Take, decide, seconds_on_plateau, unless_crowded
 
 USUAL = Allowance()
 rates = st.floats(1e4, 1e8)
@@ -194,3 +194,10 @@ def test_a_stream_of_slow_relays_does_not_keep_a_fast_one_off_the_link():
         if link.admit("fast", now):
             break
     assert 0 < now < 30
+
+
+@pytest.mark.parametrize(("width", "circuit", "limit"), [(16, 3e4, "target"), (16, 1e6, "paths"), (1, 3e4, "paths")])
+def test_many_circuits_that_all_crawl_are_held_by_an_overloaded_target(width, circuit, limit):
+    rate = width * circuit
+    steps = [Step((width, 0), (rate, 0), 5), Step((width, width), (rate, rate), 5)]
+    assert unless_crowded(decide(steps, width, Allowance(width)), usual_circuit_rate=5e6).limit == limit

@@ -1,5 +1,5 @@
 // Charts on a canvas, which stays quick with tens of thousands of points.
-// An axis is {label, format, log?, time?, include?, trims?}; a series is {kind, points: [[x, y, y2 or relay]], colour, name?}.
+// An axis is {label, format, log?, time?, include?, trims?}; a series is {kind, points: [[x, y, y2 or relay]], colour, name?, onTop?}.
 const MARGIN = { left: 74, right: 22, top: 20, bottom: 36 };
 const TIME_STEPS = [1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 21600, 43200, 86400, 172800, 604800];
 const RATIO_TICKS = [0.1, 0.2, 0.33, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10];
@@ -113,14 +113,16 @@ function paint(canvas, spec, series) {
   drawAxes(pen, spec, x, y, width, height, colour);
   pen.rect(MARGIN.left, MARGIN.top, width - MARGIN.left - MARGIN.right, height - MARGIN.top - MARGIN.bottom);
   pen.clip();
-  for (const one of series.filter((each) => each.kind !== "dots")) {
+  const paintOne = (one) => {
     pen.beginPath();
     pen.globalAlpha = 1;
     pen.fillStyle = pen.strokeStyle = colour(one.colour);
     painters[one.kind](pen, one.points, x, y);
-  }
+  };
   const dots = series.filter((one) => one.kind === "dots");
+  series.filter((one) => one.kind !== "dots" && !one.onTop).forEach(paintOne);
   paintDots(pen, dots, x, y, colour);
+  series.filter((one) => one.onTop).forEach(paintOne);
   Object.assign(pen, { globalAlpha: 1, lineWidth: 1, strokeStyle: colour("faint") }).setLineDash([4, 4]);
   for (const guide of spec.guides ?? []) {
     pen.beginPath();

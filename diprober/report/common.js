@@ -48,7 +48,11 @@ function element(tag, children = [], properties = {}) {
 function activates(node, action) {
   node.tabIndex = 0;
   node.onclick = action;
-  node.onkeydown = (event) => event.key === "Enter" && action();
+  onEnter(node, action);
+}
+
+function onEnter(node, action) {
+  node.addEventListener("keydown", (event) => event.key === "Enter" && action());
 }
 
 function table(headings, rows, onChoose) {

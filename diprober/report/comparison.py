@@ -30,9 +30,9 @@ def broken_assumption(method: str, pairs: Pairs, load: Mapping[str, Any] | None)
     if method not in SINGLE_CIRCUIT_METHODS:
         return ""
     if np.mean(pairs.width > 1) > _NOTABLE:
-        return "It is defined for probes of one circuit, and these are wider."
+        return "defined for probes of one circuit, and these are wider."
     if np.mean(pairs.marked(Mark.LIMITED | Mark.DISAGREE)) > _NOTABLE:
-        return "It takes lower bounds for measurements, and many of these pairs are."
+        return "lower bounds are taken for measurements, and many of these pairs are lower bounds."
     if method.startswith("mleflow") and load and np.isfinite(load["demand_quartiles"]).all():
-        return "It assumes clients that take all they can get, and these do not."
+        return "made for clients that take all they can get, and these do not."
     return ""

@@ -11,7 +11,7 @@ function relayChart(id, x, y, pointOf, rest) {
     colour: name,
     points: everyone.filter((i) => data.classes[i] === name).map((i) => [...pointOf(i), i]),
   }));
-  chart(byId(id), { x, y, ofRelays: true, ...rest, series: [...(rest.under ?? []), ...series] });
+  chart(byId(id), { x, y, ofRelays: true, ...rest, series: [...(rest.intervals ?? []), ...series] });
 }
 
 function showOpening() {
@@ -43,10 +43,11 @@ function showWeights() {
 // With many relays, their intervals' median ends for each twentieth of them.
 function intervalsOver(relays) {
   const ends = (i) => [truth[i], low[i] / truth[i], high[i] / truth[i]];
-  if (relays.length <= MANY) return { kind: "whiskers", colour: "faint", points: relays.map(ends) };
+  if (relays.length <= MANY) return [{ kind: "whiskers", colour: "faint", points: relays.map(ends) }];
   const sorted = relays.toSorted((a, b) => truth[a] - truth[b]).map(ends);
   const parts = Array.from({ length: 20 }, (_, n) => sorted.slice((n * sorted.length) / 20, ((n + 1) * sorted.length) / 20));
-  return { kind: "band", name: "median 95% interval", colour: "faint", points: parts.map((part) => [0, 1, 2].map((k) => median(part.map((point) => point[k])))) };
+  const middle = (part, k) => median(part.map((point) => point[k]));
+  return [1, 2].map((k) => ({ kind: "trace", name: k === 1 && "median 95% interval", colour: "ink", onTop: true, points: parts.map((part) => [middle(part, 0), middle(part, k)]) }));
 }
 
 function showTruthAndProbes() {
@@ -54,9 +55,9 @@ function showTruthAndProbes() {
   const judged = everyone.filter((i) => known(truth[i]) && known(low[i]));
   const held = judged.filter((i) => low[i] <= truth[i] && truth[i] <= high[i]);
   if (judged.length) byId("truth-text").append(`The 95% intervals hold the truth for ${count(held.length)} of ${count(judged.length)} relays.`);
-  relayChart("truth", rateAxis("True capacity"), ratioAxis("Estimate over the truth", [0.98, 1.02]), (i) => [truth[i], capacity[i] / truth[i]], { guides: [() => 1], under: [intervalsOver(judged)] });
+  relayChart("truth", rateAxis("True capacity"), ratioAxis("Estimate over the truth", [0.98, 1.02]), (i) => [truth[i], capacity[i] / truth[i]], { guides: [() => 1], intervals: intervalsOver(judged) });
   const last = (i) => (data.pairs.counts[i] ? pairStarts[i + 1] - 1 : NaN);
-  relayChart("probes", rateAxis("What both probes got"), ratioAxis("m1 over m2", [1, 2]), (i) => [pairs.total[last(i)], pairs.m1[last(i)] / pairs.m2[last(i)]], { guides: [() => 1, () => 2] });
+  relayChart("probes", rateAxis("What both probes got"), ratioAxis("A probe alone, over one of two", [1, 2]), (i) => [pairs.total[last(i)], (2 * pairs.m1[last(i)]) / pairs.total[last(i)]], { guides: [() => 1, () => 2] });
 }
 
 function showTimeline() {
@@ -124,7 +125,7 @@ function showMethods() {
   byId("methods").append(table(["Click to plot", "Relays", data.truth ? "Median error" : "Median gap", "Misplaced"], rows, plot));
   for (const caveat of new Set(methods.map((method) => method.caveat).filter(Boolean))) {
     const names = methods.filter((method) => method.caveat === caveat).map((method) => method.name);
-    byId("caveats").append(element("li", `* Outside its assumptions (${names.join(", ")}): ${caveat}`));
+    byId("caveats").append(element("li", `* Outside their assumptions (${names.join(", ")}): ${caveat}`));
   }
   plot(Math.max(data.methods.findIndex((method) => method.given), Math.min(1, methods.length - 1)));
 }

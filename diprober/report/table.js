@@ -47,7 +47,7 @@ function turnTo(start) {
 }
 
 byId("search").oninput = arrange;
-byId("search").onkeydown = (event) => event.key === "Enter" && view.rows.length && chooseRelay(view.rows[0]);
+onEnter(byId("search"), () => view.rows.length && chooseRelay(view.rows[0]));
 byId("previous").onclick = () => turnTo(view.start - PAGE);
 byId("next").onclick = () => turnTo(view.start + PAGE);
 arrange();

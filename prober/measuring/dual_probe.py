@@ -19,7 +19,7 @@ from prober.measuring.probe import Probe
 from prober.measuring.recovery import Recovery
 from prober.measuring.route import Route
 from prober.measuring.steady_state import TICK
-from prober.measuring.widening import SLOW_SHARE, Take, Verdict, decide
+from prober.measuring.widening import SLOW_SHARE, Take, Verdict, decide, unless_crowded
 from prober.tor.directory import Relay
 
 # Below this a transfer has stalled: the slowest relays on the network give a probe more.
@@ -55,6 +55,8 @@ class DualProbe(Probe):
         try:
             while isinstance(decision := decide(self.steps, need.width, allowance, need.is_known), Take):
                 self.steps.append(self._take(decision))
+            if len({lane.helper.fingerprint for lane in self.bundles.lanes}) >= 2 * decision.pair.width:
+                decision = unless_crowded(decision, need.usual_circuit_rate)
             if decision.limit == "target" and self._route.shares_a_helper:
                 decision = replace(decision, limit="paths")
             return Measurement(decision, self.steps, self._connections)

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import median
 
 from estimator.formats.record import Limit, Step
@@ -31,6 +31,8 @@ class Need:
     """The relay was filled last time."""
     is_guess: bool = field(default=False, compare=False)
     """The relay has no pair yet."""
+    usual_circuit_rate: float = field(default=0.0, compare=False)
+    """What a path allows, on this network and from this scanner."""
 
 
 @dataclass
@@ -54,9 +56,10 @@ class Expectations:
     def need(self, fingerprint: str, weight: float) -> Need:
         """What the relay needed last time, or else what its weight suggests."""
         if known := self._known.get(fingerprint):
-            return known.need
+            return replace(known.need, usual_circuit_rate=self._circuit_rate)
         rate = weight * self._rate_over_weight
-        return Need(_DOUBT_OF_A_WEIGHT * rate, self._width(rate, self._circuit_rate), is_guess=True)
+        width = self._width(rate, self._circuit_rate)
+        return Need(_DOUBT_OF_A_WEIGHT * rate, width, is_guess=True, usual_circuit_rate=self._circuit_rate)
 
     def learn(self, fingerprint: str, weight: float, steps: Sequence[Step], limit: Limit, helpers: int = 2) -> None:
         if (pair := latest_pair(steps)) is None:

@@ -20,6 +20,8 @@ _STANDARD_ERRORS, _LEAST_CHANGE, _SURE_CHANGE = 2.5, 0.1, 0.25
 _ON_THE_PLATEAU = 1 - _SURE_CHANGE
 # A probe that gets less than this part of the other's rate has a slow helper.
 SLOW_SHARE = 0.25
+# Circuits to another continent get a third of the usual rate. So many that average this part are held by the target.
+_MANY_PATHS, _SLOWEST_PATHS = 4, 0.05
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,18 @@ def decide(steps: Sequence[Step], first_width: int, allowance: Allowance, is_kno
     if received + remedy.steps * allowance.shortest_step * pair.both.total > allowance.max_bytes:
         return verdict if pair.gave_way else Verdict(pair, "budget")
     return Take(remedy.first, _step_seconds(allowance, held, remedy.steps), remedy.replace_slow_helpers)
+
+
+def unless_crowded(verdict: Verdict, usual_circuit_rate: float) -> Verdict:
+    """Beside thousands of clients that want more, probe 1 hardly gives way. But no set of paths is that slow.
+
+    It holds only if each circuit has a helper of its own.
+    """
+    both = verdict.pair.both
+    is_crowded = (
+        verdict.pair.width >= _MANY_PATHS and both.total / sum(both.circuits) < _SLOWEST_PATHS * usual_circuit_rate
+    )
+    return Verdict(verdict.pair, "target") if verdict.limit == "paths" and is_crowded else verdict
 
 
 def seconds_on_plateau(steps: Sequence[Step]) -> float:

@@ -13,7 +13,7 @@ from estimator.interface import MAX_RATE, Suspicion
 from prober.measuring.covert import covert_chance, covert_need
 from prober.measuring.expectations import Expectations, Need
 from prober.measuring.link_budget import FULL_LINK
-from prober.measuring.widening import SLOW_SHARE, Allowance, Take, Verdict, decide
+from prober.measuring.widening import SLOW_SHARE, Allowance, Take, Verdict, decide, unless_crowded
 from sim.flow.bundles import Bundles, Crowd, draw_bundles
 from sim.flow.population import Population
 from sim.flow.probing import HELPER_SHARE, PHASE_SECONDS, Readings, draw_errors, probe_ceilings
@@ -71,7 +71,13 @@ class WideScanner:
                 filled[seat] = full[seat] if step.circuits[1] else filled[seat]
                 decisions[seat] = decided(seat)
         visits = {
-            seat: Visit(names[seat], weights[seat], steps[seat], verdict, bool(self._is_covert[seat]))
+            seat: Visit(
+                names[seat],
+                weights[seat],
+                steps[seat],
+                unless_crowded(verdict, needs[seat].usual_circuit_rate),
+                bool(self._is_covert[seat]),
+            )
             for seat, verdict in decisions.items()
             if isinstance(verdict, Verdict)
         }

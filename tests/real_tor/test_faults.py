@@ -16,6 +16,7 @@ import pytest
 
 import diprober
 from estimator.formats.log_writer import day_of
+from prober.measuring import route as routes
 from prober.measuring.destination_server import DestinationServer, serving
 from prober.measuring.dual_probe import DualProbe
 from prober.measuring.expectations import Expectations, Need
@@ -136,7 +137,8 @@ def test_a_helper_that_is_killed_in_mid_download_is_replaced_within_the_attempt(
     network.start_relay(next(host for host in network.hosts if host.fingerprint == struck[1]))
 
 
-def test_a_target_is_killed_in_mid_download(network, service):
+def test_a_target_is_killed_in_mid_download(network, service, monkeypatch):
+    monkeypatch.setattr(routes, "RECONNECT_SECONDS", 1.0)
     victims = []
 
     def kill(route):

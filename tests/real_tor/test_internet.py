@@ -1,7 +1,10 @@
 """One network under every condition. Rates are checked against ceilings only, which a busy machine cannot break."""
 
+from dataclasses import replace
+
 import pytest
 
+import diprober
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from sim.testnet import plan
@@ -40,3 +43,18 @@ def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(networ
     assert pairs[0].width > 1 or pairs[0].limit == "cpu"
     assert network.bandwidth_file.read_text() == votes
     wait_until(lambda: network.users.received > users_had + 1e6)
+
+
+def test_relays_on_one_address_are_tested_jointly_and_the_log_gives_the_same_estimates(tmp_path, monkeypatch):
+    with PrivateNetwork(tmp_path / "network", 6, 1, "idle", Conditions.SHARED_LINK) as network:
+        sharing, config = network.targets[:3], network.scanner_config(PathsConfig(tmp_path))
+        with Service(replace(config, scanner=replace(config.scanner, window=1, joint_share=1))) as service:
+            monkeypatch.setattr(service.scanner, "targets", lambda: [host.fingerprint for host in sharing])
+            tests = [record for record in service.scan_epoch() if record.type == "joint"]
+            assert all("PURPOSE=CONTROLLER" not in client.info("circuit-status") for client in service.tors.clients)
+    whole = next(test for test in tests if not test.cause and len(test.members) == 3)
+    assert {member.fingerprint for member in whole.members} == {host.fingerprint for host in sharing}
+    assert 0 < sum(member.together for member in whole.members) < 1.2 * sum(host.node.capacity for host in sharing)
+    assert len(set(whole.helpers)) == len(whole.helpers) >= 3
+    again = diprober.estimate(diprober.load(service.log.folder))
+    assert (again.as_dict(), again.groups) == (service.estimates.as_dict(), service.estimates.groups)

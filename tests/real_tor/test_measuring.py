@@ -9,6 +9,7 @@ from stem.descriptor.bandwidth_file import BandwidthFile
 
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
+from prober.tor.client import TorClient
 from sim.testnet.namespace import is_isolated
 from tests.waiting import wait_until
 
@@ -86,3 +87,13 @@ def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monke
     time.sleep(3)
     # tor's own limit delivers about four fifths of its setting.
     assert 0.65e6 < pairs_of(service)[target.fingerprint].m1 < 1.15e6
+
+
+def test_a_covert_pair_has_its_target_in_the_middle(network, service, monkeypatch):
+    target, paths, circuit = network.targets[0], [], TorClient.circuit
+    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    monkeypatch.setattr(service.scanner, "_draws_covert", lambda relay: True)
+    monkeypatch.setattr(TorClient, "circuit", lambda client, path: paths.append(path) or circuit(client, path))
+    found = service.scan_epoch()[0]
+    assert found.covert and 0 < found.first + found.m2 < 1.3 * target.node.capacity
+    assert {path[1:-1] for path in paths[: 2 * found.width]} == {(target.fingerprint,)}
