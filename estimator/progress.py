@@ -16,9 +16,13 @@ _Item = TypeVar("_Item")
 class Progress:
     """Use it in a with block, and raise `done` towards `total` if the amount of work is known."""
 
-    def __init__(self, what: str, total: float = 0.0, least_pause: float = 5.0) -> None:
+    def __init__(self, what: str, total: float = 0.0, least_pause: float = 5.0, is_watched: bool = True) -> None:
+        """One that nobody watches, as in a service, reports only rarely."""
         self.done, self.total = 0.0, total
         self._what, self._least_pause, self._over = what, least_pause, threading.Event()
+        self._first_pause = _FIRST_PAUSE
+        if not is_watched:
+            self._first_pause = self._least_pause = _LONGEST_PAUSE
         self._thread = threading.Thread(target=self._report, name="progress", daemon=True)
 
     def __enter__(self) -> Self:
@@ -36,7 +40,7 @@ class Progress:
             self.done += 1
 
     def _report(self) -> None:
-        pause = _FIRST_PAUSE
+        pause = self._first_pause
         while not self._over.wait(pause):
             elapsed = time.monotonic() - self._started
             logger.info("%s", progress_line(self._what, self.done, self.total, elapsed))

@@ -289,6 +289,14 @@ def test_of_two_relays_as_uncertain_the_heavier_gets_more_turns():
     assert turns.count(relays[0]) > 1.7 * turns.count(relays[1]) > 10
 
 
+@pytest.mark.parametrize(("waited", "known_among_first_ten"), [(3600, 0), (2 * 86400, 5)])
+def test_newcomers_come_first_unless_others_are_overdue(waited, known_among_first_ten):
+    relays, priority = list(network_of([("", 1)] * 20).relays.values()), Priority(random.Random(1))
+    priority.last_attempt = {relay.fingerprint: 0 for relay in relays[:10]}
+    ordered = priority.order(relays, waited)
+    assert len(ordered) == 20 and sum(relay in relays[:10] for relay in ordered[:10]) == known_among_first_ten
+
+
 def test_a_relay_cannot_foresee_its_turn():
     relays, priority, turns = list(network_of([("", 1)] * 20).relays.values()), Priority(random.Random(1)), []
     for now in range(1, 1000):

@@ -16,7 +16,7 @@ from estimator.formats.inputs import load_measurements
 from estimator.formats.ledger import RECENT_DAYS, Ledger
 from estimator.formats.log_writer import LogWriter, recent_log_files
 from estimator.formats.measurements import Measurements, from_records
-from estimator.formats.publishing import publish
+from estimator.formats.publishing import StaleDataError, publish
 from estimator.formats.record import Record
 from estimator.formats.times import format_time
 from estimator.interface import Load
@@ -118,8 +118,7 @@ class Service:
             progress.done = max(len(tried), progress.total * (time.monotonic() - started) / seconds if seconds else 0)
             self._on_record(record)
 
-        # A service's journal should not fill up with these lines.
-        with Progress("Measuring", len(self.scanner.targets()), 15 if math.isinf(seconds) else 600) as progress:
+        with Progress("Measuring", len(self.scanner.targets()), 15, is_watched=math.isinf(seconds)) as progress:
             self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf)
         self._take(from_records(records))
         self._estimate()
@@ -161,7 +160,7 @@ class Service:
             )
             self.published_at = time.time()
         except DiProberError as error:
-            logger.error("%s", error)
+            logger.log(logging.WARNING if isinstance(error, StaleDataError) else logging.ERROR, "%s", error)
 
     def _resume(self) -> None:
         """A day at a time, which bounds the memory that it takes."""

@@ -3,12 +3,13 @@
 import math
 import random
 from collections.abc import Mapping
+from itertools import zip_longest
 
 from prober.settings.config import ScannerConfig
 from prober.tor.directory import Network, Relay
 
 _MAX_URGENCY = 4.0
-_BOOST_EVERY = 86400.0
+_BOOST_EVERY = _OVERDUE = 86400.0
 
 
 def measurable(network: Network, config: ScannerConfig) -> list[Relay]:
@@ -54,10 +55,11 @@ class Priority:
             return -claim * luck[fingerprint], -relay.status.weight * luck[fingerprint]
 
         ordered = sorted(relays, key=rank)
-        # A flood of newcomers takes at most every other turn.
+        # A flood of newcomers leaves every other turn to relays that have waited for a day.
         new = [relay for relay in ordered if rank(relay)[0] == -math.inf]
-        turns = [(2 * i, r) for i, r in enumerate(new)] + [(2 * i + 1, r) for i, r in enumerate(ordered[len(new) :])]
-        return [relay for _, relay in sorted(turns, key=lambda turn: turn[0])]
+        overdue = [r for r in ordered[len(new) :] if latest - self.last_attempt[r.fingerprint] > _OVERDUE][: len(new)]
+        first = [relay for pair in zip_longest(new, overdue) for relay in pair if relay]
+        return list({relay.fingerprint: relay for relay in [*first, *ordered]}.values())
 
     def _earns_boost(self, relay: Relay, now: float) -> bool:
         """A changed rate limit moves a relay to the front, once a day at most, so that it cannot be gamed."""
