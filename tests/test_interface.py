@@ -1,5 +1,6 @@
 """What users and their programs rely on: the help, the public API, and the docs' examples."""
 
+import logging
 import re
 import subprocess
 import sys
@@ -20,7 +21,10 @@ def every_command(command, words=()):
 
 
 @pytest.mark.parametrize("words", list(every_command(get_command(app))), ids=" ".join)
-def test_every_help_has_an_example(words):
+def test_every_help_has_an_example(words, monkeypatch):
+    for package in ("diprober", "sim", "prober", "estimator"):  # The command's handlers would outlive its streams.
+        monkeypatch.setattr(logging.getLogger(package), "handlers", [])
+        monkeypatch.setattr(logging.getLogger(package), "setLevel", lambda level: None)
     assert re.search(r"Example:\s+diprober " + " ".join(words), CliRunner().invoke(app, [*words, "--help"]).output)
 
 

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import threading
 import time
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -60,7 +61,7 @@ def test_the_ideal_network_of_a_seed_never_changes():
 
 @given(sizes, seeds, any_conditions)
 def test_each_condition_shows_in_the_plan_exactly_when_it_is_set(size, seed, conditions):
-    nodes = draw_nodes(size, 4, seed, conditions)
+    nodes = draw_nodes(size, 4, seed, conditions & ~Conditions.SHARED_ADDRESS)
     relays = [node for node in nodes if node.is_target]
     shown = {
         Conditions.RATE_LIMITS: (sum(bool(node.rate_limit) for node in relays), size // 4),
@@ -72,6 +73,13 @@ def test_each_condition_shows_in_the_plan_exactly_when_it_is_set(size, seed, con
     for condition, (found, expected) in shown.items():
         assert found == (expected if condition in conditions else 0), condition
     assert len(relays) == size and all(np.isfinite(node.capacity) for node in relays)
+
+
+@given(sizes, seeds, any_conditions)
+def test_three_relays_on_a_shared_address_each_have_a_limit_of_their_own(size, seed, conditions):
+    nodes = draw_nodes(max(size, 9), 4, seed, conditions | Conditions.SHARED_ADDRESS)
+    limited = Counter(node.machine for node in nodes if node.rate_limit and not node.link_rate)
+    assert limited.most_common(1)[0][1] == 3
 
 
 @given(seeds, any_conditions)
@@ -164,7 +172,12 @@ def test_without_a_namespace_nothing_falls_back_to_ideal_conditions(cli, tmp_pat
 def test_the_benchmark_scores_a_pass():
     truth = {"a": 100.0, "b": 300.0, "c": 200.0, "d": 400.0}
     found = Pass({}, {"a": 200.0, "b": 200.0, "c": 200.0}, 3, 9.0, 5, {"a": (90, 300), "b": (100, 250)})
-    figures = score(found, truth, ["guard", "guard", "exit", "exit"])
+    figures = score(
+        found,
+        truth,
+        [Node("a", "guard", favours_scanner=True), Node("b", "guard"), Node("c", "exit"), Node("d", "exit")],
+    )
+    assert figures["gain"] == pytest.approx(2 / (400 / 900))
     assert figures["error"] == pytest.approx((1 + 1 / 3 + 0 + 1) / 4)
     assert figures["misplaced"] == pytest.approx(0.4 * 1 / 4 + 0.6 * 2 / 3)
     assert (figures["lowest_ratio"], figures["coverage"]) == (0, 0.25)
@@ -179,4 +192,4 @@ def test_the_benchmark_resumes_and_shows_the_worst_seed(tmp_path):
         (tmp_path / trial.name / RESULT).write_text(json.dumps({"passes": passes, "bytes": 2e6, "cpu": 0}))
     row = benchmark.cells([result_of(trial, tmp_path) for trial in trials])
     assert row[0] == "20.0% (30.0%)"
-    assert row[3:9] == ["0.80 (0.70)", "-", "50% (50%)", "-", "1000 (1000)", "2.0 (2.0)"]
+    assert row[3:10] == ["0.80 (0.70)", "-", "-", "50% (50%)", "-", "1000 (1000)", "2.0 (2.0)"]

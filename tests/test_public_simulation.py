@@ -178,7 +178,7 @@ def test_the_papers_estimator_fails_in_public(cli, tmp_path):
     found = json.loads(cli("simulate", *options, "--method=diprober-wh,actual").stdout)
     assert found["consensus"]["misplaced"] == pytest.approx(0.17, abs=0.02)
     assert found["methods"]["diprober-wh"]["misplaced"] > 0.1 and found["methods"]["actual"]["misplaced"] == 0
-    assert list(found["methods"]["actual"]["pass"]) == ["bytes", "hours", "filled"]
+    assert list(found["methods"]["actual"]["pass"]) == ["bytes", "hours", "filled", "joint_bytes"]
 
 
 def test_the_log_has_the_width_and_the_rate_limits(tmp_path):

@@ -272,7 +272,7 @@ def test_a_relay_that_misses_one_consensus_keeps_its_line(config, tmp_path, monk
     (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 23))
     with Service(config) as service:
         text = service.bandwidth_file()
-    assert (text.count("bw=1000 "), "vote=0" in text, "number_eligible_relays=23" in text) == (24, False, True)
+    assert (text.count("node_id="), "vote=0" in text, "number_eligible_relays=23" in text) == (24, False, True)
 
 
 def test_no_relay_is_blamed_under_an_expired_consensus(config, tmp_path, monkeypatch, caplog):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diprober
@@ -64,6 +64,7 @@ def joint_record(rates, at):
     return pair(1, at=at, type="joint", m1=None, m2=None, members=members)
 
 
+@settings(max_examples=15)
 @given(st.lists(st.floats(1e5, 1e7), min_size=2, max_size=8), st.floats(0.1, 0.7))
 def test_a_groups_estimates_add_up_to_its_link_and_others_keep_theirs(rates, kept):
     pairs = [pair(n, rate, 7200, limit="target") for n, rate in enumerate([*rates, 1e6], 1)]

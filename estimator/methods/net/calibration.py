@@ -20,7 +20,7 @@ from estimator.pairs import Pairs
 Z = 1.96
 # What a source may be off by in log T, however many pairs there are, as found on simulated networks. Weights say
 # less where real clients follow them with a lag, or where the readings themselves decided the probes' width.
-_WEIGHTS_FAULT, _LAGGING_FAULT, _RULERS_FAULT = 0.007, 0.3, 0.15
+_WEIGHTS_FAULT, _LAGGING_FAULT, _RULERS_FAULT = 0.007, 0.3, 0.2
 # One relay's level is off the others' by about this part.
 _LEVELS_SPREAD = 0.5
 _ROUNDS = 4

@@ -20,8 +20,8 @@ _LAG_ODDS = 0.05
 _LEAST_RULERS, _MOST_RULERS = 30, 2000
 # tor's token bucket delivers 70 to 85% of its rate, and a simulated one all of it.
 _YIELDS = np.arange(0.7, 1.04, 0.01)
-# The band's width as a part of a relay's traffic, and the odds that a relay in its middle is a ruler.
-_BAND, _ODDS_ON_THE_LINE = 0.05, 3.0
+# The band about the rulers' line, as a part of a relay's traffic.
+_BAND = 0.07
 
 
 @dataclass(frozen=True)
@@ -158,5 +158,5 @@ def rate_limits(balance: Balance, traffic: float, trials: Floats) -> Floats:
         if len(found):
             tried = np.unique(np.r_[tried, tried[found.argmax()] * np.exp(np.linspace(-0.7, 0.7, 23))])
         over = (probes + tried[:, None] * clients - yields) / scatter
-        found = np.log1p(_ODDS_ON_THE_LINE * np.exp(-(over**2) / 2)).sum(axis=2).max(axis=0)
+        found = np.log1p(np.exp(-(over**2) / 2)).sum(axis=2).max(axis=0)
     return np.interp(np.log(trials), np.log(tried), found)
