@@ -4,16 +4,19 @@ import os
 import signal
 import threading
 import time
+from collections import Counter
 from dataclasses import replace
 
 import pytest
 
 from benchmarks import mock_tor
 from estimator.errors import InputError
+from estimator.formats.files import read_document
 from estimator.formats.record import Step
 from prober.failures import ProbeFailure
-from prober.measuring import route
+from prober.measuring import route as routes
 from prober.measuring.dual_probe import DualProbe, Measurement
+from prober.measuring.joint_probe import JointProbe
 from prober.measuring.widening import decide
 from prober.service import scanner
 from prober.service.main_loop import Service
@@ -47,7 +50,8 @@ def measuring(monkeypatch, trouble):
     """`trouble` may raise a failure, or return what was full on our side."""
 
     def measure(self):
-        paths, width = [self._route.path(helper) for helper in self._route.helpers], self._route.need.width
+        route = self._route
+        paths, width = [route.path(helper) for probe in route._selection.helpers for helper in probe], route.need.width
         limit = trouble({hop for path in paths for hop in path}, paths)
         steps = [Step((width, 0), (1e6, 0), 5), Step((width, width), (5e5, 5e5), 5, limit=limit)]
         return Measurement(decide(steps, width, self._equipment.allowance), steps, 2)
@@ -294,10 +298,32 @@ def test_a_relay_that_tor_could_not_connect_to_is_retried_only_when_tor_will_try
     def refused(client, built, wait):
         raise ProbeFailure("circuit", "CHANNEL_CLOSED", built.path[0])
 
-    monkeypatch.setattr(route, "RECONNECT_SECONDS", 1.0)
+    monkeypatch.setattr(routes, "RECONNECT_SECONDS", 1.0)
     monkeypatch.setattr(TorClient, "is_built", refused)
     monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
     with Service(config) as service:
         monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
         assert [record.blame for record in service.scan_epoch()] == ["target"] * 2
     assert len(launches) == 2 and launches[1] - launches[0] >= 1
+
+
+def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
+    config, tmp_path, monkeypatch, shared_data
+):
+    (tmp_path / "consensus").write_text(read_document(shared_data / "consensus-ns-2020-02-29-1000.xz"))
+    booked = []
+    measuring(monkeypatch, lambda hops, paths: None)
+    monkeypatch.setattr(JointProbe, "measure", lambda probe: booked.append(list(probe._routes.values())))
+    monkeypatch.setattr(DualProbe, "received", 10**9)
+    public = ScannerConfig(public_network=True, slots=8, covert_share=1, joint_share=1)
+    with Service(replace(config, scanner=public, tor=TorConfig())) as service:
+        hosts = Counter(relay.host for relay in service.scanner.network.relays.values())
+        shared = [host for host, count in hosts.items() if count == 2][:5]
+        targets = [relay.fingerprint for relay in service.scanner.network.relays.values() if relay.host in shared]
+        monkeypatch.setattr(service.scanner, "targets", lambda: targets)
+        first, second = service.scan_epoch(), service.scan_epoch()
+    assert {(r.type, r.covert) for r in first} == {("pair", False), ("joint", False)}
+    assert all(r.covert for r in second if r.type == "pair") and booked
+    for test in booked:
+        one, other = ([h for route in test if side in route.probes for h in route.helpers] for side in (0, 1))
+        assert one and other and not any(a.is_near(b) for a in one for b in [*other, *(r.target for r in test)])

@@ -97,6 +97,11 @@ def test_doubts_are_spoken(tmp_path, caplog, lines, doubt):
     assert doubt in caplog.text
 
 
+def test_a_note_that_names_no_scale_or_zone_that_matters_does_no_harm(tmp_path):
+    header = noted(time="(seconds since 1970)", p_guard="(as a guard)")
+    assert table(tmp_path, header, ROW.replace("2026-01-13 10:00", "1768298400")).p[0, 0] == 0.5
+
+
 def test_a_tables_limit_column_marks_its_lower_bounds(tmp_path):
     assert table(tmp_path, HEADER + ",limit", ROW + ",paths").marks.tolist() == [4]
 

@@ -6,7 +6,7 @@ import re
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from estimator.errors import InputError, quoted
+from estimator.errors import AmbiguousError, InputError, quoted
 from estimator.formats.values import parse_bytes
 
 logger = logging.getLogger(__name__)
@@ -23,6 +23,7 @@ _LIKE_A_UNIT = re.compile(
     r"[/%*\u00d7^]|\d\d|\b[kmgt]i?[bo]?\b|bit|byte|octet|cell|bps|thous|mill|kilo|mega|log|\bper", re.I
 )
 _PLAIN_SHARES = re.compile(r"|fraction|share|probability|prob|p|0\W+(to\W+)?1")
+_LIKE_A_SCALE = re.compile(r"[%\u2030/\d]|pp[mb]|\bper|mill|log|\bbps?\b|basis|thous")
 _PLAIN_TIMES = re.compile(
     r"(\W|unix|posix|epoch|time(stamp)?|iso|rfc|8601|3339|[mun\u03bc]?s|(milli)?sec(ond)?s?|[ymdhst]{2,})*"
 )
@@ -69,14 +70,14 @@ def share_unit(note: str, column: str, path: object) -> float:
     word = note.lower().removeprefix("in ").strip()
     if word in ("%", "percent", "per cent", "pct", "percentage"):
         return 0.01
-    if not _PLAIN_SHARES.fullmatch(word):
+    if not _PLAIN_SHARES.fullmatch(word) and _LIKE_A_SCALE.search(word):
         raise InputError(
             f"{path}: {quoted(note)}, in the heading of {column}, is not understood. Write (%), or nothing."
         )
     return 1.0
 
 
-def time_zone(note: str, path: object) -> tzinfo:
+def time_zone(note: str) -> tzinfo:
     """Of the times that do not name their own."""
     if offset := _OFFSET.fullmatch(note):
         span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
@@ -88,6 +89,4 @@ def time_zone(note: str, path: object) -> tzinfo:
     if "/" in note:
         with contextlib.suppress(KeyError, ValueError, OSError):
             return ZoneInfo(note)
-    raise InputError(
-        f"{path}: {quoted(note)}, in the heading of time, is not a time zone like UTC+9 or Europe/Berlin. Correct it."
-    )
+    raise AmbiguousError(f"{quoted(note)}, in the heading of time, is not a time zone like UTC+9 or Europe/Berlin")

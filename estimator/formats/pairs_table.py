@@ -39,7 +39,7 @@ def read_pairs_table(text: str, path: object, into: Collector, problems: Problem
     if 0 < len(absent) < len(_POSITIONS):
         logger.warning("%s has no %s, so all three probabilities are taken from --consensus", path, ", ".join(absent))
     mark, units = table.decimal_mark((*_POSITIONS, *_RATES)), _units(table, path)
-    times = TimeReader(set(table.columns["time"]), time_zone(table.notes["time"], path))
+    times = TimeReader(set(table.columns["time"]), cache(lambda: time_zone(table.notes["time"])))
     read_time, read_fingerprint = cache(times.read), cache(parse_fingerprint)
 
     def value(name: str, row: int, lowest: float, highest: float) -> float:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from datetime import UTC, datetime, tzinfo
 
 from estimator.errors import AmbiguousError, InputError, quoted
@@ -18,7 +18,8 @@ _SERIAL_OF_1970 = 25569
 class TimeReader:
     """Reads one column of times; the whole column settles what one cell leaves open."""
 
-    def __init__(self, cells: Collection[str], zone: tzinfo = UTC) -> None:
+    def __init__(self, cells: Collection[str], zone: Callable[[], tzinfo] = lambda: UTC) -> None:
+        """`zone` is asked only for a time that needs one."""
         self._zone = zone
         dates = [match for cell in cells if (match := _DAY_AND_MONTH.match(cell))]
         self._day_first: bool | None = None
@@ -43,11 +44,11 @@ class TimeReader:
 
     def _number(self, cell: str) -> float:
         if _COMPACT.fullmatch(cell):
-            return datetime.strptime(cell.ljust(14, "0"), "%Y%m%d%H%M%S").replace(tzinfo=self._zone).timestamp()
+            return datetime.strptime(cell.ljust(14, "0"), "%Y%m%d%H%M%S").replace(tzinfo=self._zone()).timestamp()
         number = float(cell.replace(",", "."))
         if self._counts_days:
             on_the_wall = datetime.fromtimestamp(round((number - _SERIAL_OF_1970) * 86400), UTC)
-            return on_the_wall.replace(tzinfo=self._zone).timestamp()
+            return on_the_wall.replace(tzinfo=self._zone()).timestamp()
         while 1e11 < number < 1e20:  # Milliseconds, microseconds or nanoseconds.
             number /= 1000
         return number
@@ -57,7 +58,7 @@ class TimeReader:
             moment = datetime.fromisoformat(cell)
         except ValueError:
             moment = self._spelled_date(cell)
-        return (moment if moment.tzinfo else moment.replace(tzinfo=self._zone)).timestamp()
+        return (moment if moment.tzinfo else moment.replace(tzinfo=self._zone())).timestamp()
 
     def _spelled_date(self, cell: str) -> datetime:
         from dateutil import parser

@@ -8,7 +8,6 @@ import random
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
 
 from estimator.formats.record import Record
 from estimator.interface import Suspicion
@@ -16,40 +15,24 @@ from estimator.joint import JointTest
 from estimator.threads import available_cores
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.attempt import Attempt
-from prober.measuring.covert import covert_chance, covert_need
-from prober.measuring.destinations import Destination
+from prober.measuring.covert import covert_chance
 from prober.measuring.equipment import Equipment
 from prober.measuring.expectations import Expectations, Need
 from prober.measuring.joint_attempt import JointAttempt
 from prober.measuring.link_budget import Queue
-from prober.measuring.path_selection import HelperPool, NoHelperError
-from prober.measuring.route import Bookings, Route
 from prober.measuring.suspects import Suspects
 from prober.measuring.worker import Worker
+from prober.service.job import Job
 from prober.service.joint_tests import JointTests
 from prober.service.priority import Priority, is_ours, measurable
-from prober.service.remarks import remarks_on_network
+from prober.service.routing import Router
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.directory import Network, Relay
 
 logger = logging.getLogger(__name__)
 
-_FREE_RETRIES = 5
 _NETWORK_REFRESH_SECONDS = 5
-
-
-@dataclass(eq=False)
-class _Job:
-    target: Relay
-    attempts_left: int
-    free_retries: int = _FREE_RETRIES
-    """Failures on our own side do not use up the relay's attempts."""
-    tried_helpers: set[str] = field(default_factory=set)
-    as_entry: bool = False
-    is_covert: bool = False
-    had_company: bool = False
-    """Other measurements ran beside its last attempt."""
 
 
 class Scanner:
@@ -61,14 +44,19 @@ class Scanner:
         self._config, self._cancel = config.scanner, cancel
         self.equipment = Equipment.of(config, tors)
         self.priority = Priority()
-        self._expectations, self._bookings = Expectations(self.equipment.allowance.max_width), Bookings()
+        self._expectations = Expectations(self.equipment.allowance.max_width)
+        self._router, self._network_size = Router(tors.network(), self.equipment, self._need), 0
+        self._bookings = self._router.bookings
         self.suspected: Mapping[str, Suspicion] = {}
         self._joint = JointTests(self.equipment, self._bookings, self._need, joint_tests)
         self._rng = random.SystemRandom()
-        self._running: dict[Worker, _Job | Suspects] = {}
+        self._running: dict[Worker, Job | Suspects] = {}
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-        self._warned_of: set[str] = set()
-        self._adopt(tors.network())
+        self._adopt(self.network)
+
+    @property
+    def network(self) -> Network:
+        return self._router.network
 
     @property
     def is_behind(self) -> bool:
@@ -105,7 +93,7 @@ class Scanner:
         ours = self.targets()
         self._expectations.keep_only({*self.network.relays, *self.priority.last_attempt})
         ordered = self.priority.order([self.network.relays[relay] for relay in ours], time.time())
-        jobs = (_Job(relay, self._config.attempts, is_covert=self._draws_covert(relay)) for relay in ordered)
+        jobs = (Job(relay, self._config.attempts, is_covert=self._draws_covert(relay)) for relay in ordered)
         self._waiting = Queue(jobs, lambda job: self._need(job.target).rate)
         closing, busy_at = time.monotonic() + seconds, time.monotonic()
         self._joint.survey(self.network)
@@ -126,17 +114,9 @@ class Scanner:
 
     def _adopt(self, network: Network) -> None:
         self._adopted_at = time.monotonic()
-        if network is not getattr(self, "network", None):
-            self.network = network
+        if network is not self.network or not self._network_size:
             self._network_size = len(measurable(network, self._config))
-            self._pools: dict[str, HelperPool] = {}
-        for remark in remarks_on_network(network, self._config):
-            self._warn_once(remark)
-
-    def _warn_once(self, text: str) -> None:
-        if text not in self._warned_of:
-            self._warned_of.add(text)
-            logger.warning("%s", text)
+        self._router.adopt(network)
 
     def _need(self, relay: Relay) -> Need:
         return self._expectations.need(relay.fingerprint, relay.status.weight)
@@ -164,13 +144,12 @@ class Scanner:
         if destination is None:
             return False
         if self._joint.waiting:  # Nothing may pass it, or its relays would never all be free.
-            if booked := self._joint.book(self.network, self._pool(destination)):
+            if booked := self._joint.book(self.network, self._router.pool(destination)):
                 self._add(JointAttempt(*booked, destination, self.equipment, self._finished.put), booked[0])
             return not self._joint.waiting
         for job in self._waiting.fitting(self.equipment.link.room):
             try:
-                with self._bookings.lock:
-                    route = self._route(job, destination)
+                route = self._router.route(job, destination)
             except (LookupError, ProbeFailure) as error:
                 self._waiting.remove(job)
                 if isinstance(error, ProbeFailure):
@@ -185,47 +164,11 @@ class Scanner:
                 return True
         return False
 
-    def _add(self, worker: Worker, task: _Job | Suspects) -> None:
+    def _add(self, worker: Worker, task: Job | Suspects) -> None:
         self._running[worker] = task
         for running in self._running.values():
-            if isinstance(running, _Job):
+            if isinstance(running, Job):
                 running.had_company = len(self._running) > 1
-
-    def _pool(self, destination: Destination) -> HelperPool:
-        if (url := destination.config.url) not in self._pools:
-            self._pools[url] = HelperPool(
-                self.network, destination.config, self._config, self._rng, lambda relay: self._need(relay).rate
-            )
-        return self._pools[url]
-
-    def _route(self, job: _Job, destination: Destination) -> Route | None:
-        """Raises LookupError if the relay has left the consensus, and ProbeFailure if it cannot be measured."""
-        job.target = target = self.network.relays[job.target.fingerprint]
-        if target.descriptor is None:
-            raise ProbeFailure("no-descriptor", "tor has no descriptor for the relay")
-        if target.fingerprint in (busy := self._bookings.busy()) or target.host in self._bookings.busy_hosts():
-            return None
-        if target.fingerprint in self._bookings.unreachable():
-            return None
-        need, shunned = self._need(target), self._bookings.shunned() | job.tried_helpers
-        pool, most = self._pool(destination), self.equipment.allowance.max_width
-        if job.is_covert:
-            if found := pool.select_covert(target, covert_need(need, most), busy | shunned, most):
-                return Route(found, covert_need(need, most), pool, self._bookings)
-            if busy:
-                return None
-        try:
-            found = pool.select(target, need, busy, shunned, job.as_entry, most)
-        except NoHelperError as error:
-            logger.warning("The network is too small to measure %s: %s", target.fingerprint, error)
-            raise ProbeFailure("no-helper", str(error), blame="scanner") from None
-        route = Route(found, need, pool, self._bookings) if found else None
-        if route and route.shares_a_helper:
-            self._warn_once(
-                "The network is too small for separate helpers, so some pairs share one and are lower bounds. "
-                "Add relays, at least three of them exits"
-            )
-        return route
 
     def _collect(self, wait: float) -> None:
         with contextlib.suppress(queue.Empty):
@@ -240,43 +183,25 @@ class Scanner:
         self._release(attempt)
         for each in [*attempt.replaced_helpers, *([record] if record else [])]:
             self._log(each)
-        if not isinstance(task, _Job):
+        if not isinstance(task, Job):
             self._joint.conclude(task, record)
         elif record:
             self._follow_up(task, record)
         self._joint.choose()
 
-    def _follow_up(self, job: _Job, record: Record) -> None:
+    def _follow_up(self, job: Job, record: Record) -> None:
         self.learn(record)
         if record.limit == "cpu" and len(tors := self.equipment.tors.clients) < available_cores():
             self.equipment.tors.want(len(tors) + 2)
-        if record.type == "failure":
-            self._learn_from_failure(job, record)
-        elif record.limit in ("link", "destination") and job.had_company:
-            job.attempts_left -= 1  # It now books more of the link.
-        else:
-            return
-        if job.attempts_left:
+        if record.blame == "helper":
+            self._bookings.shun(record.hop)
+        if job.goes_on_after(record, job.target.fingerprint in self._bookings.unreachable()):
             self._waiting.retry(job, after=self._config.slots)
 
     def _release(self, attempt: Worker) -> None:
         for route in attempt.routes:
             route.release()
             self.equipment.link.forget(route)
-
-    def _learn_from_failure(self, job: _Job, record: Record) -> None:
-        if record.blame in ("scanner", "destination") and job.free_retries:
-            job.free_retries -= 1
-        else:
-            job.attempts_left -= 1
-            job.tried_helpers.update([record.hop] if record.blame == "helper" else record.helpers)
-        if record.blame == "helper":
-            self._bookings.shun(record.hop)
-        if record.blame == "target" and job.target.fingerprint in self._bookings.unreachable():
-            job.attempts_left = min(job.attempts_left, 1)  # Each further attempt would wait a minute.
-        job.is_covert = False
-        # An exit that cannot reach the destination can still be measured as the first hop.
-        job.as_entry |= record.blame == "target" and not record.cause.startswith("circuit")
 
     def _log(self, record: Record) -> None:
         record.epoch, record.consensus_relays = self._epoch, self._network_size
@@ -288,7 +213,7 @@ class Scanner:
         for attempt in [attempt for attempt in self._running if attempt.is_stuck]:
             logger.error("The measurement of %s is stuck; going on without it", attempt.name)
             attempt.cancel.set()
-            if isinstance(job := self._running[attempt], _Job):
+            if isinstance(job := self._running[attempt], Job):
                 job.free_retries = 0
             self._conclude(attempt, attempt.failed(ProbeFailure("stuck", "the worker hung", blame="scanner")))
 
@@ -301,6 +226,6 @@ class Scanner:
         self._collect(wait=0)
         for attempt, task in self._running.items():
             self._release(attempt)
-            if not isinstance(task, _Job):
+            if not isinstance(task, Job):
                 self._joint.conclude(task, None)
         self._running.clear()

@@ -56,10 +56,8 @@ class Beliefs:
         latest["error"][pairs.relay] = np.where(pairs.marked(Mark.LIVE), _REAL_ERROR, _SIMULATED_ERROR)
 
     def capacities(self) -> Capacities:
-        beliefs, suspicions = (
-            self._beliefs,
-            self._plateaus.ignore_weights(len(self._beliefs)) * Suspicion.IGNORES_WEIGHT.value,
-        )
+        beliefs = self._beliefs
+        suspicions = self._plateaus.ignore_weights(len(beliefs)) * Suspicion.IGNORES_WEIGHT.value
         if self._by_kind:
             favours = gives_covert_probes_less(*self._by_kind)
             beliefs = np.where(favours[:, None], self._by_kind[1], beliefs)

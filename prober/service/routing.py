@@ -1,0 +1,79 @@
+"""Books a job's target and helpers under the current consensus, and remarks on what that network cannot do."""
+
+import logging
+import random
+from collections.abc import Callable
+
+from prober.failures import ProbeFailure
+from prober.measuring.covert import covert_need
+from prober.measuring.destinations import Destination
+from prober.measuring.equipment import Equipment
+from prober.measuring.expectations import Need
+from prober.measuring.path_selection import HelperPool, NoHelperError
+from prober.measuring.route import Bookings, Route
+from prober.service.job import Job
+from prober.service.remarks import remarks_on_network
+from prober.tor.directory import Network, Relay
+
+logger = logging.getLogger(__name__)
+
+
+class Router:
+    def __init__(self, network: Network, equipment: Equipment, need: Callable[[Relay], Need]) -> None:
+        self.network, self.bookings = network, Bookings()
+        self._equipment, self._need, self._rng = equipment, need, random.SystemRandom()
+        self._pools: dict[str, HelperPool] = {}
+        self._warned_of: set[str] = set()
+
+    def adopt(self, network: Network) -> None:
+        if network is not self.network:
+            self.network, self._pools = network, {}
+        for remark in remarks_on_network(network, self._equipment.config):
+            self._warn_once(remark)
+
+    def pool(self, destination: Destination) -> HelperPool:
+        if (url := destination.config.url) not in self._pools:
+            self._pools[url] = HelperPool(
+                self.network, destination.config, self._equipment.config, self._rng, lambda r: self._need(r).rate
+            )
+        return self._pools[url]
+
+    def route(self, job: Job, destination: Destination) -> Route | None:
+        """None while what it needs is busy.
+
+        Raises LookupError if the relay has left the consensus, and ProbeFailure if it cannot be measured.
+        """
+        job.target = target = self.network.relays[job.target.fingerprint]
+        if target.descriptor is None:
+            raise ProbeFailure("no-descriptor", "tor has no descriptor for the relay", blame="scanner")
+        with (bookings := self.bookings).lock:
+            busy = bookings.busy()
+            if target.fingerprint in busy | bookings.unreachable() or target.host in bookings.busy_hosts():
+                return None
+            return self._book(job, self.pool(destination), busy)
+
+    def _book(self, job: Job, pool: HelperPool, busy: set[str]) -> Route | None:
+        need, most = self._need(job.target), self._equipment.allowance.max_width
+        shunned = self.bookings.shunned() | job.tried_helpers
+        if job.is_covert:
+            if found := pool.select_covert(job.target, covert_need(need, most), busy | shunned, most):
+                return Route(found, covert_need(need, most), pool, self.bookings)
+            if busy:
+                return None
+        try:
+            found = pool.select(job.target, need, busy, shunned, job.as_entry, most)
+        except NoHelperError as error:
+            logger.warning("The network is too small to measure %s: %s", job.target.fingerprint, error)
+            raise ProbeFailure("no-helper", str(error), blame="scanner") from None
+        route = Route(found, need, pool, self.bookings) if found else None
+        if route and route.shares_a_helper:
+            self._warn_once(
+                "The network is too small for separate helpers, so some pairs share one and are lower bounds. "
+                "Add relays, at least three of them exits"
+            )
+        return route
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned_of:
+            self._warned_of.add(text)
+            logger.warning("%s", text)
