@@ -31,6 +31,7 @@ _COLUMNS: tuple[tuple[str, str, str, Callable[[list[float]], float]], ...] = (
     ("relays/hour", "relays_an_hour", ".0f", min),
     ("MB/relay", "megabytes", ".1f", max),
     ("CPU", "cpu", ".0%", max),
+    ("grouped", "grouped", ".1f", max),
 )
 
 

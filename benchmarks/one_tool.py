@@ -75,6 +75,7 @@ def score(found: Pass, truth: Mapping[str, float], nodes: list[Node]) -> dict[st
         "lowest_ratio": float((estimate / true).min()),
         "coverage": float(sum(covered) / len(truth)) if covered else None,
         "gain": float(ratios[0] / ratios[1]) if any(special) else None,
+        "grouped": found.grouped,
         "relays": found.relays,
         "seconds": found.seconds,
         "bytes": found.received,

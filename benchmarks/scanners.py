@@ -37,6 +37,8 @@ class Pass:
     """The share of its pairs that are measurements, not lower bounds."""
     seconds_full: float | None = None
     """The mean time for which those held their relay full."""
+    grouped: int | None = None
+    """Relays that were found to share a link."""
 
 
 class DiProber:
@@ -59,6 +61,7 @@ class DiProber:
             dict(zip(found.fingerprints, bounds, strict=False)),
             len(full) / max(len(pairs), 1),
             mean(full) if full else None,
+            len(found.grouped()),
         )
 
 

@@ -18,7 +18,7 @@ SENTENCES = {
     "none": "It has no estimate, because no attempt succeeded.",
     "last": "At its last measurement, on {} UTC, {} circuits got {} between them. Measurements so far: {}.",
     "covert": "That time it was the middle of three hops, where probes look like clients.",
-    "target": "The first probe gave way to the second, so the relay itself was the limit.",
+    "target": "The probes gave way to each other or to its clients, so the limit was the relay or its link.",
     "paths": "The first probe did not give way to the second, so their paths were the limit, and it may have more.",
     "link": "The scanner's own link was full, so the relay may have more.",
     "destination": "The destination server was the limit, so the relay may have more.",
