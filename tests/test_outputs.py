@@ -64,7 +64,7 @@ def test_every_command_checks_before_it_works(cli, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     for command in (
         ("estimate", "log", "-o", "log/day.jsonl"),
-        ("report", "log", "--truth=truth.csv", "-o", "truth.csv"),
+        ("report", "log", "-o", "truth.csv"),
         ("simulate", "--scenario=tiny.toml", "--report=tiny.toml"),
         ("simulate", "--network=truth.csv", "--log=."),
         ("simulate", "--output=both", "--report=./both"),

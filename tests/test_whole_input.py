@@ -135,9 +135,12 @@ def test_an_archive_of_logs_is_read_whole_and_a_cut_one_is_not_taken_for_whole(t
     assert "notes.md" in caplog.text
     with tarfile.open(tmp_path / "cut.tar", "w") as plain:
         plain.add(FIXTURES / "log-v1.jsonl", "a.jsonl")
-    (tmp_path / "cut.tar").write_bytes((tmp_path / "cut.tar").read_bytes()[:4000])
-    with pytest.raises(diprober.InputError, match="cut archive"):
-        diprober.load(tmp_path / "cut.tar")
+        between = plain.offset
+        plain.add(FIXTURES / "log-v1-wide.jsonl", "b.jsonl")
+    for size in (between, 4000):
+        (tmp_path / "cut.tar").write_bytes((tmp_path / "cut.tar").read_bytes()[:size])
+        with pytest.raises(diprober.InputError, match="cut archive"):
+            diprober.load(tmp_path / "cut.tar")
 
 
 def test_a_folders_links_are_followed_and_what_is_passed_over_is_named(tmp_path, caplog):

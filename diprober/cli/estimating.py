@@ -179,12 +179,13 @@ def report(
     """Write an HTML page that explains the estimates. It works offline."""
     from diprober.report.data import Subject
     from diprober.report.page import render
-    from diprober.report.sources import compared_files, truth_beside
+    from diprober.report.sources import compared_files, truth_beside, truth_files_beside
     from estimator.formats.capacities import read_truth
     from estimator.formats.outputs import check_output, with_contents
 
     names, load = tuple(map(check_method, methods or [DEFAULT_METHOD])), _given(clients, client_bandwidth, traffic)
-    check_output(output, "html", [*inputs, *with_contents(consensus or ()), *(compare or ()), truth])
+    truths = [truth] if truth else truth_files_beside(inputs)
+    check_output(output, "html", [*inputs, *with_contents([*(consensus or ()), *(compare or ())]), *truths])
     if methods and len(names) > 1:  # Alone, a method gets the baselines beside it, which use every option.
         _warn_of_idle_options(names, clients, client_bandwidth, traffic, tolerance)
     others = compared_files(compare or [], strict)

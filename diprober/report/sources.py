@@ -59,10 +59,14 @@ def compared_files(paths: Sequence[Path], strict: bool) -> dict[str, dict[str, f
 
 def truth_beside(inputs: Sequence[str], relays: Sequence[str]) -> dict[str, float]:
     """From the truth.csv that `demo` or `simulate` left, if it is about these relays."""
-    for source in inputs:
-        path = Path(source).absolute()
-        for folder in (path, *path.parents[: 1 if path.is_dir() else 2]):
-            if (file := folder / "truth.csv").is_file() and (truth := read_truth(file)).keys() & set(relays):
-                logger.info("Comparing with the truth in %s", file)
-                return truth
+    for file in truth_files_beside(inputs):
+        if (truth := read_truth(file)).keys() & set(relays):
+            logger.info("Comparing with the truth in %s", file)
+            return truth
     return {}
+
+
+def truth_files_beside(inputs: Sequence[str]) -> list[Path]:
+    paths = [Path(source).absolute() for source in inputs]
+    folders = [folder for path in paths for folder in (path, *path.parents[: 1 if path.is_dir() else 2])]
+    return [file for folder in folders if (file := folder / "truth.csv").is_file()]

@@ -44,12 +44,15 @@ def unpacked(path: str | Path, progress: Progress | None = None) -> Iterator[tup
     if start[257:262] != b"ustar":
         yield str(path), blocks
         return
-    with _archive_errors(path), tarfile.open(fileobj=_BlockReader(blocks), mode="r|", bufsize=_BLOCK_BYTES) as archive:
+    reader = _BlockReader(blocks)
+    with _archive_errors(path), tarfile.open(fileobj=reader, mode="r|", bufsize=_BLOCK_BYTES) as archive:
         for member in archive:
             is_hidden = any(part.startswith(".") and part != ".." for part in Path(member.name).parts)
             if member.isfile() and not is_hidden:
                 name = f"{path}/{member.name}"
                 yield name, _member_blocks(name, archive.extractfile(member))
+        if reader.count < archive.offset + tarfile.BLOCKSIZE:  # tarfile takes a cut between two files for the end.
+            raise tarfile.ReadError("its end is missing")
 
 
 def _raising(error: Exception) -> Iterator[bytes]:
@@ -116,8 +119,10 @@ class _CountingReader(io.RawIOBase):
 
 class _BlockReader(io.RawIOBase):
     def __init__(self, blocks: Iterator[bytes]) -> None:
-        self._blocks = blocks
+        self._blocks, self.count = blocks, 0
 
     def read(self, size: int = -1) -> bytes:
         """tarfile takes blocks of any size from a stream."""
-        return next(self._blocks, b"")
+        block = next(self._blocks, b"")
+        self.count += len(block)
+        return block
