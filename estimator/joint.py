@@ -15,8 +15,8 @@ from estimator.arrays import Floats
 
 MEMORY_SECONDS = 5 * 86400
 """An older test no longer counts."""
-# Losses are logarithms. With 10% noise on a step, two unrelated relays lose this much between them once in 70 tests.
-_TELLING_LOSS = 0.22
+# Losses are logarithms. With 10% noise on a step, two unrelated relays lose the first between them once in 70 tests.
+_TELLING_LOSS, _PLAIN_LOSS = 0.22, 0.35
 # A member must lose this itself, and this part of what all lose, so that no relay can drag another in by slowing down.
 _OWN_LOSS, _OWN_PART = 0.12, 0.25
 # A finding stands on two of the last three tests, so one test neither makes nor ends it.
@@ -62,7 +62,9 @@ class JointTest:
 
     @cached_property
     def shows_sharing(self) -> bool:
-        return self.is_conclusive and bool(_sharing([self]))
+        """A burst of clients can hide one side's loss, so a plain loss of the whole counts too."""
+        alone, together = self.rates.sum(axis=0)
+        return self.is_conclusive and (math.log(alone / together) > _PLAIN_LOSS or bool(_sharing([self])))
 
 
 @dataclass(frozen=True)

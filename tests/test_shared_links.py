@@ -45,8 +45,22 @@ def test_it_takes_two_tests_to_find_a_group_and_two_to_end_it(series, stands):
 def test_a_bystander_is_left_out_and_cannot_be_dragged_in():
     with_bystander = joint(SHARED | {"c": (3e6, 2.9e6)})
     assert finding_of([with_bystander] * 2).relays == {"a", "b"}
-    assert not joint({"cheat": (9e6, 1e5), "rival": (1e6, 8e5)}).shows_sharing
-    assert not joint(SHARED | {"c": (1e6, 1e6)}, sides=[0, 0, 1]).shows_sharing
+    assert not finding_of([joint({"cheat": (9e6, 1e5), "rival": (1e6, 8e5)})] * 3)
+    assert not finding_of([joint(SHARED | {"c": (1e6, 1e6)}, sides=[0, 0, 1])] * 3)
+
+
+def test_a_side_whose_loss_a_burst_of_clients_hid_once_still_belongs():
+    plain = {"a": (816e3, 520e3), "b": (624e3, 386e3), "c": (1623e3, 517e3)}
+    hidden = {"a": (658e3, 567e3), "b": (493e3, 428e3), "c": (1811e3, 559e3)}
+    assert finding_of([joint(rates, sides=[0, 0, 1]) for rates in (plain, hidden)]).relays == set("abc")
+
+
+def test_two_tests_that_disagree_are_settled_by_a_third():
+    found = planner(CANDIDATES[:2], earned=1)
+    for time, rates in enumerate((SHARED, APART, APART)):
+        assert names(suspects := found.propose()) == "ab"
+        found.note(suspects, joint(rates, time), 1e9)
+    assert found.propose() is None
 
 
 def test_groups_on_one_link_merge_but_a_hosts_own_slower_link_stays_apart():

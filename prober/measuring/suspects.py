@@ -89,19 +89,19 @@ class Planner:
         return chosen
 
     def note(self, suspects: Suspects, test: JointTest | None, received: float) -> None:
-        """A test that would change a finding is repeated at once, which is with other helpers. So is a spoilt one."""
+        """A test that leaves the set in doubt, or was spoilt, is repeated at once, which is with other helpers."""
         self._under_way.discard(_names(suspects))
         self._credit += _cost(suspects) - received
         if test is None:
             return
         series = self._series.setdefault(test.relays, [])
         series.append(test)
-        is_open = (
-            test.shows_sharing != bool(finding_of(series))
-            if test.is_conclusive
-            else test.spoilt_by not in get_args(OwnLimit)
-        )
-        if is_open and sum(each.time > test.time - _ROW_SECONDS for each in series) < _MOST_IN_A_ROW:
+        row, stands = [each for each in series if each.time > test.time - _ROW_SECONDS], bool(finding_of(series))
+        if test.is_conclusive:
+            is_open = not test.shows_sharing if stands else any(each.shows_sharing for each in row)
+        else:
+            is_open = test.spoilt_by not in get_args(OwnLimit)
+        if is_open and len(row) < _MOST_IN_A_ROW:
             self._repeats.append(suspects)
 
     def sides(self, suspects: Suspects) -> list[int]:
