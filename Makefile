@@ -22,10 +22,10 @@ test: setup
 test-units: test-simulating test-parts
 
 test-simulating:
-	nice -n 5 $(PYTEST) $(SIMULATING)
+	nice -n 10 $(PYTEST) $(SIMULATING)
 
 test-parts:
-	nice -n 5 $(PYTEST) --ignore tests/real_tor $(addprefix --ignore ,$(SIMULATING))
+	nice -n 10 $(PYTEST) --ignore tests/real_tor $(addprefix --ignore ,$(SIMULATING))
 
 test-demo:
 	$(PYTEST) tests/real_tor/test_demo.py
