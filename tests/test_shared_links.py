@@ -58,7 +58,8 @@ def test_a_side_whose_loss_a_burst_of_clients_hid_once_still_belongs():
 def test_two_tests_that_disagree_are_settled_by_a_third():
     found = planner(CANDIDATES[:2], earned=1)
     for time, rates in enumerate((SHARED, APART, APART)):
-        assert names(suspects := found.propose()) == "ab"
+        suspects = found.propose()
+        assert names(suspects) == "ab"
         found.note(suspects, joint(rates, time), 1e9)
     assert found.propose() is None
 
