@@ -22,8 +22,9 @@ _MOST_PAIRS, _MOST_WORTH = 3000, 1000
 _EARLY_PAIRS = 4
 # Spreads and tails: nearly equal demands, Pareto's with index 1.5, one in between, and a wide lognormal.
 _SHAPES = ((0.25, 0.0), (0.2, 0.65), (0.7, 0.2), (1.3, 0.0))
-# Real clients are mostly idle, so the prior's log odds are this far against demand that relays always hold back.
-_AGAINST_GREED = 5.0
+# Probes delay a real user's burst, and take little from it for good. So the prior's log odds fall by this times the
+# part of the traffic that a demand would lose to them. Fitted on the private network, where 10 to 20 do equally well.
+_AGAINST_LOSS = 15.0
 # Weights are never so exact that demand is met while traffic exceeds the spare capacity by more than this factor.
 _MOST_ODDS_IF_MET = 10.0
 # A flow's demand may lie anywhere between the two steps' levels, which differ by up to a factor of 2.
@@ -53,7 +54,8 @@ class Displacement:
         self.unmet: Floats = np.log([demand.mean for demand in demands] / rates)
         log_clients = np.log(trials / rates[:, None])
         overfull = np.maximum(np.log(trials / sample.spare / _MOST_ODDS_IF_MET), 0)
-        log_prior = -_AGAINST_GREED * sample.is_live * self.held_back[:, None]
+        lost = 1 - np.array([demand.mean_rate(sample.probed_paths) for demand in demands]) / rates
+        log_prior = -_AGAINST_LOSS * sample.is_live * lost[:, None]
         log_prior = log_prior - overfull**2 * (1 - self.held_back[:, None])
         if given.clients:  # Each demand stands for those halfway to its neighbours.
             width = np.clip(np.abs(np.gradient(np.log(rates))) / 2, 0.005, 0.2)[:, None]

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.methods.net.clients import Demand, Epoch, Flows, flows_on
+from estimator.methods.net.clients import RATES, Demand, Epoch, Flows, flows_on
 from estimator.pairs import Mark, Pairs
 
 # With this many, sampling adds less to the traffic's error than the model's own faults do.
@@ -72,6 +72,13 @@ class Sample:
     def paths(self) -> Floats:
         """The chance that a whole path allows more than each rate."""
         chance: Floats = np.prod(self.hops, axis=1).mean(axis=0)
+        return chance
+
+    @cached_property
+    def probed_paths(self) -> Floats:
+        """The same while both probes run on one of the path's relays."""
+        levels = np.sort(self.pairs.shared / self.pairs.flows)
+        chance: Floats = self.paths * (1 - np.searchsorted(levels, RATES) / len(levels))
         return chance
 
     @cached_property
