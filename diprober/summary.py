@@ -11,7 +11,6 @@ from diprober.relay_facts import RelayFacts
 from diprober.tables import SOURCES
 from estimator.formats.bandwidth_file import MIN_PERCENT_ELIGIBLE
 from estimator.formats.values import format_rate
-from estimator.interface import Suspicion
 
 _CURES = {
     "paths": "their circuits were too slow. Raise scanner.max_width",
@@ -76,5 +75,5 @@ def _problems(facts: RelayFacts, covered: float) -> Iterator[str]:
         yield f"{failed:.0%} of the attempts failed, most often with {cause[:60]} (at fault: {blame})."
     if grouped := len(estimates.grouped()):
         yield f"{grouped:,} relays share a link with others, and each such link is credited once."
-    if suspects := sum(found != Suspicion.UNCHECKED for found in estimates.suspected().values()):
+    if suspects := sum(found.is_evidence for found in estimates.suspected().values()):
         yield f"Relays that may serve probes better than clients: {suspects:,}."

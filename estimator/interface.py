@@ -91,6 +91,11 @@ class Suspicion(IntFlag):
     UNCHECKED = 4
     """No probe that looked like a client has filled it, so it is credited with only a part of its clients' traffic."""
 
+    @property
+    def is_evidence(self) -> bool:
+        """Whether anything speaks against the relay. A missing check does not."""
+        return bool(self & ~Suspicion.UNCHECKED)
+
 
 @dataclass(frozen=True)
 class Capacities:

@@ -15,6 +15,8 @@ from estimator.pairs import Mark, Pairs
 from estimator.tracker import Tracker
 from sim.flow.scenario import Scenario
 from sim.flow.simulation import Simulation
+from sim.testnet.conditions import Conditions
+from sim.testnet.plan import draw_nodes
 from tests.samples import FIXTURES, fingerprint, pair
 
 SMALL = Scenario(scale=0.08, noise=0.1, epochs=12)
@@ -161,6 +163,15 @@ def test_a_stall_of_the_machine_is_not_taken_for_clients():
     found = offline([measurements.pairs])
     true = np.array([truth[measurements.latest[relay].nickname] for relay in found.fingerprints])
     assert np.abs(found.capacity / true - 1).mean() < 0.05 and ((found.low < true) & (true < found.high)).all()
+
+
+def test_real_users_bursts_are_not_taken_for_a_few_greedy_flows():
+    """Six passes on real tor under internet conditions, with seed 5."""
+    measurements = diprober.load(FIXTURES / "log-v1-bursty.jsonl")
+    truth = {node.nickname: node.capacity for node in draw_nodes(12, 4, 5, Conditions.INTERNET)}
+    found = offline(measurements.pairs.epochs())
+    true = np.array([truth[measurements.latest[relay].nickname] for relay in found.fingerprints])
+    assert np.abs(found.capacity / true - 1).mean() < 0.1 and ((found.low < true) & (true < found.high)).mean() > 0.85
 
 
 def test_self_reported_bandwidth_changes_nothing():

@@ -86,10 +86,20 @@ def test_rate_limits_reveal_the_traffic_and_a_liar_gains_nothing(utilisation):
     world = World(3, utilisation)
     epochs = list(world.epochs(3, advertised=rate_limits(world)))
     found = offline(epochs)
-    assert found.load.source == "rate limits" and found.load.traffic == pytest.approx(world.traffic, rel=0.25)
+    assert found.load.source == "rate limits" and found.load.traffic == pytest.approx(world.traffic, rel=0.15)
     lying = np.arange(RELAYS) % 10 == 0
     boast = offline(replace(e, advertised=np.where(lying, 3 * world.capacity, e.advertised)) for e in epochs)
     assert np.median(boast.capacity[lying] / found.capacity[lying]) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("claimed", [0.25, 0.5, 2])
+def test_rate_limits_misstated_in_concert_hardly_move_the_others(claimed):
+    world = World(3)
+    epochs = list(world.epochs(3, advertised=rate_limits(world)))
+    lying = np.arange(RELAYS) % 10 == 0
+    false = (world.capacity + (claimed - 1) * np.minimum(world.traffic * world.w, world.capacity)) / 0.8
+    misled = offline(replace(e, advertised=np.where(lying, false, e.advertised)) for e in epochs)
+    assert np.median(misled.capacity[~lying] / offline(epochs).capacity[~lying]) == pytest.approx(1, abs=0.05)
 
 
 def test_a_table_from_behind_slow_paths_is_read_both_ways():

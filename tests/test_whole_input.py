@@ -70,11 +70,12 @@ def test_so_are_a_row_of_units_a_percent_sign_and_a_zone(tmp_path):
         ((noted(m1="(Mb/s)"), ROW), "bits or bytes"),
         ((noted(p_exit="(ppm)"), ROW), "not understood"),
         ((noted(time="(local)"), ROW), "not a time zone"),
+        ((noted(time=f"({'ss-' * 40}x)"), ROW), "not a time zone"),
         ((HEADER + ",unit", ROW + ",kB/s"), "column 'unit'"),
         ((HEADER, ROW, HEADER.replace("m1,m2", "m2,m1"), ROW), "line 3: another table begins"),
         ((HEADER, ROW.replace(",1000,", ",1e18,")), "over the limit of 1e"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_not_understood_is_refused_by_name(tmp_path, lines, cause):
     with pytest.raises(diprober.InputError, match=cause):

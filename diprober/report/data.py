@@ -17,7 +17,7 @@ from diprober.tables import describe_load
 from estimator.arrays import Array, Floats
 from estimator.errors import InputError
 from estimator.formats.measurements import Measurements
-from estimator.interface import Load, Suspicion
+from estimator.interface import Load
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE
 from estimator.methods.net.method import SelfCalibrating
 from estimator.methods.registry import build_estimator
@@ -73,7 +73,7 @@ def page_data(subject: Subject) -> dict[str, Any]:
             {"name": group.name, "capacity": group.capacity, "relays": [place[relay] for relay in group.fingerprints]}
             for group in sorted(estimates.groups, key=lambda group: -group.capacity)
         ],
-        "suspects": [place[relay] for relay, found in estimates.suspected().items() if found != Suspicion.UNCHECKED],
+        "suspects": [place[relay] for relay, found in estimates.suspected().items() if found.is_evidence],
         "sentences": list(SENTENCES.values()),
         "reasons": [[[numbers[key], *values] for key, *values in explainer.reasons(i)] for i in place.values()],
         "steps": [[[*step.circuits, round(step.total)] for step in facts.last_steps(i)] for i in place.values()],

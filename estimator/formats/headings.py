@@ -25,7 +25,7 @@ _LIKE_A_UNIT = re.compile(
 _PLAIN_SHARES = re.compile(r"|fraction|share|probability|prob|p|0\W+(to\W+)?1")
 _LIKE_A_SCALE = re.compile(r"[%\u2030/\d]|pp[mb]|\bper|mill|log|\bbps?\b|basis|thous")
 _PLAIN_TIMES = re.compile(
-    r"(\W|unix|posix|epoch|time(stamp)?|iso|rfc|8601|3339|[mun\u03bc]?s|(milli)?sec(ond)?s?|[ymdhst]{2,})*"
+    r"(\W|unix|posix|epoch|time(stamp)?|iso|rfc|8601|3339|(milli)?sec(ond)?s?|[ymdhst]{2,}|[mun\u03bc]?s)*+"
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+\u2212])\s*(\d\d?)(?::?(\d\d))?", re.IGNORECASE)
 

@@ -15,7 +15,7 @@ from estimator.formats.unpacking import STANDARD_INPUT
 
 logger = logging.getLogger(__name__)
 
-_SUFFIXES = {".csv": "csv", ".json": "json", ".v3bw": "v3bw", ".html": "html", ".htm": "html", ".txt": "table"}
+_SUFFIXES = {".csv": "csv", ".json": "json", ".v3bw": "v3bw", ".html": "html", ".htm": "html"}
 _NEVER_WRITTEN = {".jsonl", ".tsv", ".xlsx", ".xls", ".ods", ".pdf", ".png", ".toml", ".gz", ".xz", ".bz2", ".zip"}
 _FORMAT_NAMES = {"table": "a text table", "csv": "CSV", "json": "JSON", "v3bw": "a bandwidth file", "html": "HTML"}
 
@@ -40,7 +40,7 @@ def check_output(output: Path | None, format: str, inputs: Iterable[str | Path |
             )
             raise InputError(f"{output} is {kind}, and would be lost. {cure}.")
     suffix = output.suffix.lower()
-    if suffix in _NEVER_WRITTEN or (_SUFFIXES.get(suffix, format) != format and suffix != ".txt"):
+    if suffix in _NEVER_WRITTEN or _SUFFIXES.get(suffix, format) != format:
         logger.warning("%s will hold %s, which its name does not suggest", output, _FORMAT_NAMES[format])
 
 

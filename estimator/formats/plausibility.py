@@ -53,7 +53,9 @@ def _without_stray_times(measurements: Measurements, now: float) -> tuple[Measur
         f"Records from {format_time(moments[gaps[0] + 1])} on are ahead of the clock, and are left out "
         f"({int((times > last).sum())} of them). Correct their times, or give --until"
     )
-    return replace(measurements, pairs=kept, failures=[f for f in failures if f.time <= last], latest=latest), doubt
+    last_pairs = {relay: record for relay, record in measurements.last_pairs.items() if record.time <= last}
+    failures = [record for record in failures if record.time <= last]
+    return replace(measurements, pairs=kept, failures=failures, latest=latest, last_pairs=last_pairs), doubt
 
 
 def _too_probable(pairs: Pairs) -> str:

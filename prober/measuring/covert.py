@@ -13,7 +13,7 @@ def covert_chance(share: float, need: Need, suspicion: Suspicion | None) -> floa
     """A relay's first pair is overt, which finds its width sooner."""
     if not share or need.is_guess:
         return 0.0
-    return max(share, _SUSPECT_SHARE) if suspicion and suspicion != Suspicion.UNCHECKED else share
+    return max(share, _SUSPECT_SHARE) if suspicion and suspicion.is_evidence else share
 
 
 def covert_need(need: Need, max_width: int) -> Need:

@@ -15,6 +15,7 @@ from prober.measuring.probe import Probe
 from prober.measuring.recovery import Recovery
 from prober.measuring.route import Route
 from prober.measuring.steady_state import TICK
+from prober.measuring.widening import step_seconds
 
 
 class JointProbe(Probe):
@@ -96,9 +97,8 @@ class JointProbe(Probe):
             bundles.connect(bundles.lanes)
         lanes = [lane for bundles in running for lane in bundles.start(both=True)]
         own_limits = OwnLimits(self._equipment, self._destination, {lane.client for lane in lanes})
-        longest = max(min(allowance.full_seconds / 2, allowance.longest_step), allowance.shortest_step)
         width = sum(len(bundles.lanes) for bundles in first)
-        reading, seconds = self._read(lanes, width, longest, allowance.max_bytes * len(self._routes))
+        reading, seconds = self._read(lanes, width, step_seconds(allowance), allowance.max_bytes * len(self._routes))
         self.limit = self.limit or ("budget" if seconds < allowance.shortest_step else own_limits.reached())
         rates = dict(zip(lanes, reading.rates.tolist(), strict=True))
         return {bundles: round(sum(rates[lane] for lane in bundles.lanes), 1) for bundles in running}

@@ -47,15 +47,18 @@ class Bookings:
 
     def unreachable(self) -> set[str]:
         with self.lock:
-            now = time.monotonic()
-            self._unreachable_until = {relay: at for relay, at in self._unreachable_until.items() if at > now}
+            self._unreachable_until = _unexpired(self._unreachable_until)
             return set(self._unreachable_until)
 
     def shunned(self) -> set[str]:
         with self.lock:
-            now = time.monotonic()
-            self._shunned_until = {relay: until for relay, until in self._shunned_until.items() if until > now}
+            self._shunned_until = _unexpired(self._shunned_until)
             return {*self._shunned_until, *self.unreachable()}
+
+
+def _unexpired(deadlines: dict[str, float]) -> dict[str, float]:
+    now = time.monotonic()
+    return {relay: until for relay, until in deadlines.items() if until > now}
 
 
 class Route:

@@ -99,7 +99,7 @@ class _Remedy:
 def decide(steps: Sequence[Step], first_width: int, allowance: Allowance, is_known: bool = False) -> Take | Verdict:
     """`is_known` says that `first_width` comes from measuring this relay before."""
     if not steps:
-        return Take((min(first_width, allowance.max_width), 0), _step_seconds(allowance, 0.0))
+        return Take((min(first_width, allowance.max_width), 0), step_seconds(allowance))
     pair = latest_pair(_comparable(steps))
     if pair is None:
         return _complete_pair(steps, allowance)
@@ -119,7 +119,7 @@ def decide(steps: Sequence[Step], first_width: int, allowance: Allowance, is_kno
     received = sum(step.total * step.seconds for step in steps)
     if received + remedy.steps * allowance.shortest_step * pair.both.total > allowance.max_bytes:
         return verdict if pair.gave_way else Verdict(pair, "budget")
-    return Take(remedy.first, _step_seconds(allowance, held, remedy.steps), remedy.replace_slow_helpers)
+    return Take(remedy.first, step_seconds(allowance, held, remedy.steps), remedy.replace_slow_helpers)
 
 
 def unless_crowded(verdict: Verdict, usual_circuit_rate: float) -> Verdict:
@@ -145,7 +145,7 @@ def _complete_pair(steps: Sequence[Step], allowance: Allowance) -> Take | Verdic
     spoilt = latest_pair([step for step in steps if step.circuits[0] == width])
     if spoilt and (held > allowance.full_seconds or len(steps) >= MAX_STEPS):
         return Verdict(spoilt, "budget")
-    return Take((width, 0 if steps[-1].circuits[1] else width), _step_seconds(allowance, held))
+    return Take((width, 0 if steps[-1].circuits[1] else width), step_seconds(allowance, held))
 
 
 def _remedy(pair: Pair, is_repeated: bool, max_width: int) -> _Remedy | None:
@@ -171,7 +171,8 @@ def _is_rising(steps: Sequence[Step], pair: Pair) -> bool:
     return earlier < (1 - pair.least_change) * pair.both.total
 
 
-def _step_seconds(allowance: Allowance, held: float, steps_left: int = 1) -> float:
+def step_seconds(allowance: Allowance, held: float = 0.0, steps_left: int = 1) -> float:
+    """The longest that a step may take, once the target has been `held` full for so long."""
     share = min(allowance.full_seconds / 2, (allowance.full_seconds - held) / steps_left, allowance.longest_step)
     return max(share, allowance.shortest_step)
 

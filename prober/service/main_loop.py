@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 
 # A scan of a set number of epochs should end, so it gives up when it has recorded nothing for this long.
 _GIVE_UP_SECONDS = 120
-_LONGEST_PAUSE = 1.25
+_MOST_STRETCH = 1.25
 NO_DESTINATION = "There is no destination. Add [[destinations]] with a url, or pass --destination URL."
 
 
@@ -95,7 +95,7 @@ class Service:
                 last_published = time.monotonic()
             self._tidy()
             # A random pause, so that a small network's relays cannot count on the hour either.
-            resuming = started + period * random.SystemRandom().uniform(1, _LONGEST_PAUSE)
+            resuming = started + period * random.SystemRandom().uniform(1, _MOST_STRETCH)
             while not epochs and not self.scanner.is_behind and time.monotonic() < resuming:
                 if self.cancel.wait(1):
                     raise Cancelled

@@ -21,7 +21,7 @@ Z = 1.96
 # What a source may be off by in log T, however many pairs there are, as found on simulated networks. Weights say
 # less where real clients follow them with a lag, or where the readings themselves decided the probes' width.
 _WEIGHTS_FAULT, _LAGGING_FAULT, _RULERS_FAULT = 0.007, 0.3, 0.2
-# Lag errs one way: visits outlast a consensus, so about this part of the traffic has followed a move by the next pair.
+# Real visits outlast a consensus, so only about this part of the traffic has followed a move by the next pair.
 _FOLLOWING = 0.75
 # One relay's level is off the others' by about this part.
 _LEVELS_SPREAD = 0.5
@@ -88,7 +88,7 @@ class _Fit:
         about = max(self._traffic, self._spare * USUAL_ODDS / 10)  # About T = 0, no pair would seem to tell anything.
         expected, doubt = self._displacement.demand_at(self._traffic)
         unusual = (SHIFTS + math.log(self._demand.median / expected.median)) / max(doubt, 1e-3)
-        following = self._trials * (_FOLLOWING if self._sample.may_lag else 1)
+        following = self._trials * (_FOLLOWING if self._sample.is_live else 1)
         moves = moving_weights(balance, about, following) - unusual[:, None] ** 2 / 2
         self._evidence.set("weights", logsumexp(moves, axis=0), self._fault_of_weights())
         self._evidence.set("rate limits", rate_limits(balance, about, self._trials), _RULERS_FAULT)

@@ -157,6 +157,7 @@ def rate_limits(balance: Balance, traffic: float, trials: Floats) -> Floats:
     for _ in range(2):  # A second, finer grid about the peak.
         if len(found):
             tried = np.unique(np.r_[tried, tried[found.argmax()] * np.exp(np.linspace(-0.7, 0.7, 23))])
-        over = (probes + tried[:, None] * clients - yields) / scatter
+        # In the logarithm, or a low yield would have the wider band, and favour a low T.
+        over = np.log((probes + tried[:, None] * clients) / yields) / scatter
         found = np.log1p(np.exp(-(over**2) / 2)).sum(axis=2).max(axis=0)
     return np.interp(np.log(trials), np.log(tried), found)
