@@ -111,8 +111,9 @@ def show_record(record: Record) -> None:
 def _joint_outcome(record: Record) -> str:
     if record.cause or record.limit:
         return f"failed: {record.cause} ({record.detail})" if record.cause else f"open (limit: {record.limit})"
-    alone, together = (format_rate(rate) for rate in joint_test_of(record).rates.sum(axis=0))
-    verdict = "they give way to each other" if joint_test_of(record).shows_sharing else "no shared link"
+    test = joint_test_of(record)
+    alone, together = (format_rate(rate) for rate in test.rates.sum(axis=0))
+    verdict = "they give way to each other" if test.shows_sharing else "no shared link"
     return f"{alone} apart and {together} together; {verdict}"
 
 
