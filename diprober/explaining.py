@@ -26,7 +26,7 @@ SENTENCES = {
     "budget": "The scanner's limit on bytes or time ended it, so the relay may have more.",
     "halved": "A second probe halved the first one's rate, so the probes had the relay's spare capacity to themselves.",
     "unclear": "A second probe cost the first under half: either clients competed, or the paths were the limit.",
-    "parts": "Of the estimate, {} was measured. The other {} ({}) is inferred, as what its clients took meanwhile.",
+    "parts": "Over its pairs, {} was measured. The other {} ({}) is inferred, as what its clients took meanwhile.",
     "whole": "All of the estimate was measured, since its clients take next to nothing.",
     "bound": "No probe is known to have filled it. It has at least {}, and the estimate leans on its weight.",
     "group": "It shares a link of {} ({}) with {}. Their estimates add up to no more than that.",

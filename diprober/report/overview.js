@@ -82,9 +82,9 @@ function clientsAt(time) {
 function showLoad() {
   const { load, timeline } = data;
   if (!load) return byId("load-text").append("No load was inferred: this method was told it, or uses none.");
-  const demand = load.demand_quartiles.map((value) => (value === null ? "all they can get" : rate(value))).join(", ");
+  const median = load.demand_quartiles[1];
   byId("load-text").append(
-    `${data.loadInWords}. The quartiles of the client flows' demand: ${demand}. `,
+    `${data.loadInWords}. The median client flow wants ${median === null ? "all that it can get" : rate(median)}. `,
     load.daily_swing > 0.02 ? `Their count peaks at ${load.peak_hour.toFixed(1)} h UTC.` : "",
   );
   const [start, end] = [timeline.edges[0], timeline.edges.at(-1)];
