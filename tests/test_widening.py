@@ -157,7 +157,13 @@ def test_nor_do_those_that_share_fairly_even_as_the_relay_gains_room(greedy, gai
         need, relay = expectations.need("a", 1e5), Relay(1e6 * gain ** (number / 12), greedy=greedy)
         verdict, steps = measure(relay.step, need.width, is_known=need.is_known)
         expectations.learn("a", 1e5, steps, verdict.limit)
-    assert verdict.limit == "target" and verdict.pair.width <= (2 if greedy < 8 else 8)
+    assert verdict.limit == "target" and verdict.pair.width <= (4 if greedy < 8 else 8)
+
+
+@pytest.mark.parametrize(("greedy", "connections"), [(0, 1), (2, 3), (3, 4), (20, 4)])
+def test_probes_get_more_connections_than_the_clients_that_compete_up_to_a_limit(greedy, connections):
+    _, need = after_passes(8, Relay(1e6, greedy=greedy).step, 1e5)
+    assert need.connections == connections <= need.width
 
 
 def test_a_slow_relay_with_a_high_weight_comes_back_to_one_circuit():

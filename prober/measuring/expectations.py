@@ -15,8 +15,13 @@ _FIRST_CIRCUIT_RATE = 3e6
 _MARGIN = 1.5
 # A slow path is forgotten at this rate for each pass, or one bad day would keep a relay's probes wide for good.
 _RECOVERY, _MOST_RECOVERY = 1.03, 1000.0
+# Circuits to another continent get a third of the usual rate. Under this part of it, clients held them back.
+_SLOWEST_PATH = 0.1
 # Weights are often this far off, and booking too little of the link costs more than booking too much.
 _DOUBT_OF_A_WEIGHT = 1.25
+# Beside clients that want more, a probe gets this many connections for each of theirs, so that most of the capacity
+# is measured and little inferred. On a relay with hundreds of them no width would do that, hence the limit.
+_FOR_EACH_RIVAL, _MOST_AGAINST_RIVALS = 1.5, 4
 _REMEMBERED, _PRIOR_COUNT = 200, 2
 
 
@@ -29,6 +34,8 @@ class Need:
     """At the least, for both probes together."""
     is_known: bool = False
     """The relay was filled last time."""
+    connections: int = 1
+    """At the least, for each probe. An exit has only one to each helper."""
     is_guess: bool = field(default=False, compare=False)
     """The relay has no pair yet."""
     usual_circuit_rate: float = field(default=0.0, compare=False)
@@ -42,6 +49,8 @@ class _Known:
     recovery: float = 1.0
     telling_width: float = math.inf
     """The narrowest at which probe 1 gave way, since it last failed to."""
+    rivals: float = 0.0
+    """A running mean of the connections that competed with the probes."""
 
 
 class Expectations:
@@ -61,7 +70,16 @@ class Expectations:
         width = self._width(rate, self._circuit_rate)
         return Need(_DOUBT_OF_A_WEIGHT * rate, width, is_guess=True, usual_circuit_rate=self._circuit_rate)
 
-    def learn(self, fingerprint: str, weight: float, steps: Sequence[Step], limit: Limit, helpers: int = 2) -> None:
+    def learn(
+        self,
+        fingerprint: str,
+        weight: float,
+        steps: Sequence[Step],
+        limit: Limit,
+        helpers: int = 2,
+        connections: int | None = None,
+    ) -> None:
+        """`helpers` and `connections` are those of both probes together."""
         if (pair := latest_pair(steps)) is None:
             return
         rate, width = pair.both.total, min(pair.width, self._max_width)
@@ -75,7 +93,9 @@ class Expectations:
             # Both probes filled the relay at that width, so one of twice the width does. Any more would only be a
             # chase after greedy clients, which keep probe 1 short at every width.
             width = int(min(width, 2 * known.telling_width))
-            known.need = Need(rate, width, known.need.helpers, is_known=True)
+            known.rivals = (known.rivals + _rivals(pair, (connections or 2 * pair.width) / 2)) / 2
+            least = max(min(round(_FOR_EACH_RIVAL * known.rivals), _MOST_AGAINST_RIVALS, self._max_width), 1)
+            known.need = Need(rate, max(width, least), known.need.helpers, is_known=True, connections=least)
             if weight > 0:
                 self._rates_over_weights.append(rate / weight)
                 self._rate_over_weight = median(self._rates_over_weights)
@@ -92,7 +112,7 @@ class Expectations:
         short = [step for step in steps if 0 < step.total < (1 - pair.least_change) * pair.both.total]
         known.recovery = 1.0 if short else min(known.recovery * _RECOVERY, _MOST_RECOVERY)
         if short:
-            known.circuit_rate = _rate_of_a_circuit(short[-1])
+            known.circuit_rate = max(_rate_of_a_circuit(short[-1]), _SLOWEST_PATH * self._circuit_rate)
         held_by_paths = None
         for each in pairs_by_width(steps):
             known.telling_width = min(known.telling_width, each.width) if each.gave_way else math.inf
@@ -112,6 +132,12 @@ def next_rate(expected: float, last: Step, circuits: tuple[int, int]) -> float:
     most = last.total * max(sum(circuits) / sum(last.circuits), 1)
     # Widening has proved the expectation wrong, while a second probe should add nothing.
     return most if circuits[0] > last.circuits[0] else min(max(expected, last.total), most)
+
+
+def _rivals(pair: Pair, connections: float) -> float:
+    """Beside n connections that want more, a probe with k gets k/(k + n) of the relay, and two get 2k/(2k + n)."""
+    ratio = min(max(2 * pair.best_alone / pair.both.total, 1.01), 2)
+    return min(connections * (2 - ratio) / (ratio - 1), 2 * _MOST_AGAINST_RIVALS)
 
 
 def _rate_of_a_circuit(step: Step) -> float:

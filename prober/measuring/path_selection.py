@@ -148,7 +148,8 @@ class HelperPool:
     def _lacking(self, selection: Selection, need: Need, most: int) -> list[int]:
         """The probes that could use another helper, the weaker one first."""
         share = len(self._pool(selection)) // (2 * self._slots)
-        wanted = min(max(share, math.ceil(need.helpers / 2), 1), need.width)
+        for_connections = need.connections if selection.target_exits else 1
+        wanted = min(max(share, math.ceil(need.helpers / 2), for_connections), need.width)
         sides = [(sum(map(self.spare, selection.helpers[p])), len(selection.helpers[p]), p) for p in selection.probes]
         return [probe for room, count, probe in sorted(sides) if count < most and (count < wanted or room < need.rate)]
 

@@ -74,8 +74,10 @@ class Scanner:
         self._joint.hear(record, is_new)
         # Covert circuits are slower, which says nothing of the others.
         if record.limit and not (record.covert and is_new):
-            helpers = len(set(record.helpers))
-            self._expectations.learn(record.fingerprint, record.weight or 0, record.steps, record.limit, helpers)
+            helpers, weight = len(set(record.helpers)), record.weight or 0
+            self._expectations.learn(
+                record.fingerprint, weight, record.steps, record.limit, helpers, record.connections
+            )
 
     def scan(
         self,
