@@ -178,11 +178,11 @@ def test_a_failing_destination_is_backed_off_and_comes_back():
     assert {destinations.choose().config.url for _ in range(60)} == set(outcomes)
 
 
-def route(network, number, busy=(), shunned=(), as_entry=False, seed=0, width=1, bookings=None):
+def route(network, number, busy=(), shunned=(), as_entry=False, seed=0, width=1, bookings=None, connections=1):
     """Relays are expected to have their weight to spare."""
     pool = HelperPool(network, DESTINATION, ScannerConfig(), random.Random(seed), lambda relay: relay.status.weight)
     target, bookings = network.relays[fingerprint(number)], bookings or Bookings()
-    need, busy = Need(target.status.weight, width), {*map(fingerprint, busy), *bookings.busy()}
+    need, busy = Need(target.status.weight, width, connections=connections), {*map(fingerprint, busy), *bookings.busy()}
     found = pool.select(target, need, busy, {*map(fingerprint, shunned)}, as_entry, most=16)
     return found and Route(found, need, pool, bookings)
 
@@ -218,6 +218,11 @@ def test_in_a_small_network_a_probe_takes_the_helpers_that_can_carry_it():
     assert helpers(route(network, 1, width=8)) == {3, 4}
     assert helpers(route(network, 2, width=8)) == {3, 4, 5}
     assert route(network, 2, width=8, busy=[3]) is None
+
+
+def test_only_an_exit_needs_more_helpers_for_more_connections():
+    network = network_of([("", 1), ("Exit", 1), *[("", 100)] * 6, *[("Exit", 100)] * 6])
+    assert [len(route(network, number, width=4, connections=3).helpers) for number in (1, 2)] == [2, 6]
 
 
 def test_the_two_probes_have_no_subnet_in_common():
