@@ -86,7 +86,7 @@ def test_a_simulation_writes_the_page_with_its_truth(browser, cli, tmp_path):
     browser.get((tmp_path / "sim.html").as_uri())
     assert "mean error against the truth" in texts(browser, "#tiles")[0]
     assert texts(browser, "#methods td:first-child") == ["diprober-net", "sbws"]
-    assert "client flows" in texts(browser, "#load-text")[0]
+    assert "median client flow" in texts(browser, "#load-text")[0]
     assert browser.get_log("browser") == []
 
 
