@@ -25,7 +25,7 @@ SOURCES = {
     "weights": "from how the probes' rates followed the weights",
     "rate limits": "from relays that their rate limit holds",
     "displacement": "from the clients that the probes displaced",
-    "prior": "from the prior that a network is about a third full",
+    "prior": "from the prior that a network is a third full, or idle if its rates hardly waver",
 }
 
 

@@ -136,7 +136,7 @@ def next_rate(expected: float, last: Step, circuits: tuple[int, int]) -> float:
 
 def _rivals(pair: Pair, connections: float) -> float:
     """Beside n connections that want more, a probe with k gets k/(k + n) of the relay, and two get 2k/(2k + n)."""
-    ratio = min(max(2 * pair.best_alone / pair.both.total, 1.01), 2)
+    ratio = min(max(2 * pair.best_alone / max(pair.both.total, 1.0), 1.01), 2)
     return min(connections * (2 - ratio) / (ratio - 1), 2 * _MOST_AGAINST_RIVALS)
 
 

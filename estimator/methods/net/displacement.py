@@ -23,7 +23,7 @@ _EARLY_PAIRS = 4
 # Spreads and tails: nearly equal demands, Pareto's with index 1.5, one in between, and a wide lognormal.
 _SHAPES = ((0.25, 0.0), (0.2, 0.65), (0.7, 0.2), (1.3, 0.0))
 # Probes delay a real user's burst, and take little from it for good. So the prior's log odds fall by this times the
-# part of the traffic that a demand would lose to them. Fitted on the private network, where 10 to 20 do equally well.
+# part of the traffic that a demand would lose to them. Fitted on the private network, where 20 does about as well.
 _AGAINST_LOSS = 15.0
 # Weights are never so exact that demand is met while traffic exceeds the spare capacity by more than this factor.
 _MOST_ODDS_IF_MET = 10.0
