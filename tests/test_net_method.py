@@ -64,6 +64,19 @@ def test_closed_loop_settles_fast_beats_wh_and_follows_a_change(load):
     assert all(np.median(simulation.snapshot.relative_error()[start::20]) < 0.15 for start in (0, 10))
 
 
+def test_slow_relays_reveal_the_scale_of_a_network_that_is_full_in_every_position(tmp_path):
+    rng = np.random.default_rng(2)
+    classes = ("guard", 700, 1.1e7, 1.1), ("middle", 400, 5e5, 2.5), ("exit", 450, 1.2e7, 1.1)
+    rows = [
+        f"{kind},{capacity:.0f}"
+        for kind, count, median, spread in classes
+        for capacity in rng.lognormal(np.log(median), spread, count).clip(1e3, 1e8)
+    ]
+    (table := tmp_path / "relays.csv").write_text("\n".join(["class,capacity", *rows]))
+    final = Simulation(Scenario(network=str(table), clients=1.7e5, noise=0.1, epochs=4), "diprober-net").run().final
+    assert np.median(final.estimate / final.truth) == pytest.approx(1, abs=0.1)
+
+
 def test_offline_finds_the_capacities_the_cycle_and_the_noise(moving):
     epochs, truth = moving
     found = offline(epochs)

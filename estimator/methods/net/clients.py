@@ -103,7 +103,7 @@ def _place(rate: Floats) -> tuple[Ints, Floats]:
 
 @dataclass(frozen=True)
 class Flows:
-    """One flow on each pair's relay. Each array has the shape (pairs, 2 steps)."""
+    """One flow on each pair's relay. Each array but the last has the shape (pairs, 2 steps)."""
 
     mean: Floats
     """g(L), its mean rate at the step's level L."""
@@ -111,6 +111,8 @@ class Flows:
     """The mean of its rate's square."""
     squeezed: Floats
     """g'(L), the chance that this relay is what holds it back."""
+    unhindered: Floats
+    """g(∞), its mean rate if this relay never did."""
 
 
 def flows_on(pairs: Pairs, epoch: Ints, hops: Sequence[Floats], demand: Demand) -> Flows:
@@ -123,7 +125,8 @@ def flows_on(pairs: Pairs, epoch: Ints, hops: Sequence[Floats], demand: Demand) 
     level = np.column_stack([pairs.m1, pairs.shared]) / pairs.flows[:, None]
     mean, square, squeezed = _read_off(np.stack(tables, axis=-1), epoch, pairs.p, *_place(level))
     mean = np.minimum(mean, level)
-    return Flows(mean, np.clip(square, mean**2, mean * level), squeezed)
+    unhindered = (tables[0][epoch, :, -1] * pairs.p).sum(axis=1) / np.maximum(pairs.w, 1e-300)
+    return Flows(mean, np.clip(square, mean**2, mean * level), squeezed, unhindered)
 
 
 @compiled

@@ -1,7 +1,7 @@
 """What the probes' totals say of the clients' traffic T, since capacity = probes + T * clients for each pair."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ SHIFTS = np.linspace(-1, 1, 41)
 """Changes to the logarithm of the demand."""
 FULL = 0.9
 """On a relay fuller than this, the probes' total no longer moves in step with the clients' traffic."""
+# A weight with this many times its due is plainly wrong, whatever the error of the capacity that it is judged by.
+_PLAINLY_TOO_HEAVY = 10
 # Real clients keep their guards for months, so guards may show only a part of the traffic. These are the odds of that.
 _LAG_ODDS = 0.05
 # With fewer, one relay's word would move everyone's estimate, its own included.
@@ -37,6 +39,10 @@ class Balance:
     noise_variance: Floats
     count_variance: Floats
     """Of the relay's traffic, from the luck of which flows it has, for each byte/s of T."""
+    wanted: Floats
+    """The part of all traffic that the relay would carry if it held no flow back."""
+    rivals: Floats
+    """The clients' flows over the probes', λw/k, for each byte/s of T."""
 
     @classmethod
     def of(cls, sample: Sample, demand: Demand, noise: float, traffic: float, activity: Floats) -> "Balance":
@@ -52,12 +58,13 @@ class Balance:
         per_shift = (
             w * (steps * sample.flows(higher).mean).sum(axis=1) / higher.mean_rate(sample.paths) - clients
         ) / 0.25
-        lever = probes * (1 + traffic * squeezed / (steps @ [1, 2] * pairs.flows))
-        return cls(sample, probes, clients, per_shift, (noise * lever) ** 2 * (steps**2).sum(axis=1), square)
+        k = steps @ [1, 2] * pairs.flows
+        noise_variance = (noise * probes * (1 + traffic * squeezed / k)) ** 2 * (steps**2).sum(axis=1)
+        wanted, rivals = pairs.w * flows.unhindered / rate, pairs.w / rate / k
+        return cls(sample, probes, clients, per_shift, noise_variance, square, wanted, rivals)
 
     def __getitem__(self, rows: Bools) -> "Balance":
-        columns = self.probes, self.clients, self.per_shift, self.noise_variance, self.count_variance
-        return Balance(self.sample[rows], *(column[rows] for column in columns))
+        return Balance(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     def busier(self, factor: Floats) -> "Balance":
         return replace(self, clients=self.clients * factor, per_shift=self.per_shift * factor)
@@ -66,7 +73,8 @@ class Balance:
         return self.sample.relay_mean(self.probes + traffic * self.clients)
 
     def fullness(self, traffic: float) -> Floats:
-        return np.minimum(traffic * self.sample.pairs.w / self.capacity(traffic), 1)
+        """The clients' part of the relay, as its weight implies: what they want, or their fair share if less."""
+        return np.minimum(traffic * self.wanted / self.capacity(traffic), _fair_share(traffic * self.rivals))
 
     def scatter(self, traffic: float) -> Floats:
         """The standard deviation of a pair's capacity, in bytes/s, over its relay's pairs."""
@@ -106,7 +114,7 @@ def moving_weights(balance: Balance, traffic: float, trials: Floats) -> Floats:
 
     columns = balance.probes, balance.clients, balance.per_shift
     residuals = np.column_stack([apart_from_the_hour(sample.contrast(each) / scale * is_telling) for each in columns])
-    instrument = apart_from_the_hour((fullness - _usual_fullness(sample, fullness)) * size)
+    instrument = apart_from_the_hour((fullness - _usual_fullness(balance, traffic, fullness)) * size)
     instruments = np.column_stack([is_first, ~is_first]) * instrument[:, None]
 
     def squares(matrix: Floats) -> Floats:
@@ -128,11 +136,21 @@ def moving_weights(balance: Balance, traffic: float, trials: Floats) -> Floats:
     return log_likelihood
 
 
-def _usual_fullness(sample: Sample, fullness: Floats) -> Floats:
+def _fair_share(rivals: Floats) -> Floats:
+    return rivals / (1 + rivals)
+
+
+def _usual_fullness(balance: Balance, traffic: float, fullness: Floats) -> Floats:
     """That of a relay's earlier pairs, or for its first pair that of its class."""
+    # Each pair's own capacity: one with many flows is surer than the mean with later ones that have few.
+    sample, capacity = balance.sample, balance.probes + traffic * balance.clients
     usual, classes = sample.sum_before(fullness) / np.maximum(sample.earlier, 1), classes_of(sample.pairs.p)
     for kind in np.unique(classes):
-        usual[(sample.earlier == 0) & (classes == kind)] = np.median(fullness[classes == kind])
+        alike = classes == kind
+        due = capacity * balance.wanted[alike].sum() / capacity[alike].sum() / np.maximum(balance.wanted, 1e-100)
+        # At its due weight a slow relay has hardly a flow, however full its class is.
+        most = np.where(due * _PLAINLY_TOO_HEAVY < 1, _fair_share(traffic * balance.rivals * due), 1)
+        usual = np.where(alike & (sample.earlier == 0), np.minimum(np.median(fullness[alike]), most), usual)
     return usual
 
 
