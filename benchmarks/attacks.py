@@ -1,7 +1,11 @@
 """What each attack gains on the simulated public network, beside sbws's formula: python -m benchmarks.attacks"""
 
 import argparse
-from collections.abc import Callable, Iterator
+import json
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +16,29 @@ from estimator.interface import Suspicion
 from sim.flow.scenario import build_scenario
 from sim.flow.simulation import Simulation
 
+_Keys = dict[str, Any]
+_Run = Callable[..., Simulation]
+
 NET, SBWS = "diprober-net", "sbws"
 _CHEATS = {"epochs": 50, "other_scanners": 0, "favouritism": 0.01}
 _NO_CHECKS = {"covert_share": 0, "joint_share": 0}
-_COLLUSIONS: dict[str, dict[str, Any]] = {
+_LINKS: dict[str, _Keys] = {
+    "half of the shared addresses, 3 passes": {"shared_links": 0.5, "epochs": 3},
+    "all of them, 3 passes": {"shared_links": 1, "epochs": 3},
+    "all of them, 6 passes": {"shared_links": 1, "epochs": 6},
+    "1% of the relays, in fours on unrelated addresses, 6 passes": {"hidden_links": 0.01, "epochs": 6},
+}
+_FAVOURS: dict[str, _Keys] = {
+    f"recognises {probes}, {load:.0%} load": _CHEATS | {"utilisation": load, "favours_covert": knows}
+    for probes, knows in (("two-hop probes", False), ("every probe", True))
+    for load in (0.35, 0.6, 0.9)
+}
+_COLLUSIONS: dict[str, _Keys] = {
+    "nothing": {},
     **{f"rate limits that imply {k:g} times the traffic": {"claimed_traffic": k} for k in (0.25, 0.5, 0.75, 1.5, 2, 4)},
     "helpers that are slow for rivals": {"collusion": "slow-helpers"},
     "helpers that slow down as probe 2 starts": {"collusion": "fickle-helpers"},
 }
-
-_Run = Callable[..., Simulation]
 
 
 def _ratio(simulation: Simulation, seats: Bools) -> float:
@@ -46,63 +63,60 @@ def _with(simulation: Simulation, suspicion: Suspicion) -> Bools:
     return np.array([suspicion in suspected.get(relay, Suspicion(0)) for relay in simulation.population.names])
 
 
-def shared_links(run: _Run) -> Iterator[list[str]]:
-    yield ["shared links", "gain", "no tests", "sbws", "misplaced", "no tests", "wrongly grouped", "most bytes added"]
-    cases: dict[str, dict[str, Any]] = {
-        "half of the shared addresses, 3 passes": {"shared_links": 0.5, "epochs": 3},
-        "all of them, 3 passes": {"shared_links": 1, "epochs": 3},
-        "all of them, 6 passes": {"shared_links": 1, "epochs": 6},
-        "1% of the relays, in fours on unrelated addresses, 6 passes": {"hidden_links": 0.01, "epochs": 6},
-    }
-    for name, keys in cases.items():
-        added: list[float] = []
-        ours = run(
-            NET, keys, lambda cost, added=added: added.append(cost.joint_bytes / (cost.bytes - cost.joint_bytes))
-        )
-        unchecked, groups = run(NET, keys | _NO_CHECKS), ours.estimates.grouped()
-        wrong = (
-            np.array([relay in groups for relay in ours.population.names]) & ~ours.population.attackers.shares_a_link
-        )
-        misplaced = [f"{each.snapshot.misplaced():.1%}" for each in (ours, unchecked)]
-        yield [
-            name,
-            *map(_gain, (ours, unchecked, run(SBWS, keys))),
-            *misplaced,
-            _share(ours, wrong),
-            f"{max(added):.0%}",
-        ]
+def _shared_link(run: _Run, keys: _Keys) -> list[str]:
+    added: list[float] = []
+    ours = run(NET, keys, lambda cost: added.append(cost.joint_bytes / (cost.bytes - cost.joint_bytes)))
+    unchecked, groups = run(NET, keys | _NO_CHECKS), ours.estimates.grouped()
+    wrong = np.array([relay in groups for relay in ours.population.names]) & ~ours.population.attackers.shares_a_link
+    misplaced = [f"{each.snapshot.misplaced():.1%}" for each in (ours, unchecked)]
+    return [*map(_gain, (ours, unchecked, run(SBWS, keys))), *misplaced, _share(ours, wrong), f"{max(added):.0%}"]
 
 
-def favouritism(run: _Run) -> Iterator[list[str]]:
-    yield ["favouritism", "load", "gain", "at epoch 25", "no checks", "sbws", "flagged", "honest flagged", "held back"]
-    for name, knows in (("recognises two-hop probes", False), ("recognises every probe", True)):
-        for load in (0.35, 0.6, 0.9):
-            keys = _CHEATS | {"utilisation": load, "favours_covert": knows}
-            ours = run(NET, keys | {"epochs": 25})
-            halfway, cheats = _gain(ours), ours.population.attackers.favours
-            for _ in range(25):
-                ours.step()
-            others = ["", ""] if knows else [_gain(run(NET, keys | _NO_CHECKS)), _gain(run(SBWS, keys))]
-            flagged, held = (
-                _with(ours, Suspicion.FAVOURS_PROBES) | _with(ours, Suspicion.IGNORES_WEIGHT),
-                _with(ours, Suspicion.UNCHECKED),
-            )
-            shares = _share(ours, flagged, cheats), _share(ours, flagged, ~cheats), _share(ours, held, ~cheats)
-            yield [name, f"{load:.0%}", _gain(ours), halfway, *others, *shares]
+def _favouritism(run: _Run, keys: _Keys) -> list[str]:
+    ours = run(NET, keys | {"epochs": 25})
+    halfway, cheats = _gain(ours), ours.population.attackers.favours
+    for _ in range(25):
+        ours.step()
+    others = ["", ""] if keys["favours_covert"] else [_gain(run(NET, keys | _NO_CHECKS)), _gain(run(SBWS, keys))]
+    flagged = _with(ours, Suspicion.FAVOURS_PROBES) | _with(ours, Suspicion.IGNORES_WEIGHT)
+    held = _with(ours, Suspicion.UNCHECKED)
+    shares = _share(ours, flagged, cheats), _share(ours, flagged, ~cheats), _share(ours, held, ~cheats)
+    return [_gain(ours), halfway, *others, *shares]
 
 
-def collusion(run: _Run) -> Iterator[list[str]]:
-    yield ["a tenth of the weight with", "all others move", "rivals move", "misplaced"]
-    honest = run(NET, {"epochs": 3})
-    yield ["nothing", "", "", f"{honest.snapshot.misplaced():.1%}"]
-    for name, keys in _COLLUSIONS.items():
-        ours = run(NET, {"epochs": 3, "colluders": 0.1} | keys)
-        attackers = ours.population.attackers
-        moves = (_ratio(ours, seats) / _ratio(honest, seats) - 1 for seats in (~attackers.colludes, attackers.is_rival))
-        yield [name, *(f"{move:+.1%}" for move in moves), f"{ours.snapshot.misplaced():.1%}"]
+@cache
+def _honest(run: _Run) -> Simulation:
+    return run(NET, {"epochs": 3})
 
 
-_TABLES = {table.__name__.replace("_", "-"): table for table in (shared_links, favouritism, collusion)}
+def _collusion(run: _Run, keys: _Keys) -> list[str]:
+    honest = _honest(run)
+    if not keys:
+        return ["", "", f"{honest.snapshot.misplaced():.1%}"]
+    ours = run(NET, {"epochs": 3, "colluders": 0.1} | keys)
+    attackers = ours.population.attackers
+    moves = (_ratio(ours, seats) / _ratio(honest, seats) - 1 for seats in (~attackers.colludes, attackers.is_rival))
+    return [*(f"{move:+.1%}" for move in moves), f"{ours.snapshot.misplaced():.1%}"]
+
+
+# The headings, the cases, and what makes a case's cells.
+_TABLES: dict[str, tuple[list[str], dict[str, _Keys], Callable[[_Run, _Keys], list[str]]]] = {
+    "shared-links": (
+        ["shared links", "gain", "no tests", "sbws", "misplaced", "no tests", "wrongly grouped", "most bytes added"],
+        _LINKS,
+        _shared_link,
+    ),
+    "favouritism": (
+        ["favouritism", "gain", "at epoch 25", "no checks", "sbws", "flagged", "honest flagged", "held back"],
+        _FAVOURS,
+        _favouritism,
+    ),
+    "collusion": (
+        ["a tenth of the weight with", "all others move", "rivals move", "misplaced"],
+        _COLLUSIONS,
+        _collusion,
+    ),
+}
 
 
 def main() -> None:
@@ -110,9 +124,10 @@ def main() -> None:
     parser.add_argument("--table", choices=_TABLES, action="append", help="by default, all")
     parser.add_argument("--scale", type=float, default=1.0)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--out", type=Path, help="keep finished rows here, and resume from them")
     options = parser.parse_args()
 
-    def run(method: str, keys: dict[str, Any], on_pass: Callable[[Any], None] = lambda cost: None) -> Simulation:
+    def run(method: str, keys: _Keys, on_pass: Callable[[Any], None] = lambda cost: None) -> Simulation:
         public = {"network": "public", "conditions": "internet", "scale": options.scale, "seed": options.seed}
         simulation = Simulation(build_scenario(public | keys | {"epochs": _CHEATS["epochs"]}), method)
         for _ in range(keys["epochs"]):
@@ -121,8 +136,16 @@ def main() -> None:
         return simulation
 
     for name in options.table or _TABLES:
-        header, *rows = _TABLES[name](run)
-        print(aligned(header, rows), flush=True)
+        header, cases, cells = _TABLES[name]
+        file = options.out and options.out / f"{name}-{options.scale:g}-{options.seed}.json"
+        rows = json.loads(file.read_text()) if file and file.exists() else {}
+        for case in [case for case in cases if case not in rows]:
+            print(f"Running {name}: {case}", file=sys.stderr)
+            rows[case] = cells(run, cases[case])
+            if file:
+                file.parent.mkdir(parents=True, exist_ok=True)
+                file.write_text(json.dumps(rows))
+        print(aligned(header, [[case, *rows[case]] for case in cases]), flush=True)
 
 
 if __name__ == "__main__":

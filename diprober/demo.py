@@ -53,7 +53,7 @@ def run_demo(
     with locked(out):
         _set_aside_earlier_results(out)
         logger.info(
-            "Starting %d tor relays (seed %d, conditions: %s); their first consensus takes about 25 s",
+            "Starting %d tor relays (seed %d, conditions: %s); their first consensus takes up to a minute",
             len(network.hosts),
             seed,
             conditions,

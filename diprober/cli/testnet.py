@@ -102,7 +102,7 @@ def start(
 ) -> None:
     """Start the network in the background."""
     chosen = parse_conditions(conditions)
-    logger.info("Starting the network; its first consensus takes about 25 s")
+    logger.info("Starting the network; its first consensus takes up to a minute")
     detached.start(
         folder,
         [f"--load={_or_default(load, chosen)}", f"--relays={relays}", f"--seed={seed}", f"--conditions={chosen}"],
