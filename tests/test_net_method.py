@@ -178,13 +178,15 @@ def test_a_stall_of_the_machine_is_not_taken_for_clients():
     assert np.abs(found.capacity / true - 1).mean() < 0.05 and ((found.low < true) & (true < found.high)).all()
 
 
-def test_real_users_bursts_are_not_taken_for_a_few_greedy_flows():
-    """Six passes on real tor under internet conditions, with seed 5."""
-    measurements = diprober.load(FIXTURES / "log-v1-bursty.jsonl")
-    truth = {node.nickname: node.capacity for node in draw_nodes(12, 4, 5, Conditions.INTERNET)}
+@pytest.mark.parametrize(("log", "seed", "most_error"), [("bursty", 5, 0.1), ("bursty-wide", 31, 0.15)])
+def test_real_users_bursts_are_not_taken_for_greedy_flows(log, seed, most_error):
+    """Real tor under internet conditions. In the second log, the ratios suggest far too much traffic."""
+    measurements = diprober.load(FIXTURES / f"log-v1-{log}.jsonl")
+    truth = {node.nickname: node.capacity for node in draw_nodes(12, 4, seed, Conditions.INTERNET)}
     found = offline(measurements.pairs.epochs())
     true = np.array([truth[measurements.latest[relay].nickname] for relay in found.fingerprints])
-    assert np.abs(found.capacity / true - 1).mean() < 0.1 and ((found.low < true) & (true < found.high)).mean() > 0.85
+    assert np.abs(found.capacity / true - 1).mean() < most_error
+    assert ((found.low < true) & (true < found.high)).mean() > 0.85
 
 
 def test_self_reported_bandwidth_changes_nothing():

@@ -20,6 +20,9 @@ _QUIET_NOISES, _IDLE_ODDS_IF_QUIET = (0.03, 0.06), 2.0
 # What a source may be off by in log T, however many pairs there are. Displacement shows the flows that want more than
 # a probe gets, and the others only by extrapolation.
 _GIVEN_FAULT, _GREEDY_FAULT, _MODEST_FAULT = 0.05, 0.08, 0.7
+# Where hardly a real flow is held back, the ratios show bursts and stalls, which always read as more traffic. On the
+# private network that share is 2% or less with bursty users, and about a fifth or more with steady ones.
+_ENOUGH_HELD_BACK = 0.2
 # The divergence from the prior that a source with half its spread would cause, even if it agreed.
 _TELLING_DIVERGENCE = 0.4
 
@@ -38,8 +41,10 @@ class Evidence:
         if given.clients:
             self._sources["displacement"] = logsumexp(joint, axis=0)
         else:
-            fault = _MODEST_FAULT + (_GREEDY_FAULT - _MODEST_FAULT) * float(demands @ displacement.held_back)
-            self.set("displacement", logsumexp(joint, axis=0), fault)
+            held_back = float(demands @ displacement.held_back)
+            fault = _MODEST_FAULT + (_GREEDY_FAULT - _MODEST_FAULT) * held_back
+            worth = min(held_back / _ENOUGH_HELD_BACK, 1) if is_live else 1
+            self.set("displacement", worth * logsumexp(joint, axis=0), fault)
         if given.traffic:
             self._sources["given"] = -((np.log(trials / given.traffic) / _GIVEN_FAULT) ** 2) / 2
 
