@@ -48,7 +48,7 @@ def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(networ
 def test_relays_on_one_address_are_tested_jointly_and_the_log_gives_the_same_estimates(tmp_path, monkeypatch):
     with PrivateNetwork(tmp_path / "network", 6, 1, "idle", Conditions.SHARED_LINK) as network:
         sharing, config = network.targets[:3], network.scanner_config(PathsConfig(tmp_path))
-        with Service(replace(config, scanner=replace(config.scanner, window=1, joint_share=1))) as service:
+        with Service(replace(config, scanner=replace(config.scanner, joint_share=1))) as service:
             monkeypatch.setattr(service.scanner, "targets", lambda: [host.fingerprint for host in sharing])
             tests = [record for record in service.scan_epoch() if record.type == "joint"]
             assert all("PURPOSE=CONTROLLER" not in client.info("circuit-status") for client in service.tors.clients)
