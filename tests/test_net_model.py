@@ -102,6 +102,38 @@ def test_rate_limits_misstated_in_concert_hardly_move_the_others(claimed):
     assert np.median(misled.capacity[~lying] / offline(epochs).capacity[~lying]) == pytest.approx(1, abs=0.05)
 
 
+def small_real_network(world, limits):
+    return offline(world.epochs(6, advertised=limits, marks=(Mark.LIVE | Mark.FILLED).value))
+
+
+def test_three_rate_limits_halve_the_error_on_a_small_real_network_with_little_load():
+    def error(seed, stated):
+        world = World(seed, 0.15, relays=12)
+        found = small_real_network(world, np.where(np.arange(12) < stated, world.capacity / 0.77, NO_RATE_LIMIT))
+        return np.abs(found.capacity / world.capacity - 1).mean()
+
+    silent, lone, three = (np.mean([error(seed, stated) for seed in range(6)]) for stated in (0, 1, 3))
+    assert three < silent / 2 and lone == silent
+
+
+@settings(max_examples=10)
+@given(st.integers(2, 12), st.floats(0.1, 10) | st.just(np.inf))
+def test_no_word_of_a_relay_on_a_small_real_network_moves_its_own_estimate(stated, factor):
+    def own_estimate(factor):
+        world = World(1, relays=12)
+        limits = np.where(np.arange(12) < stated, world.capacity / 0.77, NO_RATE_LIMIT)
+        limits[0] = min(limits[0] * factor, NO_RATE_LIMIT)
+        return small_real_network(world, limits).capacity[0]
+
+    assert own_estimate(factor) == pytest.approx(own_estimate(1), rel=1e-3)
+
+
+def test_rate_limits_that_agree_but_hold_no_relay_do_not_mislead_a_small_real_network():
+    worlds = [World(seed, relays=12) for seed in range(4)]
+    ratios = [small_real_network(world, 2 * world.capacity).capacity / world.capacity for world in worlds]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
+
+
 def test_a_table_from_behind_slow_paths_is_read_both_ways():
     world = World(4)
     found = offline(world.epochs(3, path=3e6))

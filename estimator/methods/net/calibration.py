@@ -1,7 +1,7 @@
 """Fits what all relays have in common: the noise, the clients' total traffic T, their demand, and its variation."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -11,6 +11,7 @@ from estimator.interface import InferredLoad, Load
 from estimator.methods.net.censoring import is_disturbed
 from estimator.methods.net.clients import Demand
 from estimator.methods.net.displacement import Displacement
+from estimator.methods.net.few_rulers import FewRulers
 from estimator.methods.net.regression import SHIFTS, Balance, moving_weights, rate_limits
 from estimator.methods.net.sample import Sample
 from estimator.methods.net.traffic import LOG_ODDS, USUAL_ODDS, Evidence
@@ -37,10 +38,15 @@ class Calibration:
     traffic_range: tuple[float, float]
     """The ends of T's 95% interval, over T."""
     load: InferredLoad
+    without_own_word: dict[int, float] = field(default_factory=dict)
+    """For a relay whose rate limit moved T: what T would be without it, over T."""
 
     def clients_on(self, pairs: Pairs) -> Floats:
         """The mean number of flows on each pair's relay, λw."""
-        return self.load.clients * self.variation.activity(pairs.time) * pairs.w
+        clients = self.load.clients * self.variation.activity(pairs.time) * pairs.w
+        for relay, factor in self.without_own_word.items():
+            clients[pairs.relay == relay] *= factor
+        return clients
 
     def interval(self, share: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The 95% ends over a capacity. Errors in T, and a relay's lasting part of it, act on the clients' `share`."""
@@ -55,8 +61,9 @@ def calibrate(sample: Sample, given: Load) -> Calibration:
     """`sample` holds no censored pairs."""
     fit = _Fit(sample, given)
     for done in range(_ROUNDS):
-        fit.regress(fit.balance(done), is_first_round=not done)
-    return fit.calibration()
+        fit.regress(balance := fit.balance(done), is_first_round=not done)
+    without_own_word = fit.hear_few_rulers(balance)
+    return replace(fit.calibration(), without_own_word=without_own_word)
 
 
 class _Fit:
@@ -98,6 +105,20 @@ class _Fit:
         else:
             shift = float(softmax(moves[:, np.searchsorted(self._trials[:-1], self._traffic)]) @ SHIFTS)
             self._demand = replace(self._demand, median=self._demand.median * math.exp(shift))
+
+    def hear_few_rulers(self, balance: Balance) -> dict[int, float]:
+        """Each has much say, so they come last and each is left out in turn: none can move its own estimate."""
+        rulers = FewRulers(balance, self._traffic, self._trials, self._variation)
+        if len(rulers.relays) < 2 or self._given.clients is not None or not self._traffic:
+            return {}
+
+        def traffic(without: int | None) -> float:
+            self._evidence.set("rate limits", rulers.log_likelihood(without), _RULERS_FAULT)
+            return self._evidence.posterior()[1]
+
+        own = {relay: traffic(without=relay) for relay in rulers.relays.tolist()}
+        self._traffic = traffic(without=None)
+        return {relay: each / self._traffic for relay, each in own.items()}
 
     def _fault_of_weights(self) -> float:
         """Flows that other hops hold back are known only as well as those hops' levels, which each epoch samples."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from estimator.arrays import Bools, Floats
+from estimator.arrays import Bools, Floats, Ints
 from estimator.methods.net.clients import Demand
 from estimator.methods.net.sample import Sample
 from estimator.pairs import GUARD, NO_RATE_LIMIT, Mark, classes_of
@@ -19,9 +19,9 @@ _PLAINLY_TOO_HEAVY = 10
 # Real clients keep their guards for months, so guards may show only a part of the traffic. These are the odds of that.
 _LAG_ODDS = 0.05
 # With fewer, one relay's word would move everyone's estimate, its own included.
-_LEAST_RULERS, _MOST_RULERS = 30, 2000
+LEAST_RULERS, _MOST_RULERS = 30, 2000
 # tor's token bucket delivers 70 to 85% of its rate, and a simulated one all of it.
-_YIELDS = np.arange(0.7, 1.04, 0.01)
+YIELDS = np.arange(0.7, 1.04, 0.01)
 # The band about the rulers' line, as a part of a relay's traffic.
 _BAND = 0.07
 
@@ -154,6 +154,12 @@ def _usual_fullness(balance: Balance, traffic: float, fullness: Floats) -> Float
     return usual
 
 
+def stating_a_limit(sample: Sample) -> Ints:
+    """The row of each such relay's last pair."""
+    limit = sample.pairs.advertised
+    return np.flatnonzero(~sample.has_later & (limit > 0) & (limit < NO_RATE_LIMIT))
+
+
 def rate_limits(balance: Balance, traffic: float, trials: Floats) -> Floats:
     """The log-likelihood of each trial T: relays that their own rate limit holds are rulers, of one common yield.
 
@@ -161,8 +167,7 @@ def rate_limits(balance: Balance, traffic: float, trials: Floats) -> Floats:
     heavy it is, and the band is narrow, so that liars cannot draw the line towards one of their own.
     """
     sample, limit = balance.sample, balance.sample.pairs.advertised
-    rows = np.flatnonzero(~sample.has_later & (limit > 0) & (limit < NO_RATE_LIMIT))
-    if len(rows) < _LEAST_RULERS:
+    if len(rows := stating_a_limit(sample)) < LEAST_RULERS:
         return np.zeros(len(trials))
     rows = rows[:: math.ceil(len(rows) / _MOST_RULERS)]
     probes, clients = (sample.relay_mean(each)[rows] / limit[rows] for each in (balance.probes, balance.clients))
@@ -171,7 +176,7 @@ def rate_limits(balance: Balance, traffic: float, trials: Floats) -> Floats:
     noise = np.median(np.sqrt(balance.noise_variance) / balance.probes)
     luck = traffic * sample.relay_mean(balance.count_variance)[rows] / limit[rows] ** 2
     scatter = np.sqrt(((noise * (1 - load)) ** 2 + luck) / count + (_BAND * load) ** 2 + 0.03**2)
-    tried, found, yields = np.geomspace(trials[0], trials[-1], 20), np.zeros(0), _YIELDS[:, None, None]
+    tried, found, yields = np.geomspace(trials[0], trials[-1], 20), np.zeros(0), YIELDS[:, None, None]
     for _ in range(2):  # A second, finer grid about the peak.
         if len(found):
             tried = np.unique(np.r_[tried, tried[found.argmax()] * np.exp(np.linspace(-0.7, 0.7, 23))])
