@@ -1,12 +1,11 @@
 """DiProber beside the real sbws, each in closed loop on the same network: python -m benchmarks.against_sbws"""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from statistics import mean
 from typing import Any
 
-from benchmarks.trials import Trial, result_of
+from benchmarks.trials import Trial, mean_and_worst, result_of
 from diprober.tables import aligned
 from sim.testnet.load import LoadName
 from sim.testnet.network import SLOTS
@@ -15,19 +14,17 @@ LOADS: tuple[LoadName, ...] = ("idle", "under", "full")
 _PASSES_IN_THE_TIME = 3  # DiProber goes on for this many times sbws's passes, which still takes it less time.
 
 
-def _cell(values: Sequence[float], style: str, worst: Callable[[Sequence[float]], float]) -> str:
-    return f"{mean(values):{style}} ({worst(values):{style}})" if values else "-"
-
-
 def _cells(results: Sequence[dict[str, Any]], epochs: int) -> list[str]:
-    """The mean over the seeds, and the worst seed in brackets."""
     seconds, clients = [each["seconds"] for each in results], [each["clients"] for each in results if each["clients"]]
     return [
-        *(_cell([each["passes"][at]["share_error"] for each in results], ".1%", max) for at in (epochs - 1, -1)),
-        _cell([3600 / each for each in seconds], ".0f", min),
-        _cell([SLOTS * each for each in seconds], ".1f", max),
-        _cell([each["bytes"] / 1e6 for each in results], ".1f", max),
-        *(_cell([rates[at] / 1e3 for rates in clients], ".0f", min) for at in (0, 1)),
+        *(
+            mean_and_worst([each["passes"][at]["share_error"] for each in results], ".1%", max)
+            for at in (epochs - 1, -1)
+        ),
+        mean_and_worst([3600 / each for each in seconds], ".0f", min),
+        mean_and_worst([SLOTS * each for each in seconds], ".1f", max),
+        mean_and_worst([each["bytes"] / 1e6 for each in results], ".1f", max),
+        *(mean_and_worst([rates[at] / 1e3 for rates in clients], ".0f", min) for at in (0, 1)),
     ]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from benchmarks.trials import Trial, result_of
+from benchmarks.trials import Trial, mean_and_worst, result_of
 from diprober.tables import aligned
 from estimator.errors import InputError
 from sim.testnet.conditions import Conditions, parse_conditions
@@ -52,7 +52,7 @@ def cells(results: Sequence[dict[str, Any]]) -> list[str]:
     figures, row = [_figures(result) for result in results], []
     for _, name, style, worst in _COLUMNS:
         values = [each[name] for each in figures if each.get(name) is not None]
-        row.append(f"{mean(values):{style}} ({worst(values):{style}})" if values else "-")
+        row.append(mean_and_worst(values, style, worst))
     return row
 
 

@@ -3,8 +3,10 @@
 import json
 import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 from sim.testnet.install import unpack
@@ -41,3 +43,8 @@ def result_of(trial: Trial, out: Path, again: bool = False) -> dict[str, Any]:
             sys.exit(f"That trial failed; its logs are in {folder}. The same command resumes from there.")
     result: dict[str, Any] = json.loads((folder / RESULT).read_text())
     return result
+
+
+def mean_and_worst(values: list[float], style: str, worst: Callable[[list[float]], float]) -> str:
+    """A table's cell for one figure of several seeds."""
+    return f"{mean(values):{style}} ({worst(values):{style}})" if values else "-"

@@ -18,7 +18,7 @@ FULL = 0.9
 _PLAINLY_TOO_HEAVY = 10
 # Real clients keep their guards for months, so guards may show only a part of the traffic. These are the odds of that.
 _LAG_ODDS = 0.05
-# With fewer, one relay's word would move everyone's estimate, its own included.
+# With fewer, one relay's word would move everyone's estimate, its own included. `few_rulers` takes over there.
 LEAST_RULERS, _MOST_RULERS = 30, 2000
 # tor's token bucket delivers 70 to 85% of its rate, and a simulated one all of it.
 YIELDS = np.arange(0.7, 1.04, 0.01)
