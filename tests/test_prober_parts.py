@@ -1,4 +1,5 @@
 import contextlib
+import math
 import random
 import ssl
 import time
@@ -20,7 +21,7 @@ from prober.measuring.download import Download
 from prober.measuring.expectations import Need
 from prober.measuring.path_selection import HelperPool, NoHelperError
 from prober.measuring.route import Bookings, Route
-from prober.measuring.steady_state import Trace, read_step
+from prober.measuring.steady_state import Trace, draws_on_a_burst, read_step
 from prober.measuring.throttle import CircuitPacer, Meter, allowed_connections
 from prober.service.priority import Priority, is_ours
 from prober.settings.config import DestinationConfig, ScannerConfig
@@ -49,6 +50,30 @@ def test_the_opening_burst_and_slow_ramps_are_left_out(seconds):
     assert steady_rate(lambda t: 1e6 * (t**2 / (2 * seconds) if t < seconds else t - seconds / 2)) == pytest.approx(
         1e6, rel=0.05
     )
+
+
+def test_only_the_downloads_that_outrun_their_relays_limit_draw_on_its_burst():
+    trace, on_burst = Trace(), []
+    for now in np.arange(0, 8, 0.05):
+        trace.add(now, [int(4e5 * now + 6e5 * min(now, 4))] * 2 + [int(9e5 * now)])
+        on_burst += [now] * draws_on_a_burst(trace, [0, 1], 1e6)
+        assert not draws_on_a_burst(trace, [2], 1e6)
+    assert on_burst[0] == pytest.approx(1) and 4 < on_burst[-1] < 5
+
+
+@pytest.mark.parametrize(
+    ("line", "rate"),
+    [
+        ("1000 2000 5", 1000),
+        ("1000 1000 5", 1000),
+        ("1000 1073741824 5", math.inf),
+        ("1073741824 1073741824 5", math.inf),
+        ("0 0 0", math.inf),
+        ("", math.inf),
+    ],
+)
+def test_only_a_burst_that_can_be_spent_is_waited_for(line, rate):
+    assert parse_descriptor(f"bandwidth {line}\n").bucket_rate == rate
 
 
 def test_a_rate_that_keeps_rising_never_settles():

@@ -113,6 +113,12 @@ def test_a_buckets_burst_and_a_slow_start_are_measured_again():
         assert (verdict.fields()["m1"], verdict.limit, len(steps)) == (100, "target", 3)
 
 
+def test_a_step_is_not_repeated_for_a_burst_that_the_descriptor_stated():
+    steps = [Step((1, 0), (150, 0), 3.5), Step((1, 1), (50, 50), 3.5)]
+    assert decide(steps, 1, Allowance(), bucket_rate=200).limit == "target"
+    assert decide(steps, 1, Allowance(), bucket_rate=2000).circuits == (1, 0)
+
+
 def test_a_slow_helper_is_replaced_before_the_probes_widen():
     steps = [Step((1, 0), (100, 0), 3.5), Step((1, 1), (95, 5), 3.5)]
     assert replace(decide(steps, 1, Allowance()), seconds=0) == Take((1, 1), 0, replace_slow_helpers=True)
@@ -164,6 +170,12 @@ def test_nor_do_those_that_share_fairly_even_as_the_relay_gains_room(greedy, gai
 def test_probes_get_more_connections_than_the_clients_that_compete_up_to_a_limit(greedy, connections):
     _, need = after_passes(8, Relay(1e6, greedy=greedy).step, 1e5)
     assert need.connections == connections <= need.width
+
+
+def test_probes_can_outrun_a_rate_limit_unless_it_is_far_too_high_to_hold_its_relay():
+    expectations = Expectations()
+    plain, held, loose = (expectations.need("a", 4e6, limit).width for limit in (math.inf, 8e6, 1e8))
+    assert held * expectations.need("a", 4e6).usual_circuit_rate >= 1.5 * 8e6 and loose == plain < held
 
 
 def test_a_slow_relay_with_a_high_weight_comes_back_to_one_circuit():

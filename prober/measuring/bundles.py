@@ -69,6 +69,10 @@ class Bundles:
         return len({self._route.hop_before_target(lane.helper) or id(lane.client) for lane in self.lanes})
 
     @property
+    def bucket_rate(self) -> float:
+        return self._route.target.bucket_rate
+
+    @property
     def reaches_target(self) -> bool:
         return any(lane.circuit and lane.client.is_open(lane.circuit) for lane in self.lanes)
 

@@ -51,9 +51,9 @@ class DualProbe(Probe):
 
     def measure(self) -> Measurement:
         """Raises ProbeFailure or Cancelled. Either way no circuit or thread is left."""
-        need, allowance = self._route.need, self._equipment.allowance
+        need, allowance, limit = self._route.need, self._equipment.allowance, self.bundles.bucket_rate
         try:
-            while isinstance(decision := decide(self.steps, need.width, allowance, need.is_known), Take):
+            while isinstance(decision := decide(self.steps, need.width, allowance, need.is_known, limit), Take):
                 self.steps.append(self._take(decision))
             if len({lane.helper.fingerprint for lane in self.bundles.lanes}) >= 2 * decision.pair.width:
                 decision = unless_crowded(decision, need.usual_circuit_rate)

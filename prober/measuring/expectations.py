@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from statistics import median
 
 from estimator.formats.record import Limit, Step
-from prober.measuring.widening import DEFAULT_MAX_WIDTH, Pair, latest_pair, pairs_by_width
+from prober.measuring.widening import DEFAULT_MAX_WIDTH, Pair, is_near_its_limit, latest_pair, pairs_by_width
 
 # One circuit carries 1 to 7 MB/s on the public network. This stands in until the scanner has seen its own.
 _FIRST_CIRCUIT_RATE = 3e6
@@ -62,13 +62,18 @@ class Expectations:
         self._rates_over_weights = deque([1.0] * _PRIOR_COUNT, _REMEMBERED)
         self._circuit_rate, self._rate_over_weight = _FIRST_CIRCUIT_RATE, 1.0
 
-    def need(self, fingerprint: str, weight: float) -> Need:
+    def need(self, fingerprint: str, weight: float, bucket_rate: float = math.inf) -> Need:
         """What the relay needed last time, or else what its weight suggests."""
         if known := self._known.get(fingerprint):
-            return replace(known.need, usual_circuit_rate=self._circuit_rate)
-        rate = weight * self._rate_over_weight
-        width = self._width(rate, self._circuit_rate)
-        return Need(_DOUBT_OF_A_WEIGHT * rate, width, is_guess=True, usual_circuit_rate=self._circuit_rate)
+            need = replace(known.need, usual_circuit_rate=self._circuit_rate)
+        else:
+            rate = weight * self._rate_over_weight
+            width = self._width(rate, self._circuit_rate)
+            need = Need(_DOUBT_OF_A_WEIGHT * rate, width, is_guess=True, usual_circuit_rate=self._circuit_rate)
+        if not is_near_its_limit(need.rate, bucket_rate):
+            return need
+        # Only a probe that can outrun a token bucket shows that it is drawing on the burst, and soon spends it.
+        return replace(need, width=max(need.width, self._width(bucket_rate, self._circuit_rate)))
 
     def learn(
         self,

@@ -14,6 +14,8 @@ WARM_UP = 1.0
 """Seconds at the start of a step that never count."""
 # How far the two halves of a steady stretch may differ, as a part of the total.
 _TOLERANCE = 0.08
+# Long enough to even out the bunches in which cells arrive.
+_BURST_SECONDS = 1.0
 _POINTS = 60
 _PARTS = 4
 
@@ -52,10 +54,18 @@ class Reading:
     settled: bool
 
 
+def draws_on_a_burst(trace: Trace, downloads: Sequence[int], bucket_rate: float) -> bool:
+    """Whether these downloads have just got more than their relay's limit, which only its saved burst allows."""
+    start, now = trace.times[0], trace.times[-1]
+    if now - start < _BURST_SECONDS:
+        return False
+    return float(trace.rates(now - _BURST_SECONDS, now)[0, downloads].sum()) > bucket_rate
+
+
 def read_step(trace: Trace, first_probe: int, window: float) -> Reading:
     """The rates over the later part of a step, whose first `first_probe` downloads are probe 1.
 
-    The stretch moves on until it has left slow start and a token bucket's burst behind. It is steady once its halves
+    The stretch moves on until it has left slow start and any short burst behind. It is steady once its halves
     agree for each probe's total: single circuits never settle, since those on one connection starve each other.
     """
     start, now = trace.times[0], trace.times[-1]

@@ -22,6 +22,8 @@ _ON_THE_PLATEAU = 1 - _SURE_CHANGE
 SLOW_SHARE = 0.25
 # Circuits to another continent get a third of the usual rate. So many that average this part are held by the target.
 _MANY_PATHS, _SLOWEST_PATHS = 4, 0.05
+# A relay that its own limit holds has about half of that limit to spare, and less while its clients are busy.
+_NEAR_ITS_LIMIT = 0.25
 
 
 @dataclass(frozen=True)
@@ -96,8 +98,10 @@ class _Remedy:
     replace_slow_helpers: bool = False
 
 
-def decide(steps: Sequence[Step], first_width: int, allowance: Allowance, is_known: bool = False) -> Take | Verdict:
-    """`is_known` says that `first_width` comes from measuring this relay before."""
+def decide(
+    steps: Sequence[Step], first_width: int, allowance: Allowance, is_known: bool = False, bucket_rate: float = math.inf
+) -> Take | Verdict:
+    """`is_known` says that `first_width` comes from measuring this relay before. `bucket_rate` is its stated limit."""
     if not steps:
         return Take((min(first_width, allowance.max_width), 0), step_seconds(allowance))
     pair = latest_pair(_comparable(steps))
@@ -109,7 +113,7 @@ def decide(steps: Sequence[Step], first_width: int, allowance: Allowance, is_kno
     is_repeated = sum(step.circuits[0] == pair.width for step in steps) > 2
     # If probe 1 gives way but never fills the relay alone, it is meeting greedy clients, and more circuits won't help.
     is_wide_enough = pair.gave_way and is_known
-    remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else allowance.max_width)
+    remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else allowance.max_width, bucket_rate)
     if remedy is None or len(steps) + remedy.steps > MAX_STEPS:
         return verdict
     # While the total rises and no circuit gives way, the target has not been full at all.
@@ -134,6 +138,11 @@ def unless_crowded(verdict: Verdict, usual_circuit_rate: float) -> Verdict:
     return Verdict(verdict.pair, "target") if verdict.limit == "paths" and is_crowded else verdict
 
 
+def is_near_its_limit(rate: float, bucket_rate: float) -> bool:
+    """Whether its token bucket may be what holds a relay that gives the probes so much."""
+    return rate >= _NEAR_ITS_LIMIT * bucket_rate
+
+
 def seconds_on_plateau(steps: Sequence[Step]) -> float:
     """How long the probes got about their last total or more: if the target limited them, how long it was full."""
     return sum(step.seconds for step in steps if step.total >= _ON_THE_PLATEAU * steps[-1].total)
@@ -148,11 +157,13 @@ def _complete_pair(steps: Sequence[Step], allowance: Allowance) -> Take | Verdic
     return Take((width, 0 if steps[-1].circuits[1] else width), step_seconds(allowance, held))
 
 
-def _remedy(pair: Pair, is_repeated: bool, max_width: int) -> _Remedy | None:
+def _remedy(pair: Pair, is_repeated: bool, max_width: int, bucket_rate: float) -> _Remedy | None:
     width, (first, second) = pair.width, pair.both.rates
     if pair.gave_way:
         # Two probes never get less between them than one got alone, unless that one lived off a token bucket.
-        if pair.both.total < _ON_THE_PLATEAU * pair.alone.total and not is_repeated:
+        # A stated burst was waited out. There a repeat would read low, since probe 2's last cells still use the limit.
+        may_be_a_burst = not is_repeated and not is_near_its_limit(pair.alone.total, bucket_rate)
+        if pair.both.total < _ON_THE_PLATEAU * pair.alone.total and may_be_a_burst:
             return _Remedy((width, 0), 1)
         if pair.alone.total < _ON_THE_PLATEAU * pair.both.total and width < max_width:
             return _Remedy((min(2 * width, max_width), 0), 2)

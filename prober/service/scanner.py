@@ -121,7 +121,7 @@ class Scanner:
         self._router.adopt(network)
 
     def _need(self, relay: Relay) -> Need:
-        return self._expectations.need(relay.fingerprint, relay.status.weight)
+        return self._expectations.need(relay.fingerprint, relay.status.weight, relay.bucket_rate)
 
     def _draws_covert(self, relay: Relay) -> bool:
         share = self._config.covert_share

@@ -3,15 +3,19 @@
 import base64
 import contextlib
 import ipaddress
+import math
 import re
 import sys
 from dataclasses import dataclass
 from functools import lru_cache
 
 from estimator.interface import MAX_RATE
+from estimator.pairs import NO_RATE_LIMIT
 
 _FAMILY_CERT = re.compile(r"^family-cert\n-----BEGIN [^\n]*\n(.*?)-----END", re.MULTILINE | re.DOTALL)
 _SIGNING_KEY = slice(44, 76)  # In the certificate's one extension (cert-spec 2.2.1).
+# In seconds at the limit. Most bursts are one or two, while tor's default of 1 GiB outlasts any measurement.
+_LONGEST_BURST = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +28,14 @@ class Descriptor:
     """Fingerprints, lower-case nicknames, and family keys (which begin with a colon)."""
     policy: tuple[str, ...] = ()
     ipv6_policy: str = "reject 1-65535"
+    burst: float | None = None
+    """The bytes that the relay may send beyond its limit, after a quiet time."""
+
+    @property
+    def bucket_rate(self) -> float:
+        """The limit, if probes can spend its burst within a measurement. Otherwise infinite."""
+        limit, burst = self.advertised or 0, self.burst or math.inf
+        return limit if limit < NO_RATE_LIMIT and burst <= _LONGEST_BURST * limit else math.inf
 
     def allows(self, host: str, port: int) -> bool:
         """Whether the exit policy admits the destination. For a name, only rules for every address count."""
@@ -52,6 +64,7 @@ def parse_descriptor(text: str) -> Descriptor:
             family.add(":" + base64.b64decode(certificate)[_SIGNING_KEY].hex())
     return Descriptor(
         advertised=rates[0] if len(rates) == 3 else None,
+        burst=rates[1] if len(rates) == 3 else None,
         observed=rates[2] if len(rates) == 3 else None,
         ed25519="".join(values.get("master-key-ed25519", [])[:1])[:64],
         family=_shared(frozenset(family)),

@@ -1,6 +1,7 @@
 """The network as the scanner knows it: the consensus in force, joined with the descriptors."""
 
 import ipaddress
+import math
 import time
 from collections import Counter
 from collections.abc import Mapping
@@ -29,6 +30,10 @@ class Relay:
     def host(self) -> str:
         """Equal for relays that are taken to be on one machine."""
         return self.status.address if self.address_is_telling else self.fingerprint
+
+    @property
+    def bucket_rate(self) -> float:
+        return self.descriptor.bucket_rate if self.descriptor else math.inf
 
     @cached_property
     def circles(self) -> tuple[str, ...]:

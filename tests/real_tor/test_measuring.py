@@ -10,6 +10,7 @@ from stem.descriptor.bandwidth_file import BandwidthFile
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from prober.tor.client import TorClient
+from prober.tor.directory import Relay
 from sim.testnet.namespace import is_isolated
 from tests.waiting import wait_until
 
@@ -89,6 +90,19 @@ def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monke
     time.sleep(3)
     # tor's own limit delivers about four fifths of its setting.
     assert 0.65e6 < pairs_of(service)[target.fingerprint].m1 < 1.15e6
+
+
+def test_a_stated_burst_is_spent_before_the_first_step_counts(network, service, monkeypatch):
+    target = network.targets[2]  # Its link is under three times the limit, so the burst would last for a whole step.
+    control = network.processes[target.fingerprint].control
+    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    monkeypatch.setattr(Relay, "bucket_rate", 250e3)
+    control.sendall(b"SETCONF BandwidthRate=250000 BandwidthBurst=1800000\r\n")
+    try:
+        found = pairs_of(service)[target.fingerprint]
+    finally:
+        control.sendall(b"RESETCONF BandwidthRate BandwidthBurst\r\n")
+    assert 0 < max(step.total for step in found.steps) < 1.15 * 250e3
 
 
 def test_a_covert_pair_has_its_target_in_the_middle(network, service, monkeypatch):
