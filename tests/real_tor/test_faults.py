@@ -45,7 +45,7 @@ def server():
 @pytest.fixture
 def service(network, server, tmp_path, monkeypatch):
     widths = {host.fingerprint: WIDE if number % 2 else 1 for number, host in enumerate(network.targets)}
-    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight: Need(weight, widths.get(relay, 1)))
+    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight, limit: Need(weight, widths.get(relay, 1)))
     config = network.scanner_config(PathsConfig(tmp_path))
     hasty = replace(config.scanner, window=0.3, phase_timeout=2, max_width=WIDE, max_tor_clients=4)
     with Service(replace(config, scanner=hasty, destinations=(DestinationConfig(server.url),))) as service:
