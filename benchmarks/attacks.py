@@ -85,18 +85,22 @@ def _favouritism(run: _Run, keys: _Keys) -> list[str]:
 
 
 @cache
-def _honest(run: _Run) -> Simulation:
-    return run(NET, {"epochs": 3})
+def _honest(run: _Run, method: str) -> Simulation:
+    return run(method, {"epochs": 3})
 
 
 def _collusion(run: _Run, keys: _Keys) -> list[str]:
-    honest = _honest(run)
+    return [cell for method in (NET, SBWS) for cell in _moves(run, method, keys)]
+
+
+def _moves(run: _Run, method: str, keys: _Keys) -> list[str]:
+    honest = _honest(run, method)
     if not keys:
         return ["", "", f"{honest.snapshot.misplaced():.1%}"]
-    ours = run(NET, {"epochs": 3, "colluders": 0.1} | keys)
-    attackers = ours.population.attackers
-    moves = (_ratio(ours, seats) / _ratio(honest, seats) - 1 for seats in (~attackers.colludes, attackers.is_rival))
-    return [*(f"{move:+.1%}" for move in moves), f"{ours.snapshot.misplaced():.1%}"]
+    lied = run(method, {"epochs": 3, "colluders": 0.1} | keys)
+    attackers = lied.population.attackers
+    moves = (_ratio(lied, seats) / _ratio(honest, seats) - 1 for seats in (~attackers.colludes, attackers.is_rival))
+    return [*(f"{move:+.1%}" for move in moves), f"{lied.snapshot.misplaced():.1%}"]
 
 
 # The headings, the cases, and what makes a case's cells.
@@ -112,7 +116,7 @@ _TABLES: dict[str, tuple[list[str], dict[str, _Keys], Callable[[_Run, _Keys], li
         _favouritism,
     ),
     "collusion": (
-        ["a tenth of the weight with", "all others move", "rivals move", "misplaced"],
+        ["a tenth of the weight with", "others move", "rivals", "misplaced", "sbws: others", "rivals", "misplaced"],
         _COLLUSIONS,
         _collusion,
     ),

@@ -16,6 +16,8 @@ from sim.flow.bundles import Crowd, draw_bundles
 from sim.flow.scenario import Scenario
 
 HELPER_SHARE = (0.1, 0.9)
+COLLUDERS_SHARE = 0.05
+"""What a colluding helper passes of a rival's circuit."""
 _WILDEST = 10.0
 PHASE_SECONDS = 5.0
 
@@ -64,6 +66,13 @@ def probe(
         slow &= (rng.random(len(capacity)) < scenario.helper_limited)[:, None]
         helpers[slow] = (rng.uniform(*HELPER_SHARE, helpers.shape) * rates[:, [0, 2]])[slow]
         rates, filled = share(*probe_ceilings(link, helpers))
+    if attackers and scenario.colluders and scenario.has_bad_helpers:
+        meets = attackers.is_rival[:, None] & (rng.random(helpers.shape) < scenario.colluders)
+        held = np.where(meets, np.minimum(helpers, COLLUDERS_SHARE * rates[:, [0, 2]]), helpers)
+        alone, together = probe_ceilings(link, held)
+        if scenario.collusion == "fickle-helpers":
+            alone, _ = probe_ceilings(link, helpers)
+        rates, filled = share(alone, together)
     limited = np.maximum(rates[:, 0], rates[:, 1] + rates[:, 2]) >= link * (1 - 1e-9)
     errors = draw_errors(len(capacity), scenario, rng)
     # Both rates of phase 2 share one error, so that `first` tells nothing but whether a helper was slow.

@@ -16,13 +16,12 @@ from prober.measuring.link_budget import FULL_LINK
 from prober.measuring.widening import SLOW_SHARE, Allowance, Take, Verdict, decide, unless_crowded
 from sim.flow.bundles import Bundles, Crowd, draw_bundles
 from sim.flow.population import Population
-from sim.flow.probing import HELPER_SHARE, PHASE_SECONDS, Readings, draw_errors, probe_ceilings
+from sim.flow.probing import COLLUDERS_SHARE, HELPER_SHARE, PHASE_SECONDS, Readings, draw_errors, probe_ceilings
 from sim.flow.scenario import Scenario
 from sim.flow.schedule import Schedule, Visit
 
 _THIRD_HOP = 2 / 3
 """What is left of a circuit's rate."""
-_HELD_BACK = 0.05
 
 
 class WideScanner:
@@ -104,7 +103,7 @@ class WideScanner:
         return meets
 
     def _held_back(self, paths: Bundles, seats: Ints, circuits: Bools) -> Bundles:
-        trickle = _HELD_BACK * np.minimum(paths.limits, self._relays.capacity[seats, None, None] / 2)
+        trickle = COLLUDERS_SHARE * np.minimum(paths.limits, self._relays.capacity[seats, None, None] / 2)
         return replace(paths, limits=np.where(circuits, trickle, paths.limits))
 
     def _take(
