@@ -32,10 +32,11 @@ def run_methods(
     for name, method in methods.items():
         simulation = Simulation(scenario, method, threads)
         logger.info(
-            "%s: %d relays, %d epochs, seed %d",
+            "%s: %d relays, %d %s, seed %d",
             name,
             len(simulation.population),
             scenario.epochs,
+            "epoch" if scenario.epochs == 1 else "epochs",
             scenario.seed,
         )
         folder = log / name if log and len(methods) > 1 else log

@@ -18,6 +18,7 @@ class Progress:
 
     def __init__(self, what: str, total: float = 0.0, least_pause: float = 5.0, is_watched: bool = True) -> None:
         """One that nobody watches, as in a service, reports only rarely."""
+        self._started = time.monotonic()
         self.done, self.total = 0.0, total
         self._what, self._least_pause, self._over = what, least_pause, threading.Event()
         self._first_pause = _FIRST_PAUSE
@@ -34,6 +35,14 @@ class Progress:
         self._over.set()
         self._thread.join()
 
+    @property
+    def done(self) -> float:
+        return self._done
+
+    @done.setter
+    def done(self, amount: float) -> None:
+        self._done, self._advanced = amount, time.monotonic()
+
     def each(self, items: Iterable[_Item]) -> Iterator[_Item]:
         for item in items:
             yield item
@@ -42,15 +51,18 @@ class Progress:
     def _report(self) -> None:
         pause = self._first_pause
         while not self._over.wait(pause):
-            elapsed = time.monotonic() - self._started
-            logger.info("%s", progress_line(self._what, self.done, self.total, elapsed))
+            now = time.monotonic()
+            elapsed = now - self._started
+            logger.info("%s", progress_line(self._what, self.done, self.total, elapsed, now - self._advanced))
             pause = min(max(elapsed / 4, self._least_pause), _LONGEST_PAUSE)
 
 
-def progress_line(what: str, done: float, total: float, elapsed: float) -> str:
+def progress_line(what: str, done: float, total: float, elapsed: float, since_advance: float = 0.0) -> str:
     if not 0 < done < total:
         return f"{what}: {format_span(elapsed)} so far"
-    return f"{what}: {done / total:.0%}, about {format_span(max(elapsed * (total - done) / done, 1))} left"
+    # Time spent on the present item counts towards it, until it has taken longer than the others did.
+    pace = max((elapsed - since_advance) / done, elapsed / min(done + 1, total))
+    return f"{what}: {done / total:.0%}, about {format_span(max(pace * total - elapsed, 1))} left"
 
 
 def format_span(seconds: float) -> str:

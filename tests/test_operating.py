@@ -137,6 +137,12 @@ def test_status_shows_the_weight_covered_the_link_and_the_pass(cli, tmp_path):
     assert "A whole pass:     40 s" in said
 
 
+@pytest.mark.parametrize(("since_advance", "left"), [(0, 20), (5, 15), (10, 10), (30, 20)])
+def test_the_time_left_falls_during_a_step_and_rises_only_once_that_is_overdue(since_advance, left):
+    line = progress.progress_line("Simulating", 1, 3, 10 + since_advance, since_advance)
+    assert line == f"Simulating: 33%, about {left} s left"
+
+
 def test_a_long_wait_says_how_much_is_left(monkeypatch, caplog):
     assert progress.progress_line("Reading", 1, 4, 100) == "Reading: 25%, about 5 min left"
     monkeypatch.setattr(progress, "_FIRST_PAUSE", 0)
