@@ -62,7 +62,9 @@ def progress_line(what: str, done: float, total: float, elapsed: float, since_ad
         return f"{what}: {format_span(elapsed)} so far"
     # Time spent on the present item counts towards it, until it has taken longer than the others did.
     pace = max((elapsed - since_advance) / done, elapsed / min(done + 1, total))
-    return f"{what}: {done / total:.0%}, about {format_span(max(pace * total - elapsed, 1))} left"
+    left = pace * total - elapsed
+    outlook = f"about {format_span(left)} left" if left >= 1 else f"{format_span(elapsed)} so far"
+    return f"{what}: {done / total:.0%}, {outlook}"
 
 
 def format_span(seconds: float) -> str:

@@ -143,6 +143,10 @@ def test_the_time_left_falls_during_a_step_and_rises_only_once_that_is_overdue(s
     assert line == f"Simulating: 33%, about {left} s left"
 
 
+def test_an_overdue_last_step_promises_no_time():
+    assert progress.progress_line("Measuring", 3, 4, 60, since_advance=30) == "Measuring: 75%, 60 s so far"
+
+
 def test_a_long_wait_says_how_much_is_left(monkeypatch, caplog):
     assert progress.progress_line("Reading", 1, 4, 100) == "Reading: 25%, about 5 min left"
     monkeypatch.setattr(progress, "_FIRST_PAUSE", 0)
