@@ -34,9 +34,10 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=3)
     parser.add_argument("--seed", type=int, default=1, help="the first")
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--load", choices=LOADS, action="append", help="only this one; may be repeated")
     options = parser.parse_args()
     seeds, rows = range(options.seed, options.seed + options.seeds), []
-    for load in LOADS:
+    for load in options.load or LOADS:
         for tool in ("sbws", "diprober"):
             passes = options.epochs * (_PASSES_IN_THE_TIME if tool == "diprober" and load != "idle" else 1)
             trials = [Trial(tool, "ideal", load, seed, passes, times_clients=True) for seed in seeds]
