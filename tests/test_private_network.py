@@ -1,9 +1,11 @@
 """The private network's conditions, as far as they can be tested without tor."""
 
+import gc
 import json
 import os
 import random
 import socket
+import struct
 import subprocess
 import threading
 import time
@@ -23,8 +25,9 @@ from prober.tor.programs import find_program
 from sim.testnet import plan, wiring
 from sim.testnet.conditions import Conditions, parse_conditions
 from sim.testnet.machines import SCANNER, WEB, Machines
+from sim.testnet.namespace import Site
 from sim.testnet.plan import Node, draw_nodes, draw_round_trips
-from sim.testnet.users import draw_bursts
+from sim.testnet.users import Users, draw_bursts
 from tests.samples import needs_tun
 
 any_conditions = st.integers(0, (~Conditions.IDEAL).value).map(Conditions)
@@ -97,6 +100,21 @@ def test_users_ask_for_their_rate_in_a_few_large_objects_among_many_small():
     assert sizes.sum() / 4000 == pytest.approx(1e6, rel=0.05)
     assert np.mean(sizes < 2**14) == pytest.approx(0.76, abs=0.02)
     assert sizes[-len(sizes) * 8 // 100 :].sum() / sizes.sum() == pytest.approx(0.8, abs=0.03)
+
+
+def test_stopping_the_users_closes_a_download_that_has_unsent_bytes(recwarn):
+    here = Site("127.0.0.1")
+    with socket.create_server((here.address, 0), backlog=500) as proxy:
+        users = Users([(here, proxy.getsockname()[1])], here, traffic=1e5, seed=1)
+        with proxy.accept()[0] as visit:
+            (server_port,) = struct.unpack_from("!H", visit.recv(100), 2)
+        with socket.create_connection((here.address, server_port)) as stalled:
+            stalled.sendall(struct.pack("!Qdd", 1, 1e12, 1e-4))  # A seed, and 100 MB at once.
+            assert stalled.recv(1)
+            time.sleep(0.5)  # Lets the buffers fill. If they have not, the test passes all the same.
+            users.stop()
+            gc.collect()
+    assert not [warning for warning in recwarn if "unclosed transport" in str(warning.message)]
 
 
 def connection(machines, source, target):

@@ -93,7 +93,7 @@ class Users:
 async def _send_bursts(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
     """The server keeps the schedule, so that the load does not depend on the round trips."""
     clock = asyncio.get_running_loop().time
-    with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, asyncio.CancelledError):
+    try:
         seed, rate, seconds = _REQUEST.unpack(await reader.readexactly(_REQUEST.size))
         opened = clock()
         for start, size in draw_bursts(seed, rate, seconds):
@@ -101,3 +101,7 @@ async def _send_bursts(reader: asyncio.StreamReader, writer: asyncio.StreamWrite
             for sent in range(0, size, len(_CHUNK)):
                 writer.write(_CHUNK[: size - sent])
                 await writer.drain()
+        writer.close()
+        await writer.wait_closed()
+    except (OSError, EOFError, asyncio.CancelledError):
+        writer.transport.abort()  # Closing would wait for unsent bytes, and so outlive the loop.
