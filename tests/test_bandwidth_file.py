@@ -1,4 +1,5 @@
 import json
+import re
 import time
 
 import pytest
@@ -110,7 +111,8 @@ def test_four_day_old_results_fail_the_health_check_and_leave_the_file_alone(cli
     (tmp_path / "latest.v3bw").write_text(good := text_of([pair(1)]))
     cli("estimate", "log", "--method=diprober-o", "--clients=0", "--format=v3bw", "--output=latest.v3bw", status=1)
     assert (tmp_path / "latest.v3bw").read_text() == good
-    assert "96.0 h old" in cli("status", "--log=log", status=1).stdout
+    hours = re.search(r"newest pair is ([\d.]+) h old", cli("status", "--log=log", status=1).stdout)[1]
+    assert 96 <= float(hours) <= 96.05 + (time.time() - NOW) / 3600
     writer.append([pair(1)])
     health = json.loads(cli("status", "--log=log", "--format=json").stdout)
     assert (health["coverage"], health["failures"]) == (1, {"stalled": {"target": 1}})
