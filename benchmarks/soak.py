@@ -1,4 +1,4 @@
-"""Runs the scanner without pause and watches what it holds: python -m benchmarks.soak [MINUTES]"""
+"""Runs the scanner without pause and watches what it holds: python -m benchmarks.soak"""
 
 import sys
 
@@ -7,6 +7,7 @@ from sim.testnet.namespace import isolate
 if __name__ == "__main__" and not isolate():
     sys.exit("This benchmark needs a network namespace.")
 
+import argparse
 import re
 import subprocess
 import tempfile
@@ -41,11 +42,11 @@ def _sample(scanner: psutil.Process) -> list[float]:
     return [memory[0], sum(memory[1:]), scanner.num_threads(), scanner.num_fds(), circuits]
 
 
-def main(minutes: float) -> None:
+def main(minutes: float, seed: int = 1) -> None:
     """Behind windows, so that most probes are wide."""
     with (
         tempfile.TemporaryDirectory() as scratch,
-        PrivateNetwork(Path(scratch, "nodes"), conditions=parse_conditions("windows")) as network,
+        PrivateNetwork(Path(scratch, "nodes"), seed=seed, conditions=parse_conditions("windows")) as network,
     ):
         config = network.scanner_config(PathsConfig(Path(scratch, "scanner")))
         config = replace(config, tor=TorConfig((*config.tor.lines, "ControlPort auto")))
@@ -67,4 +68,8 @@ def main(minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 30)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("minutes", type=float, nargs="?", default=30)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    main(options.minutes, options.seed)
