@@ -11,7 +11,7 @@ from sim.testnet.load import LoadName
 from sim.testnet.network import SLOTS
 
 LOADS: tuple[LoadName, ...] = ("idle", "under", "full")
-_PASSES_IN_THE_TIME = 3  # DiProber goes on for this many times sbws's passes, which still takes it less time.
+_PASSES_IN_THE_TIME = 3  # DiProber goes on for this many times sbws's passes, which takes it about as long.
 
 
 def _cells(results: Sequence[dict[str, Any]], epochs: int) -> list[str]:
