@@ -3,8 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -p no:cacheprovider
 
 GROUPS := test-units test-demo test-measuring test-faults test-internet
-SIMULATING := $(wildcard tests/test_allocation.py tests/test_*simulat*.py tests/test_*method*.py tests/test_net_model.py \
-	tests/test_shared_links.py tests/test_favouritism.py)
+SIMULATING := tests/estimator/methods tests/sim
 
 .PHONY: demo test $(GROUPS) test-simulating test-parts lint setup
 

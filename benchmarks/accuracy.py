@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from diprober.tables import mean_error
-from estimator.formats.capacities import read_truth
-from estimator.formats.inputs import load_measurements
+from diprober.text.tables import mean_error
 from estimator.interface import Load
+from estimator.loading.inputs import load_measurements
 from estimator.methods.registry import build_estimator
+from estimator.tables.capacities_table import read_truth
 from estimator.tracker import Tracker
 from sim.flow.results import Snapshot
 from sim.flow.scenario import Scenario

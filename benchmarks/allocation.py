@@ -7,14 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from diprober.tables import aligned
-from estimator.threads import available_cores
-from sim.flow.allocation import fair_levels, flow_rates
-from sim.flow.clients import Clients
-from sim.flow.population import Population
-from sim.flow.probing import probe
-from sim.flow.reference import reference_rates
+from diprober.text.tables import aligned
+from estimator.support.threads import available_cores
+from sim.flow.network.population import Population
+from sim.flow.scanner.probing import probe
 from sim.flow.scenario import Scenario
+from sim.flow.traffic.allocation import fair_levels, flow_rates
+from sim.flow.traffic.clients import Clients
+from tests.support.reference_allocator import reference_rates
 
 
 def best_time(work: Callable[[], object], repeats: int = 7) -> float:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from diprober.tables import aligned
-from estimator.arrays import Bools
+from diprober.text.tables import aligned
 from estimator.interface import Suspicion
+from estimator.support.arrays import Bools
 from sim.flow.scenario import build_scenario
 from sim.flow.simulation import Simulation
 
@@ -33,9 +33,20 @@ _FAVOURS: dict[str, _Keys] = {
     for probes, knows in (("two-hop probes", False), ("every probe", True))
     for load in (0.35, 0.6, 0.9)
 }
+_LIES: dict[str, _Keys] = {
+    f"{lie}, {load:.0%} load": {"other_scanners": 0, "utilisation": load, "report_liars": 0} | keys
+    for lie, keys in {
+        "lie": {"report_liars": 0.01},
+        "lie and favour two-hop probes": {"favouritism": 0.01},
+        "lie and favour every probe": {"favouritism": 0.01, "favours_covert": True},
+    }.items()
+    for load in (0.35, 0.6)
+}
 _COLLUSIONS: dict[str, _Keys] = {
     "nothing": {},
     **{f"rate limits that imply {k:g} times the traffic": {"claimed_traffic": k} for k in (0.25, 0.5, 0.75, 1.5, 2, 4)},
+    "reports of four times their traffic": {"collusion": "reports", "claimed_traffic": 4},
+    "reports of a quarter of it": {"collusion": "reports", "claimed_traffic": 0.25},
     "helpers that are slow for rivals": {"collusion": "slow-helpers"},
     "helpers that slow down as probe 2 starts": {"collusion": "fickle-helpers"},
 }
@@ -78,10 +89,20 @@ def _favouritism(run: _Run, keys: _Keys) -> list[str]:
     for _ in range(25):
         ours.step()
     others = ["", ""] if keys["favours_covert"] else [_gain(run(NET, keys | _NO_CHECKS)), _gain(run(SBWS, keys))]
-    flagged = _with(ours, Suspicion.FAVOURS_PROBES) | _with(ours, Suspicion.IGNORES_WEIGHT)
-    held = _with(ours, Suspicion.UNCHECKED)
+    flagged, held = _with(ours, Suspicion.FAVOURS_PROBES), _with(ours, Suspicion.UNCHECKED)
     shares = _share(ours, flagged, cheats), _share(ours, flagged, ~cheats), _share(ours, held, ~cheats)
     return [_gain(ours), halfway, *others, *shares]
+
+
+def _false_reports(run: _Run, keys: _Keys) -> list[str]:
+    ours, gains = run(NET, keys | {"epochs": 0}), []
+    lies = ours.self_reports.lies_of_traffic
+    lies |= ours.population.attackers.favours
+    for passes in (3, 27):
+        for _ in range(passes):
+            ours.step()
+        gains.append(f"{_ratio(ours, lies) / _ratio(ours, ~lies):.2f}")
+    return gains
 
 
 @cache
@@ -115,6 +136,7 @@ _TABLES: dict[str, tuple[list[str], dict[str, _Keys], Callable[[_Run, _Keys], li
         _FAVOURS,
         _favouritism,
     ),
+    "false-reports": (["1% of the relays", "gain after 3 passes", "after 30"], _LIES, _false_reports),
     "collusion": (
         ["a tenth of the weight with", "others move", "rivals", "misplaced", "sbws: others", "rivals", "misplaced"],
         _COLLUSIONS,

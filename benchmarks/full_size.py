@@ -11,15 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import mock_tor
-from estimator.formats.files import read_document
-from estimator.formats.log_writer import LogWriter
-from prober.measuring.expectations import Expectations, Need
-from prober.measuring.path_selection import HelperPool
-from prober.measuring.widening import DEFAULT_MAX_WIDTH
+from estimator.files.documents import read_document
+from estimator.log.writer import LogWriter
+from prober.paths.path_selection import HelperPool
+from prober.policy.expectations import Expectations, Need
+from prober.policy.widening import DEFAULT_MAX_WIDTH
 from prober.service.main_loop import Service
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig
 from prober.tor.directory import Relay
+from tests.support import mock_tor
 
 _DAYS = 6
 

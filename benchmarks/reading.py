@@ -10,13 +10,13 @@ from pathlib import Path
 
 import trustme
 
-from benchmarks.mock_socks import MockSocks
-from diprober.tables import aligned
-from prober.measuring.destination_server import serving
-from prober.measuring.download import Download
-from prober.measuring.steady_state import TICK, TICKS_A_READING, Trace, read_step
-from prober.measuring.throttle import Meter
+from diprober.text.tables import aligned
+from prober.http.destination_server import serving
+from prober.http.download import Download
+from prober.http.meter import Meter
+from prober.policy.steady_state import TICK, TICKS_A_READING, Trace, read_step
 from prober.settings.config import DestinationConfig, ScannerConfig
+from tests.support.mock_socks import MockSocks
 
 _RATE, _STREAMS, _MEASUREMENTS = 125e6, 200, 10
 _SECONDS = 16

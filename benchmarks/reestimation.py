@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from estimator.formats.log_writer import log_files
+from estimator.log.writer import log_files
 
 _RELAYS = 10_000
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from diprober.api import estimate, load, simulate
     from estimator.errors import DiProberError, InputError
-    from estimator.formats.measurements import Measurements
     from estimator.interface import Capacities, Estimator
+    from estimator.log.measurements import Measurements
     from estimator.pairs import Pairs
     from estimator.tracker import Estimates
     from sim.flow.results import Outcome

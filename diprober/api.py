@@ -1,6 +1,7 @@
 """The public functions. docs/python.md shows them in use."""
 
 import itertools
+import logging
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -8,18 +9,21 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from diprober.simulating import run_methods
-from estimator.formats.inputs import load_measurements
-from estimator.formats.measurements import Measurements
-from estimator.formats.times import parse_time
-from estimator.formats.values import parse_bytes
+from diprober.commands.simulate import run_methods
+from diprober.text.tables import load_warning
 from estimator.interface import Estimator, Load
+from estimator.loading.inputs import load_measurements
+from estimator.log.measurements import Measurements
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
 from estimator.methods.registry import build_estimator
-from estimator.threads import available_cores
+from estimator.parsing.times import parse_time
+from estimator.parsing.values import parse_bytes
+from estimator.support.threads import available_cores
 from estimator.tracker import Estimates, Tracker
 from sim.flow.results import Outcome
 from sim.flow.scenario import build_scenario
+
+logger = logging.getLogger(__name__)
 
 _Path = str | os.PathLike[str]
 _Time = datetime | str | float | None
@@ -32,7 +36,7 @@ def load(
     until: _Time = None,
     strict: bool = False,
 ) -> Measurements:
-    """Read logs, pairs tables or sbws results, from files or folders, as `diprober estimate` does."""
+    """Read logs, pairs tables, sbws results and extra-info descriptors, as `diprober estimate` does."""
     documents = [consensus] if isinstance(consensus, str | os.PathLike) else consensus
     return load_measurements(
         [os.fspath(source) for source in inputs],
@@ -51,14 +55,18 @@ def estimate(
     client_bandwidth: float | str | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     traffic: float | str | None = None,
+    reports: bool = True,
 ) -> Estimates:
     """Run a built-in method, or a fresh estimator of your own, over all epochs."""
     if isinstance(method, str):
-        rates = (parse_bytes(rate) if isinstance(rate, str) else rate for rate in (client_bandwidth, traffic))
-        method = build_estimator(method, Load(clients, *rates), tolerance)
+        rate, total = (parse_bytes(each) if isinstance(each, str) else each for each in (client_bandwidth, traffic))
+        method = build_estimator(method, Load(clients, rate, total, reports), tolerance)
     tracker = Tracker(method)
-    tracker.feed(measurements.pairs)
-    return tracker.estimates()
+    tracker.feed(measurements.pairs if reports else measurements.pairs.without_reports())
+    found = tracker.estimates()
+    if found.load and not math.isnan(found.load.contradicting_traffic):
+        logger.warning("%s", load_warning(found.load))
+    return found
 
 
 def simulate(

@@ -1,1 +1,1 @@
-"""Observations in, capacities out."""
+"""Observations in, capacities out. The modules here are the types that every method and every caller shares."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.arrays import Floats
+from estimator.support.arrays import Floats
 
 
 def weight_shares(p: Floats, weight: Floats) -> Floats:

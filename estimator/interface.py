@@ -5,12 +5,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import IntFlag
 
-from estimator.arrays import Bools, Floats, Ints
 from estimator.errors import InputError
 from estimator.pairs import Pairs
+from estimator.support.arrays import Bools, Floats, Ints
 
 MAX_CLIENTS = 1e9
 MAX_RATE = 1e13
+Z = 1.96
+"""A 95% interval reaches so many standard deviations either way."""
+USUAL_UTILISATION = 0.35
+"""Tor Metrics has shown the public network 26 to 47% full."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Load:
     """A flow's mean rate in bytes/s."""
     traffic: float | None = None
     """All clients' bytes/s, counted once for each path. It need not be exact."""
+    reports: bool = True
+    """Whether what relays say of themselves may be used to fill in the rest."""
 
     def __post_init__(self) -> None:
         if self.clients is not None and not 0 <= self.clients <= MAX_CLIENTS:
@@ -39,16 +45,16 @@ class Load:
             raise InputError("Only one of the client count and the traffic is 0. Leave one of the two out.")
 
     @property
-    def exact_traffic(self) -> float | None:
-        """Where the figures leave no doubt of it."""
-        if self.clients == 0 or self.traffic == 0:
+    def total_traffic(self) -> float | None:
+        """Where it is given, or follows from the other two figures."""
+        if self.clients == 0:
             return 0.0
-        return self.clients * self.client_bandwidth if self.clients and self.client_bandwidth else None
+        return self.clients * self.client_bandwidth if self.clients and self.client_bandwidth else self.traffic
 
 
 @dataclass(frozen=True)
 class InferredLoad:
-    """What self-calibration found."""
+    """What self-calibration found. A figure that the data do not reveal is NaN."""
 
     clients: float
     client_bandwidth: float
@@ -67,7 +73,11 @@ class InferredLoad:
     traffic: float = math.nan
     """All clients' bytes/s, counted once for each path."""
     source: str = ""
-    """What decided it: "given", "weights", "rate limits", "displacement" or "prior"."""
+    """What decided it: "given", "reports", "weights", "rate limits", "displacement", "wavering" or "prior"."""
+    traffic_range: tuple[float, float] = (math.nan, math.nan)
+    """The ends of its 95% interval."""
+    contradicting_traffic: float = math.nan
+    """What the log suggests, if that rules out the traffic that was given."""
 
 
 @dataclass(frozen=True)
@@ -87,9 +97,9 @@ class Suspicion(IntFlag):
     FAVOURS_PROBES = 1
     """Probes that looked like clients got less than the others, and the estimate rests on them alone."""
     IGNORES_WEIGHT = 2
-    """What the probes get does not fall as the relay's weight grows."""
+    """Never set, since it compared pairs from different times. The name stays for programs that use it."""
     UNCHECKED = 4
-    """No probe that looked like a client has filled it, so it is credited with only a part of its clients' traffic."""
+    """It starves probes that look like clients, so it is credited with only a part of its clients' traffic."""
 
     @property
     def is_evidence(self) -> bool:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from estimator.arrays import Floats
+from estimator.support.arrays import Floats
 
 MEMORY_SECONDS = 5 * 86400
 """An older test no longer counts."""

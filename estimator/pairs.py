@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from estimator.arrays import Array, Bools, Floats, Ints
 from estimator.joint import JointTest
+from estimator.support.arrays import Array, Bools, Floats, Ints
 
 GUARD, MIDDLE, EXIT = range(3)
 CLASS_NAMES = ("guard", "middle", "exit")
@@ -17,6 +17,7 @@ CLASS_NAMES = ("guard", "middle", "exit")
 AGREEMENT = 1.25
 NO_RATE_LIMIT = 2.0**30
 """tor's default BandwidthRate."""
+RATE_COLUMNS = ("m1", "m2", "first", "weight", "observed", "advertised", "relayed")
 
 
 class Mark(IntFlag):
@@ -62,14 +63,17 @@ class Pairs:
     """The rate limit in the relay's descriptor."""
     joint: tuple[JointTest, ...] = ()
     """The joint tests of the same scan. They are not rows, so every selection of rows has them all."""
+    relayed: Floats = field(default_factory=lambda: np.empty(0))
+    """The traffic that the relay reports: its mean payload rate while it is not probed, for all positions together."""
 
     def __post_init__(self) -> None:
         if not len(self.width):
             object.__setattr__(self, "width", np.ones(len(self.relay), np.int64))
         if not len(self.flows):
             object.__setattr__(self, "flows", self.width.astype(float))
-        if not len(self.advertised):
-            object.__setattr__(self, "advertised", np.full(len(self.relay), np.nan))
+        for name in ("advertised", "relayed"):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self.relay), np.nan))
 
     @classmethod
     def of(cls, fingerprints: Sequence[str], relay: Any, p: Any, **columns: Any) -> Self:
@@ -79,9 +83,7 @@ class Pairs:
         def column(name: str, default: float, dtype: type) -> Array:
             return np.broadcast_to(np.asarray(columns.get(name, default), dtype), rows).copy()
 
-        rates = {
-            name: column(name, np.nan, float) for name in ("m1", "m2", "first", "weight", "observed", "advertised")
-        }
+        rates = {name: column(name, np.nan, float) for name in RATE_COLUMNS}
         return cls(
             fingerprints,
             np.asarray(relay, np.int64),
@@ -118,6 +120,9 @@ class Pairs:
     def shared(self) -> Floats:
         """What each probe got, on average, while both ran."""
         return np.where(np.isnan(self.first), self.m2, (self.first + self.m2) / 2)
+
+    def without_reports(self) -> Self:
+        return replace(self, relayed=np.full(len(self), np.nan))
 
     def marked(self, mark: Mark) -> Bools:
         return (self.marks & mark.value).astype(bool)

@@ -6,11 +6,11 @@ from itertools import compress
 
 import numpy as np
 
-from estimator.arrays import Array, Bools, Floats, Ints, grown
 from estimator.errors import InputError
 from estimator.interface import Capacities, Estimator, Group, InferredLoad, Suspicion
 from estimator.joint import JointTest
 from estimator.pairs import Pairs
+from estimator.support.arrays import Array, Bools, Floats, Ints, grown
 
 
 @dataclass(frozen=True)

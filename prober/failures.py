@@ -1,6 +1,6 @@
 """Why a measurement did not finish."""
 
-from estimator.formats.record import Blame
+from estimator.log.record import Blame
 
 
 class Cancelled(Exception):

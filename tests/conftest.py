@@ -1,4 +1,4 @@
-from sim.testnet.namespace import isolate
+from sim.testnet.links.namespace import isolate
 
 # First, while there are no threads. No test can then reach anything but its own loopback.
 isolate()

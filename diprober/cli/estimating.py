@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diprober.cli.options import Method, Output, emit, example
+from diprober.cli.options import Method, Output, Reports, emit, example
 from estimator.errors import InputError
-from estimator.methods.idle_options import idle_options
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SINGLE_CIRCUIT_METHODS, check_method
+from estimator.methods.unused_options import unused_options
 
 if TYPE_CHECKING:
-    from estimator.formats.measurements import Measurements
     from estimator.interface import Load
+    from estimator.log.measurements import Measurements
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ Inputs = Annotated[
     list[str],
     typer.Argument(
         metavar="INPUT...",
-        help="Logs, pairs tables or sbws results: files, folders, or - for standard input.",
+        help="Logs, pairs tables, sbws results, extra-info descriptors: files, folders, or - for standard input.",
     ),
 ]
 Clients = Annotated[
@@ -98,29 +98,30 @@ def estimate(
     relay: Annotated[
         str | None, typer.Option(metavar="NAME_OR_FINGERPRINT", help="Explain this relay's estimate.")
     ] = None,
+    reports: Reports = True,
 ) -> None:
     """Estimate capacities from logs or pairs tables."""
-    from diprober import tables
-    from diprober.terminal import text_for_people
-    from estimator.formats.bandwidth_file import FileOptions, bandwidth_file
-    from estimator.formats.ledger import Ledger
-    from estimator.formats.outputs import check_output, with_contents
-    from estimator.formats.publishing import check_replacement
-    from estimator.formats.values import parse_nickname
+    from diprober.text import tables
+    from diprober.text.terminal import text_for_people
+    from estimator.loading.overwrite_guard import check_output, with_contents
+    from estimator.log.history import History
     from estimator.methods.registry import build_estimator
-    from estimator.progress import Progress
+    from estimator.parsing.values import parse_nickname
+    from estimator.support.progress import Progress
     from estimator.tracker import Tracker
+    from estimator.v3bw.publishing import check_replacement
+    from estimator.v3bw.writer import FileOptions, bandwidth_file
 
     headers = {"dirauth_nickname": parse_nickname(dirauth_nickname)} if dirauth_nickname else {}
     method, options = check_method(method), FileOptions(scale_to_consensus, max_share, headers)
     check_output(output, format.value, [*inputs, *with_contents(consensus or ())])
     if relay is not None and format is not Format.table:
         raise InputError("--relay explains a relay in words, which no --format changes. Leave one of the two out.")
-    _warn_of_idle_options([method], clients, client_bandwidth, traffic, tolerance)
+    _warn_of_unused_options([method], clients, client_bandwidth, traffic, tolerance)
     for_files = {"--scale-to-consensus": scale_to_consensus, "--max-share": max_share, "--dirauth-nickname": headers}
     for option in [option for option, value in for_files.items() if value and format is not Format.v3bw]:
         logger.warning("%s has no effect without --format v3bw", option)
-    tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth, traffic), tolerance))
+    tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth, traffic, reports), tolerance))
     measurements = _load(inputs, consensus, since, until, strict)
     if method in SINGLE_CIRCUIT_METHODS and (wide := int((measurements.pairs.width > 1).sum())):
         logger.warning(
@@ -132,15 +133,10 @@ def estimate(
     with Progress("Estimating"):
         tracker.feed(measurements.pairs)
         estimates = tracker.estimates()
-    if estimates.load:
-        logger.log(
-            logging.INFO if estimates.load.identified else logging.WARNING,
-            "%s",
-            tables.describe_load(estimates.load),
-        )
+    tables.log_load(estimates.load)
     if format is Format.v3bw:
         text = bandwidth_file(
-            estimates.as_dict(), Ledger(measurements), time.time(), options, measurements.listed, estimates.bounded()
+            estimates.as_dict(), History(measurements), time.time(), options, measurements.listed, estimates.bounded()
         )
         check_replacement(text, output, time.time())
     elif format is Format.json:
@@ -175,19 +171,23 @@ def report(
     until: Until = None,
     strict: Strict = False,
     tolerance: Tolerance = DEFAULT_TOLERANCE,
+    reports: Reports = True,
 ) -> None:
     """Write an HTML page that explains the estimates. It works offline."""
     from diprober.report.data import Subject
     from diprober.report.page import render
     from diprober.report.sources import compared_files, truth_beside, truth_files_beside
-    from estimator.formats.capacities import read_truth
-    from estimator.formats.outputs import check_output, with_contents
+    from estimator.loading.overwrite_guard import check_output, with_contents
+    from estimator.tables.capacities_table import read_truth
 
-    names, load = tuple(map(check_method, methods or [DEFAULT_METHOD])), _given(clients, client_bandwidth, traffic)
+    names, load = (
+        tuple(map(check_method, methods or [DEFAULT_METHOD])),
+        _given(clients, client_bandwidth, traffic, reports),
+    )
     truths = [truth] if truth else truth_files_beside(inputs)
     check_output(output, "html", [*inputs, *with_contents([*(consensus or ()), *(compare or ())]), *truths])
     if methods and len(names) > 1:  # Alone, a method gets the baselines beside it, which use every option.
-        _warn_of_idle_options(names, clients, client_bandwidth, traffic, tolerance)
+        _warn_of_unused_options(names, clients, client_bandwidth, traffic, tolerance)
     others = compared_files(compare or [], strict)
     measurements = _load(inputs, consensus, since, until, strict)
     true = read_truth(truth) if truth else truth_beside(inputs, measurements.pairs.fingerprints)
@@ -198,22 +198,23 @@ def report(
     logger.info("Wrote %s", output)
 
 
-def _warn_of_idle_options(
+def _warn_of_unused_options(
     methods: Sequence[str], clients: float | None, client_bandwidth: str | None, traffic: str | None, tolerance: float
 ) -> None:
     given = {"clients": clients, "client_bandwidth": client_bandwidth, "traffic": traffic}
     names = [name for name, value in given.items() if value is not None] + ["tolerance"] * (
         tolerance != DEFAULT_TOLERANCE
     )
-    for name in idle_options(methods, names):
+    for name in unused_options(methods, names):
         logger.warning("--%s has no effect on %s", name.replace("_", "-"), " or ".join(methods))
 
 
-def _given(clients: float | None, client_bandwidth: str | None, traffic: str | None) -> "Load":
-    from estimator.formats.values import parse_bytes
+def _given(clients: float | None, client_bandwidth: str | None, traffic: str | None, reports: bool) -> "Load":
     from estimator.interface import Load
+    from estimator.parsing.values import parse_bytes
 
-    return Load(clients, *(None if rate is None else parse_bytes(rate) for rate in (client_bandwidth, traffic)))
+    mean_rate, total = (None if rate is None else parse_bytes(rate) for rate in (client_bandwidth, traffic))
+    return Load(clients, mean_rate, total, reports)
 
 
 def _load(
@@ -223,8 +224,8 @@ def _load(
     until: str | None,
     strict: bool,
 ) -> "Measurements":
-    from estimator.formats.inputs import load_measurements
-    from estimator.formats.times import parse_time
+    from estimator.loading.inputs import load_measurements
+    from estimator.parsing.times import parse_time
 
     start, end = parse_time(since) if since else -math.inf, parse_time(until) if until else math.inf
     measurements = load_measurements(inputs, consensus=consensus or (), since=start, until=end, strict=strict)

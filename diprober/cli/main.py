@@ -11,7 +11,7 @@ import typer
 from diprober.cli import estimating, scanning, simulating, testnet
 from diprober.cli.options import example
 from estimator.errors import DiProberError, InputError
-from estimator.formats.values import printable
+from estimator.parsing.values import printable
 
 app = typer.Typer(
     help="Measure the capacity of Tor relays with two overlapping downloads.",

@@ -9,6 +9,7 @@ import typer
 from estimator.methods.names import METHODS
 
 Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
+Reports = Annotated[bool, typer.Option("--reports/--no-reports", help="Use the traffic that relays report.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random choice.")]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.")
@@ -25,6 +26,6 @@ def emit(text: str, output: Path | None = None) -> None:
         sys.stdout.buffer.write(text.encode(errors="replace"))
         sys.stdout.flush()
     else:
-        from estimator.formats.files import write_atomically
+        from estimator.files.documents import write_atomically
 
         write_atomically(output, text)

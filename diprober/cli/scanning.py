@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +11,7 @@ import typer
 
 from diprober.cli.options import emit, example
 from estimator.errors import InputError
-from estimator.formats.values import printable
+from estimator.parsing.values import printable
 
 if TYPE_CHECKING:
     from prober.settings.config import Config
@@ -49,12 +50,18 @@ def scan(
     preflight: Annotated[
         bool, typer.Option("--preflight", help="Only check tor, the folders, the clock and the destinations.")
     ] = False,
+    reports: Annotated[
+        bool | None,
+        typer.Option("--reports/--no-reports", help="Use the traffic that relays report. [default: as configured]"),
+    ] = None,
 ) -> None:
     """Measure relays and write bandwidth files. Without --epochs, it runs for ever."""
-    from diprober.scan import check_config, checked_config_text, choose_config, run_scan, with_destination
-    from diprober.tables import estimates_table
+    from diprober.commands.scan import check_config, checked_config_text, choose_config, run_scan, with_destination
+    from diprober.text.tables import estimates_table, log_load
 
     chosen = with_destination(choose_config(config, chutney, log), destination)
+    if reports is not None:
+        chosen = replace(chosen, estimator=replace(chosen.estimator, reports=reports))
     if check and preflight:
         raise InputError("--check contacts nothing, and --preflight contacts the destinations. Give one of the two.")
     if check:
@@ -70,7 +77,8 @@ def scan(
             raise
         logger.info("Stopped")
     else:
-        emit(estimates_table(service.estimates, service.ledger.latest))
+        log_load(service.estimates.load)
+        emit(estimates_table(service.estimates, service.history.latest))
 
 
 def _passes_preflight(config: "Config") -> bool:
@@ -94,13 +102,13 @@ def status(
     format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.table,
 ) -> None:
     """Show coverage, age and failures. The exit status is 0 if all is well, and 1 if not."""
-    from diprober.status import check_health, health_json, health_text
-    from estimator.formats.publishing import LATEST
-    from estimator.formats.values import parse_duration
+    from diprober.commands.status import check_health, health_json, health_text
+    from estimator.parsing.values import parse_duration
+    from estimator.v3bw.publishing import LATEST
 
     bandwidth_file, hosts, link_rate = None, 1, None
     if config or chutney:
-        from diprober.scan import choose_config
+        from diprober.commands.scan import choose_config
 
         chosen = choose_config(config, chutney, log)
         log, bandwidth_file, hosts = (
@@ -122,7 +130,7 @@ def serve(
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
 ) -> None:
     """Serve the large file that probes download. sbws can use it too."""
-    from prober.measuring.destination_server import DestinationServer
+    from prober.http.destination_server import DestinationServer
 
     with DestinationServer(host, port) as server, contextlib.suppress(KeyboardInterrupt):
         logger.info("Serving %s", server.url)

@@ -10,9 +10,9 @@ import typer
 
 from diprober.cli.options import Output, emit, example
 from estimator.errors import InputError
-from estimator.methods.idle_options import idle_options
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
-from estimator.threads import available_cores
+from estimator.methods.unused_options import unused_options
+from estimator.support.threads import available_cores
 
 logger = logging.getLogger(__name__)
 
@@ -88,7 +88,7 @@ def simulate(
 ) -> None:
     """Simulate the whole network in closed loop. This is the paper's Algorithm 1."""
     names = _names(methods)
-    from estimator.formats.settings import normal_key
+    from estimator.parsing.settings import normal_key
     from sim.flow.scenario import build_scenario, read_scenario_keys
 
     values: dict[str, Any] = read_scenario_keys(scenario) if scenario else {}
@@ -109,14 +109,14 @@ def simulate(
     }
     chosen = build_scenario(values | {key: value for key, value in options.items() if value is not None})
 
-    from diprober import simulating
-    from estimator.formats.outputs import check_output
+    from diprober.commands import simulate as simulating
+    from estimator.loading.overwrite_guard import check_output
 
     if output and report and output.resolve() == report.resolve():
         raise InputError("--output and --report name one file, so the report would replace the results. Name two.")
     for path, kind in ((output, format.value), (report, "html"), (log and log / "truth.csv", "csv")):
         check_output(path, kind, [scenario, chosen.network])
-    if chosen.tolerance != DEFAULT_TOLERANCE and not report and any(idle_options(names, ["tolerance"])):
+    if chosen.tolerance != DEFAULT_TOLERANCE and not report and any(unused_options(names, ["tolerance"])):
         logger.warning("tolerance has no effect on %s", " or ".join(names))
     kept: list[Any] = []
     outcomes = simulating.run_methods(
@@ -147,7 +147,7 @@ def sweep(
 ) -> None:
     """Run scenarios x methods x seeds into one tidy table. Run it again to resume."""
     names = _names(methods)
-    from estimator.formats.outputs import check_output
+    from estimator.loading.overwrite_guard import check_output
     from sim.flow.scenario import read_scenario
     from sim.flow.sweep import Run, run_sweep, tidy_table
 
@@ -173,7 +173,7 @@ def reproduce(
     jobs: Jobs = None,
 ) -> None:
     """Reproduce the paper's figures. Prints our results beside its claims."""
-    from diprober.reproduction import reproduce as run
+    from diprober.paper.reproduction import reproduce as run
     from sim.flow.scenario import Scenario
 
     emit(run(out, Scenario(scale=scale, epochs=epochs), seeds, jobs or available_cores()))

@@ -11,8 +11,9 @@ import typer
 from diprober.cli.options import Method, Seed, emit, example
 from estimator.errors import InputError, NotAllowedError
 from estimator.methods.names import DEFAULT_METHOD, check_method
-from sim.testnet import detached, namespace
+from sim.testnet import detached
 from sim.testnet.conditions import Conditions, parse_conditions
+from sim.testnet.links import namespace
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ def demo(
     method, chosen = check_method(method), parse_conditions(conditions)
     epochs = epochs or (2 if Conditions.ORDINARY_HELPERS in chosen else 3)
     namespace.isolate()
-    from diprober.demo import run_demo
+    from diprober.commands.demo import run_demo
 
     try:
         emit(run_demo(out, load.value, epochs, relays, seed, method, chosen))
@@ -125,7 +126,7 @@ def hold(
     """Run the network in the foreground, until Ctrl-C."""
     chosen = parse_conditions(conditions)
     namespace.isolate()
-    from diprober.held_network import hold_network
+    from diprober.commands.held_network import hold_network
 
     hold_network(folder, _or_default(load, chosen).value, relays, seed, chosen)
 

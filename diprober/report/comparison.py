@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from diprober.relay_facts import RelayFacts
-from estimator.arrays import Floats
+from diprober.text.relay_facts import RelayFacts
 from estimator.methods.names import SINGLE_CIRCUIT_METHODS
 from estimator.pairs import Mark, Pairs
+from estimator.support.arrays import Floats
 
 _NOTABLE = 0.1
 

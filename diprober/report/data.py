@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from diprober.explaining import SENTENCES, Explainer
-from diprober.relay_facts import RelayFacts
 from diprober.report.comparison import broken_assumption, compared
-from diprober.summary import summarise
-from diprober.tables import describe_load
-from estimator.arrays import Array, Floats
+from diprober.text.explaining import SENTENCES, Explainer
+from diprober.text.relay_facts import RelayFacts
+from diprober.text.summary import summarise
+from diprober.text.tables import describe_load
 from estimator.errors import InputError
-from estimator.formats.measurements import Measurements
 from estimator.interface import Load
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE
-from estimator.methods.net.method import SelfCalibrating
+from estimator.log.measurements import Measurements
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, PLAIN, SINGLE_CIRCUIT_METHODS
 from estimator.methods.registry import build_estimator
+from estimator.methods.self_calibrating import SelfCalibrating
 from estimator.pairs import Pairs
+from estimator.support.arrays import Array, Floats
 from estimator.tracker import Estimates, Tracker
 
-_OTHER_METHODS = ("diprober-wh", "diprober-o", "mleflow-cf", "sbws")
+_OTHER_METHODS = (PLAIN, "diprober-wh", "diprober-o", "mleflow-cf", "sbws")
 # These keep the page to a few megabytes, however long the log.
 _MAX_PAIRS, _MAX_HISTORY_POINTS = 200_000, 160_000
 _MAX_SNAPSHOTS, _TIME_BINS = 50, 48
@@ -117,10 +117,14 @@ def _with_history(subject: Subject, snapshots: int) -> tuple[Estimates, list[tup
 
 
 def _other_methods(subject: Subject, main: Estimates) -> dict[str, dict[str, float]]:
-    load = Load(main.load.clients, main.load.client_bandwidth) if main.load else subject.load
+    # Where the main method has found the load, the paper's methods need not fit it again.
+    is_counted = main.load is not None and not math.isnan(main.load.clients + main.load.client_bandwidth)
+    load = Load(main.load.clients, main.load.client_bandwidth) if main.load and is_counted else subject.load
     found = {}
     for name in subject.methods[1:] or (_OTHER_METHODS if subject.with_baselines else ()):
-        tracker = Tracker(build_estimator(name, subject.load if name == DEFAULT_METHOD else load, subject.tolerance))
+        tracker = Tracker(
+            build_estimator(name, load if name in SINGLE_CIRCUIT_METHODS else subject.load, subject.tolerance)
+        )
         try:
             tracker.feed(subject.measurements.pairs)
         except InputError:  # The input lacks what this method needs.

@@ -74,27 +74,30 @@ function showTimeline() {
   if (data.failures.causes.length) byId("causes").append(table(["Cause of failure", "At fault", "Count"], data.failures.causes));
 }
 
-function clientsAt(time) {
+function hourFactor(time) {
   const { load } = data;
-  return load.clients * (1 + load.daily_swing * Math.cos(2 * Math.PI * (time / 86400 - load.peak_hour / 24)));
+  return 1 + load.daily_swing * Math.cos(2 * Math.PI * (time / 86400 - load.peak_hour / 24));
 }
 
 function showLoad() {
   const { load, timeline } = data;
-  if (!load) return byId("load-text").append("No load was inferred: this method was told it, or uses none.");
+  if (!load) return byId("load-text").append("This method does not fit the clients' load.");
   const median = load.demand_quartiles[1];
   byId("load-text").append(
-    `${data.loadInWords}. The median client flow wants ${median === null ? "all that it can get" : rate(median)}. `,
-    load.daily_swing > 0.02 ? `Their count peaks at ${load.peak_hour.toFixed(1)} h UTC.` : "",
+    data.loadInWords,
+    load.clients ? ` The median client flow wants ${median === null ? "all that it can get" : rate(median)}.` : "",
+    load.daily_swing > 0.02 ? ` The traffic peaks at ${load.peak_hour.toFixed(1)} h UTC.` : "",
   );
+  // Without a known daily cycle, the chart would be a flat line that the text already gives.
+  if (load.daily_swing === null) return;
   const [start, end] = [timeline.edges[0], timeline.edges.at(-1)];
-  const curve = Array.from({ length: 400 }, (_, i) => start + ((end - start) * i) / 399).map((time) => [time, clientsAt(time)]);
-  const doubt = Math.exp(2 * Math.min(load.uncertainty, 1));
+  const factors = Array.from({ length: 400 }, (_, i) => start + ((end - start) * i) / 399).map((time) => [time, hourFactor(time)]);
+  const [low, high] = load.traffic_range;
   const series = [
-    { kind: "band", colour: "accent", points: curve.map(([time, clients]) => [time, clients / doubt, clients * doubt]) },
-    { kind: "line", colour: "accent", points: curve },
+    { kind: "band", colour: "accent", points: factors.map(([time, factor]) => [time, low * factor, high * factor]) },
+    { kind: "line", colour: "accent", points: factors.map(([time, factor]) => [time, load.traffic * factor]) },
   ];
-  chart(byId("load"), { x: timeAxis(), y: { label: "Client flows", format: count, include: [0] }, height: 230, series });
+  chart(byId("load"), { x: timeAxis(), y: { label: "Clients' traffic", format: rate, include: [0] }, height: 230, series });
 }
 
 function showFindings() {

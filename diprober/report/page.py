@@ -7,8 +7,8 @@ from importlib.resources import files
 from string import Template
 
 from diprober.report.data import Subject, page_data
-from diprober.tables import finite
-from estimator.progress import Progress
+from diprober.text.tables import finite
+from estimator.support.progress import Progress
 
 _SCRIPTS = ("common.js", "chart.js", "overview.js", "relay.js", "table.js")
 

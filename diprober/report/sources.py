@@ -7,14 +7,14 @@ from pathlib import Path
 
 from diprober.report.data import Subject
 from diprober.report.page import render
-from estimator.formats.bandwidth_reader import parse_bandwidth_file
-from estimator.formats.capacities import read_truth
-from estimator.formats.measurements import Measurements
-from estimator.formats.problems import Problems
-from estimator.formats.sources import all_sources
+from estimator.files.bad_rows import BadRows
+from estimator.files.folders import all_sources
 from estimator.interface import Load
+from estimator.log.measurements import Measurements
 from estimator.methods.names import ACTUAL, DEFAULT_METHOD
 from estimator.pairs import Pairs
+from estimator.tables.capacities_table import read_truth
+from estimator.v3bw.reader import parse_bandwidth_file
 from sim.flow.results import Outcome
 from sim.flow.scenario import Scenario
 from sim.flow.simulation import Simulation
@@ -47,7 +47,7 @@ def simulation_report(scenario: Scenario, epochs: Sequence[Pairs], outcomes: Map
 def compared_files(paths: Sequence[Path], strict: bool) -> dict[str, dict[str, float]]:
     """The weights of each bandwidth file, those in archives included, under names that tell them apart."""
     files = {
-        source.name: parse_bandwidth_file(source.text(), source.name, Problems(strict)) for source in all_sources(paths)
+        source.name: parse_bandwidth_file(source.text(), source.name, BadRows(strict)) for source in all_sources(paths)
     }
     uses = Counter(Path(name).name for name in files)
     weights = {}

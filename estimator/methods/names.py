@@ -3,12 +3,15 @@
 from estimator.errors import InputError, quoted
 
 SELF_CALIBRATING = "diprober-net"
+PLAIN = "plain"
+# Experiments tell the paper's methods the true load, and these never.
+UNTOLD_METHODS = (SELF_CALIBRATING, PLAIN)
 ACTUAL = "actual"
-METHODS = (SELF_CALIBRATING, "diprober-wh", "diprober-o", "mleflow-q", "mleflow-cf", "torflow-p", "sbws")
+METHODS = (SELF_CALIBRATING, PLAIN, "diprober-wh", "diprober-o", "mleflow-q", "mleflow-cf", "torflow-p", "sbws")
 SIMULATED_METHODS = (*METHODS, ACTUAL)
 DEFAULT_METHOD = SELF_CALIBRATING
 DEFAULT_TOLERANCE = 0.2
-SINGLE_CIRCUIT_METHODS = tuple(name for name in METHODS if name != SELF_CALIBRATING)
+SINGLE_CIRCUIT_METHODS = tuple(name for name in METHODS if name not in UNTOLD_METHODS)
 """The paper defines these on probes of one circuit, so a scan for them takes such pairs."""
 
 

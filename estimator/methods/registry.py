@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 from estimator.errors import InputError
 from estimator.interface import Estimator, Load
-from estimator.methods.diprober import OneStep, WholeHistory
-from estimator.methods.mleflow import ClosedForm, Quantised
-from estimator.methods.names import DEFAULT_TOLERANCE, SELF_CALIBRATING, check_method
-from estimator.methods.net.method import NetworkAware, WithInferredLoad
-from estimator.methods.ratios import Sbws, TorFlowP
+from estimator.methods.names import DEFAULT_TOLERANCE, PLAIN, SELF_CALIBRATING, check_method
+from estimator.methods.network_aware import NetworkAware
+from estimator.methods.paper.baselines import Sbws, TorFlowP
+from estimator.methods.paper.diprober import OneStep, WholeHistory
+from estimator.methods.paper.mleflow import ClosedForm, Quantised
+from estimator.methods.plain import Plain
+from estimator.methods.self_calibrating import WithInferredLoad
 
 
 def build_estimator(name: str, load: Load, tolerance: float = DEFAULT_TOLERANCE) -> Estimator:
@@ -18,6 +20,8 @@ def build_estimator(name: str, load: Load, tolerance: float = DEFAULT_TOLERANCE)
         raise InputError(f"The tolerance must be from 0 (the exact test) to 1, not {tolerance:g}.")
     if name == SELF_CALIBRATING:
         return NetworkAware(load)
+    if name == PLAIN:
+        return Plain(load)
     if name in ("torflow-p", "sbws"):
         return TorFlowP() if name == "torflow-p" else Sbws()
     told: dict[str, Callable[[float, float], Estimator]] = {

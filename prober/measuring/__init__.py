@@ -1,1 +1,1 @@
-"""Measures one relay: its paths, its downloads and their rates."""
+"""Carries out one measurement, a pair or a joint test, from building its circuits to its log record."""

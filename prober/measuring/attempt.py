@@ -4,24 +4,24 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from estimator.formats.record import Record
+from estimator.log.record import Record
 from prober.failures import ProbeFailure
-from prober.measuring.destinations import Destination
+from prober.http.destinations import Destination
 from prober.measuring.dual_probe import DualProbe, Measurement
-from prober.measuring.equipment import Equipment
-from prober.measuring.route import Route
+from prober.measuring.resources import Resources
 from prober.measuring.worker import Worker
+from prober.paths.route import Route
 
 
 class Attempt(Worker):
     _probe: DualProbe
 
     def __init__(
-        self, route: Route, destination: Destination, equipment: Equipment, done: Callable[[Worker], None]
+        self, route: Route, destination: Destination, resources: Resources, done: Callable[[Worker], None]
     ) -> None:
         super().__init__([route], done)
-        self.route, self._destination, self._equipment = route, destination, equipment
-        self._probe = DualProbe(route, destination, equipment, self.cancel, self._absorb)
+        self.route, self._destination, self._resources = route, destination, resources
+        self._probe = DualProbe(route, destination, resources, self.cancel, self._absorb)
         self.thread.start()
 
     def failed(self, failure: ProbeFailure) -> Record:
@@ -34,7 +34,7 @@ class Attempt(Worker):
             return self.failed(self._blamed(failure))
 
     def _measured(self, measurement: Measurement) -> Record:
-        self._equipment.destinations.succeeded(self._destination)
+        self._resources.destinations.succeeded(self._destination)
         return self._record(
             type="pair",
             **measurement.verdict.fields(),
@@ -53,11 +53,11 @@ class Attempt(Worker):
         """Our own side is ruled out before any relay is blamed."""
         if failure.is_judged:
             return failure
-        if failure.blame == "scanner" or not all(client.answers() for client in self._probe.bundles.clients):
+        if failure.blame == "scanner" or not all(client.answers() for client in self._probe.circuit_set.clients):
             return ProbeFailure("tor", failure.detail, blame="scanner", is_judged=True)
         # A failed circuit never reached the destination, but a direct check also shows an outage of our link.
         telling = self._destination.config.check_directly or not failure.cause.startswith("circuit")
-        if telling and self._equipment.destinations.is_at_fault(self._destination, failure.detail):
+        if telling and self._resources.destinations.is_at_fault(self._destination, failure.detail):
             detail = self._destination.fault or failure.detail
             return ProbeFailure(failure.cause, detail, blame="destination", is_judged=True)
         if failure.cause.startswith("circuit") and self.route.is_from_an_expired_consensus:

@@ -4,15 +4,15 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from estimator.formats.measurements import joint_test_of
-from estimator.formats.record import Record
+from estimator.log.measurements import joint_test_of
+from estimator.log.record import Record
 from prober.failures import ProbeFailure
-from prober.measuring.destinations import Destination
-from prober.measuring.equipment import Equipment
+from prober.http.destinations import Destination
 from prober.measuring.joint_probe import JointProbe
-from prober.measuring.route import Route
-from prober.measuring.suspects import Suspects, fell_short
+from prober.measuring.resources import Resources
 from prober.measuring.worker import Worker
+from prober.paths.route import Route
+from prober.policy.joint_planner import JointSet, fell_short
 
 
 class JointAttempt(Worker):
@@ -20,15 +20,15 @@ class JointAttempt(Worker):
 
     def __init__(
         self,
-        suspects: Suspects,
+        joint_set: JointSet,
         routes: Sequence[Route],
         destination: Destination,
-        equipment: Equipment,
+        resources: Resources,
         done: Callable[[Worker], None],
     ) -> None:
         super().__init__(routes, done)
-        self._suspects, self._destination = suspects, destination
-        self._probe = JointProbe(routes, destination, equipment, self.cancel)
+        self._joint_set, self._destination = joint_set, destination
+        self._probe = JointProbe(routes, destination, resources, self.cancel)
         self.thread.start()
 
     def failed(self, failure: ProbeFailure) -> Record:
@@ -40,7 +40,7 @@ class JointAttempt(Worker):
         except ProbeFailure as failure:
             return self.failed(failure)
         record = self._record(limit=self._probe.limit)
-        if not record.limit and fell_short(self._suspects, joint_test_of(record)):
+        if not record.limit and fell_short(self._joint_set, joint_test_of(record)):
             record.limit = "paths"
         return record
 

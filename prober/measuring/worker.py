@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from estimator.formats.record import Record
+from estimator.log.record import Record
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.probe import Probe
-from prober.measuring.route import Route
+from prober.paths.route import Route
 
 logger = logging.getLogger(__name__)
 

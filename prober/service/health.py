@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from estimator.formats.bandwidth_file import MIN_PERCENT_ELIGIBLE
-from estimator.formats.ledger import RECENT_DAYS, SUCCESS, Ledger
+from estimator.log.history import RECENT_DAYS, SUCCESS, History
+from estimator.v3bw.writer import MIN_PERCENT_ELIGIBLE
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Health:
 
 
 def assess(
-    ledger: Ledger,
+    history: History,
     now: float,
     max_age: float,
     file_time: float | None = None,
@@ -41,15 +41,15 @@ def assess(
 ) -> Health:
     """`file_time` is the bandwidth file's timestamp: 0 if it is missing, None if none is expected."""
     outcomes: Counter[tuple[str, str]] = Counter()
-    for (_, cause, blame), count in ledger.outcomes().items():
+    for (_, cause, blame), count in history.outcomes().items():
         outcomes[cause, blame] += count
     pairs = outcomes.pop((SUCCESS, ""), 0)
     failures: dict[str, dict[str, int]] = {}
     for (cause, blame), count in outcomes.most_common():
         failures.setdefault(cause, {})[blame] = count
-    relays = ledger.network_size() // hosts
-    measured = sum(time > now - RECENT_DAYS * 86400 for time in ledger.last_success.values())
-    age = now - ledger.newest if ledger.last_success else None
+    relays = history.network_size() // hosts
+    measured = sum(time > now - RECENT_DAYS * 86400 for time in history.last_success.values())
+    age = now - history.newest if history.last_success else None
     file_age = now - file_time if file_time else None
     problems = []
     if age is None or age > max_age:
@@ -67,10 +67,10 @@ def assess(
         failures,
         age,
         file_age,
-        ledger.time_to_cover_half(relays),
+        history.time_to_cover_half(relays),
         problems,
-        *ledger.weight_covered(now),
-        ledger.pass_seconds(relays),
-        ledger.recent_rate(),
+        *history.weight_covered(now),
+        history.pass_seconds(relays),
+        history.recent_rate(),
         link_budget,
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from estimator.formats.record import Record
+from estimator.log.record import Record
 from prober.tor.directory import Relay
 
 _FREE_RETRIES = 5

@@ -5,27 +5,27 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
-from estimator.formats.measurements import joint_test_of
-from estimator.formats.record import Record
 from estimator.joint import JointTest
-from prober.measuring.equipment import Equipment
-from prober.measuring.expectations import Need
-from prober.measuring.path_selection import HelperPool, Selection
-from prober.measuring.route import Bookings, Route
-from prober.measuring.suspects import Candidate, Planner, Suspects
+from estimator.log.measurements import joint_test_of
+from estimator.log.record import Record
+from prober.measuring.resources import Resources
+from prober.paths.path_selection import HelperPool, Selection
+from prober.paths.route import Bookings, Route
+from prober.policy.expectations import Need
+from prober.policy.joint_planner import Candidate, JointSet, Planner
 from prober.service.priority import is_ours, measurable
 from prober.tor.directory import Network, Relay
 
 
 class JointTests:
     def __init__(
-        self, equipment: Equipment, bookings: Bookings, need: Callable[[Relay], Need], earlier: Iterable[JointTest]
+        self, resources: Resources, bookings: Bookings, need: Callable[[Relay], Need], earlier: Iterable[JointTest]
     ) -> None:
-        self._equipment, self._bookings, self._need = equipment, bookings, need
-        self._planner = Planner(equipment.config.joint_share, random.SystemRandom(), earlier)
+        self._resources, self._bookings, self._need = resources, bookings, need
+        self._planner = Planner(resources.config.joint_share, random.SystemRandom(), earlier)
         self._has_pair: dict[str, bool] = {}
         """Whether each relay's last attempt succeeded."""
-        self.waiting: Suspects | None = None
+        self.waiting: JointSet | None = None
 
     def hear(self, record: Record, is_new: bool = True) -> None:
         """Of each pair, and each failure that ends an attempt."""
@@ -34,7 +34,7 @@ class JointTests:
 
     def survey(self, network: Network) -> None:
         """An address waits until each of its relays has had its turn."""
-        config = self._equipment.config
+        config = self._resources.config
         relays = [relay for relay in measurable(network, config) if relay.descriptor]
         self._has_pair = {relay: has for relay, has in self._has_pair.items() if relay in network.relays}
         untried = {r.host for r in relays if is_ours(r.fingerprint, config) and r.fingerprint not in self._has_pair}
@@ -43,36 +43,36 @@ class JointTests:
             for relay in relays
             if relay.host not in untried and self._has_pair.get(relay.fingerprint, True)
         ]
-        self._planner.survey(candidates, time.time(), self._equipment.link.budget, lambda relay: is_ours(relay, config))
+        self._planner.survey(candidates, time.time(), self._resources.link.budget, lambda relay: is_ours(relay, config))
 
     def choose(self) -> None:
-        if self._equipment.allowance.max_width > 1 and not self.waiting:
+        if self._resources.allowance.max_width > 1 and not self.waiting:
             self.waiting = self._planner.propose()
 
-    def book(self, network: Network, pool: HelperPool) -> tuple[Suspects, list[Route]] | None:
+    def book(self, network: Network, pool: HelperPool) -> tuple[JointSet, list[Route]] | None:
         """The waiting set with its routes. It waits while what it needs is busy, and is dropped if that is lacking."""
-        suspects = self.waiting or ()
+        joint_set = self.waiting or ()
         with self._bookings.lock:
             busy = self._bookings.busy()
-            is_listed = all(relay.fingerprint in network.relays for relay in suspects)
-            routes = self._routes(suspects, network, pool, busy) if is_listed else []
+            is_listed = all(relay.fingerprint in network.relays for relay in joint_set)
+            routes = self._routes(joint_set, network, pool, busy) if is_listed else []
             if not routes and is_listed and busy:
                 return None
         self.waiting = None
         if not routes:
-            self.conclude(suspects, None)
-        return (suspects, routes) if routes else None
+            self.conclude(joint_set, None)
+        return (joint_set, routes) if routes else None
 
-    def conclude(self, suspects: Suspects, record: Record | None) -> None:
-        self._planner.note(suspects, joint_test_of(record) if record else None, record.received if record else 0)
+    def conclude(self, joint_set: JointSet, record: Record | None) -> None:
+        self._planner.note(joint_set, joint_test_of(record) if record else None, record.received if record else 0)
 
-    def _routes(self, suspects: Suspects, network: Network, pool: HelperPool, busy: Collection[str]) -> list[Route]:
-        targets = [network.relays[relay.fingerprint] for relay in suspects]
+    def _routes(self, joint_set: JointSet, network: Network, pool: HelperPool, busy: Collection[str]) -> list[Route]:
+        targets = [network.relays[relay.fingerprint] for relay in joint_set]
         if any(target.fingerprint in busy for target in targets):
             return []
         # A link is shared among connections, so an exit gets as many helpers as a first hop has tor clients.
-        needs = [replace(self._need(target), helpers=self._equipment.config.max_tor_clients) for target in targets]
-        sides, unavailable = self._planner.sides(suspects), {*busy, *self._bookings.shunned()}
+        needs = [replace(self._need(target), helpers=self._resources.config.max_tor_clients) for target in targets]
+        sides, unavailable = self._planner.sides(joint_set), {*busy, *self._bookings.shunned()}
         found = [pool.one_side(target, side) for target, side in zip(targets, sides, strict=True)]
         # In turns, or in a small network the first would leave no helper for the last.
         for most in range(1, max(need.width for need in needs) + 1):

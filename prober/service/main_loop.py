@@ -11,24 +11,27 @@ from collections.abc import Callable
 from typing import Self
 
 from estimator.errors import DiProberError, InputError
-from estimator.formats.bandwidth_file import FileOptions, bandwidth_file
-from estimator.formats.inputs import load_measurements
-from estimator.formats.ledger import RECENT_DAYS, Ledger
-from estimator.formats.log_writer import LogWriter, recent_log_files
-from estimator.formats.measurements import Measurements, from_records
-from estimator.formats.publishing import StaleDataError, publish
-from estimator.formats.record import Record
-from estimator.formats.times import format_time
-from estimator.interface import Load
+from estimator.interface import InferredLoad, Load
+from estimator.loading.inputs import load_measurements
+from estimator.log.history import RECENT_DAYS, History
+from estimator.log.measurements import Measurements, from_records
+from estimator.log.record import Record
+from estimator.log.writer import LogWriter, recent_log_files
 from estimator.methods.registry import build_estimator
-from estimator.progress import Progress
+from estimator.parsing.times import format_time
+from estimator.parsing.values import format_rate
+from estimator.support.progress import Progress
 from estimator.tracker import Tracker
+from estimator.v3bw.publishing import StaleDataError, publish
+from estimator.v3bw.writer import FileOptions, bandwidth_file
 from prober.failures import Cancelled
+from prober.paths.route import Bookings
 from prober.service.lock import locked
 from prober.service.priority import measurable
 from prober.service.scanner import Scanner
 from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
+from prober.tor.traffic_reports import NodeTraffic, published_traffic
 
 logger = logging.getLogger(__name__)
 
@@ -47,9 +50,11 @@ class Service:
         self.config = config
         self.cancel = threading.Event()
         self.tors = ClientPool(config, self.cancel)
-        self.ledger = Ledger()
-        load = Load(config.estimator.clients, config.estimator.client_bandwidth, config.estimator.traffic)
-        self._tracker = Tracker(build_estimator(config.estimator.method, load))
+        self.history = History()
+        settings = config.estimator
+        load = Load(settings.clients, settings.client_bandwidth, settings.traffic, settings.reports)
+        self._tracker = Tracker(build_estimator(settings.method, load))
+        self._is_contradicted = False
         self.estimates = self._tracker.estimates()
         self.published_at = 0.0
         self._on_record = on_record
@@ -64,14 +69,18 @@ class Service:
                 stack.enter_context(locked(folder))
             self.log = stack.enter_context(contextlib.closing(LogWriter(paths.log_folder)))
             self._resume()
+            bookings = Bookings()
+            controls = self.config.scanner.relay_controls if self.config.estimator.reports else ()
+            self._node_traffic = stack.enter_context(NodeTraffic(controls, bookings.busy))
             stack.callback(self.tors.close)
             with Progress("Waiting for tor's directory"):
                 self.tors.start()
-            self.scanner = Scanner(self.config, self.tors, self.cancel, self.ledger.joint_tests)
-            self.scanner.priority.last_attempt.update(self.ledger.last_attempt)
-            for record in self.ledger.latest.values():
+            self.scanner = Scanner(self.config, self.tors, self.cancel, self.history.joint_tests, bookings)
+            self.scanner.priority.last_attempt.update(self.history.last_attempt)
+            for record in self.history.latest.values():
                 self.scanner.learn(record, is_new=False)
             self._estimate()
+            self._node_traffic.await_figures()
             self._stack = stack.pop_all()
         return self
 
@@ -112,6 +121,8 @@ class Service:
         tried, started = set[str](), time.monotonic()
 
         def emit(record: Record) -> None:
+            if record.type == "pair" and self.config.estimator.reports:
+                record.relayed = self._reported_traffic(record.fingerprint)
             self.log.append([record])
             records.append(record)
             tried.add(record.fingerprint)
@@ -124,15 +135,33 @@ class Service:
         self._estimate()
         return records
 
+    def _reported_traffic(self, fingerprint: str) -> float | None:
+        if (counted := self._node_traffic.of(fingerprint)) is not None:
+            return counted
+        relay = self.scanner.network.relays.get(fingerprint)
+        return published_traffic(self.tors.clients[0], relay) if relay else None
+
     def _estimate(self) -> None:
         self.estimates = found = self._tracker.estimates()
+        self._warn_of_contradiction(found.load)
         # Kept as plain numbers, since the metrics are read from another thread.
-        self.weight_covered = self.ledger.weight_covered(time.time())
-        self.pass_seconds = self.ledger.pass_seconds(self.ledger.network_size() // self.config.scanner.hosts)
+        self.weight_covered = self.history.weight_covered(time.time())
+        self.pass_seconds = self.history.pass_seconds(self.history.network_size() // self.config.scanner.hosts)
         self.scanner.suspected = found.suspected()
         if found.low is not None and found.high is not None:
             widths = ((found.high - found.low) / found.capacity).tolist()
             self.scanner.priority.uncertainty = dict(zip(found.fingerprints, widths, strict=True))
+
+    def _warn_of_contradiction(self, load: InferredLoad | None) -> None:
+        was_contradicted = self._is_contradicted
+        self._is_contradicted = load is not None and not math.isnan(load.contradicting_traffic)
+        if load and self._is_contradicted and not was_contradicted:
+            logger.warning(
+                "The settings put the clients' traffic at %s, but the measurements suggest %s. "
+                "Correct estimator.traffic, which counts each path once, or leave it out",
+                format_rate(load.traffic),
+                format_rate(load.contradicting_traffic),
+            )
 
     def bandwidth_file(self) -> str:
         config = self.config
@@ -146,7 +175,7 @@ class Service:
         options = FileOptions(config.publish.scale_to_consensus, config.publish.max_share, headers)
         current = {relay.fingerprint: relay.record(time=0) for relay in measurable(self.tors.network(), config.scanner)}
         return bandwidth_file(
-            self.estimates.as_dict(), self.ledger, time.time(), options, current, self.estimates.bounded()
+            self.estimates.as_dict(), self.history, time.time(), options, current, self.estimates.bounded()
         )
 
     def _publish_or_warn(self) -> None:
@@ -166,19 +195,19 @@ class Service:
         """A day at a time, which bounds the memory that it takes."""
         for path in recent_log_files(self.log.folder, RECENT_DAYS + 1, time.time()):
             self._take(load_measurements([path]))
-        if self.ledger.last_attempt:
-            logger.info("Resuming with %d relays from %s", len(self.ledger.last_attempt), self.log.folder)
+        if self.history.last_attempt:
+            logger.info("Resuming with %d relays from %s", len(self.history.last_attempt), self.log.folder)
 
     def _take(self, measurements: Measurements) -> None:
         self._tracker.feed(measurements.pairs)
-        self.ledger.add(measurements)
+        self.history.add(measurements)
         self._epoch = max(self._epoch, int(measurements.pairs.epoch.max(initial=0)))
 
     def _tidy(self) -> None:
         keep = self.config.paths.keep_logs
-        self.ledger.forget_before(self.ledger.newest - keep)
+        self.history.forget_before(self.history.newest - keep)
         attempts = self.scanner.priority.last_attempt
-        self.scanner.priority.last_attempt = {r: at for r, at in attempts.items() if r in self.ledger.last_attempt}
+        self.scanner.priority.last_attempt = {r: at for r, at in attempts.items() if r in self.history.last_attempt}
         try:
             self.log.tidy(time.time(), keep)
         except (OSError, DiProberError) as error:

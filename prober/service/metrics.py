@@ -14,7 +14,7 @@ from prometheus_client import (
 )
 
 from estimator.errors import InputError
-from estimator.formats.record import Record
+from estimator.log.record import Record
 from prober.service.main_loop import Service
 
 
@@ -53,7 +53,7 @@ class Metrics:
 
     @contextlib.contextmanager
     def serving(self, service: Service, port: int) -> Iterator[None]:
-        destinations, link = service.scanner.equipment.destinations.all, service.scanner.equipment.link
+        destinations, link = service.scanner.resources.destinations.all, service.scanner.resources.link
         gauges = {
             "consensus_relays": ("Relays in the consensus.", lambda: len(service.scanner.network.relays)),
             "estimated_relays": ("Relays with an estimate.", lambda: len(service.estimates.fingerprints)),

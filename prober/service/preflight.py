@@ -16,11 +16,11 @@ from typing import Literal
 import requests
 
 from estimator.errors import DiProberError
-from estimator.formats.publishing import LATEST
-from estimator.formats.values import format_rate
-from prober.measuring.destinations import check_directly
-from prober.measuring.download import innermost, session_for
-from prober.measuring.widening import DEFAULT_MAX_WIDTH
+from estimator.parsing.values import format_rate
+from estimator.v3bw.publishing import LATEST
+from prober.http.destinations import check_directly
+from prober.http.download import innermost, session_for
+from prober.policy.widening import DEFAULT_MAX_WIDTH
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.tor_lines import lines_for_client
 from prober.tor.client import CLIENT_OPTIONS

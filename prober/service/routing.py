@@ -1,40 +1,42 @@
-"""Books a job's target and helpers under the current consensus, and remarks on what that network cannot do."""
+"""Books a job's target and helpers under the current consensus, and warns of what that network cannot do."""
 
 import logging
 import random
 from collections.abc import Callable
 
 from prober.failures import ProbeFailure
-from prober.measuring.covert import covert_need
-from prober.measuring.destinations import Destination
-from prober.measuring.equipment import Equipment
-from prober.measuring.expectations import Need
-from prober.measuring.path_selection import HelperPool, NoHelperError
-from prober.measuring.route import Bookings, Route
+from prober.http.destinations import Destination
+from prober.measuring.resources import Resources
+from prober.paths.path_selection import HelperPool, NoHelperError
+from prober.paths.route import Bookings, Route
+from prober.policy.covert import covert_need
+from prober.policy.expectations import Need
+from prober.service.config_warnings import network_warnings
 from prober.service.job import Job
-from prober.service.remarks import remarks_on_network
 from prober.tor.directory import Network, Relay
 
 logger = logging.getLogger(__name__)
 
 
 class Router:
-    def __init__(self, network: Network, equipment: Equipment, need: Callable[[Relay], Need]) -> None:
-        self.network, self.bookings = network, Bookings()
-        self._equipment, self._need, self._rng = equipment, need, random.SystemRandom()
+    def __init__(
+        self, network: Network, bookings: Bookings, resources: Resources, need: Callable[[Relay], Need]
+    ) -> None:
+        self.network, self.bookings = network, bookings
+        self._resources, self._need, self._rng = resources, need, random.SystemRandom()
         self._pools: dict[str, HelperPool] = {}
         self._warned_of: set[str] = set()
 
     def adopt(self, network: Network) -> None:
         if network is not self.network:
             self.network, self._pools = network, {}
-        for remark in remarks_on_network(network, self._equipment.config):
-            self._warn_once(remark)
+        for warning in network_warnings(network, self._resources.config):
+            self._warn_once(warning)
 
     def pool(self, destination: Destination) -> HelperPool:
         if (url := destination.config.url) not in self._pools:
             self._pools[url] = HelperPool(
-                self.network, destination.config, self._equipment.config, self._rng, lambda r: self._need(r).rate
+                self.network, destination.config, self._resources.config, self._rng, lambda r: self._need(r).rate
             )
         return self._pools[url]
 
@@ -53,7 +55,7 @@ class Router:
             return self._book(job, self.pool(destination), busy)
 
     def _book(self, job: Job, pool: HelperPool, busy: set[str]) -> Route | None:
-        need, most = self._need(job.target), self._equipment.allowance.max_width
+        need, most = self._need(job.target), self._resources.allowance.max_width
         shunned = self.bookings.shunned() | job.tried_helpers
         if job.is_covert:
             if found := pool.select_covert(job.target, covert_need(need, most), busy | shunned, most):

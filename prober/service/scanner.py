@@ -9,19 +9,20 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
 
-from estimator.formats.record import Record
 from estimator.interface import Suspicion
 from estimator.joint import JointTest
-from estimator.threads import available_cores
+from estimator.log.record import Record
+from estimator.support.threads import available_cores
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.attempt import Attempt
-from prober.measuring.covert import covert_chance
-from prober.measuring.equipment import Equipment
-from prober.measuring.expectations import Expectations, Need
 from prober.measuring.joint_attempt import JointAttempt
-from prober.measuring.link_budget import Queue
-from prober.measuring.suspects import Suspects
+from prober.measuring.resources import Resources
 from prober.measuring.worker import Worker
+from prober.paths.route import Bookings
+from prober.policy.covert import covert_chance
+from prober.policy.expectations import Expectations, Need
+from prober.policy.joint_planner import JointSet
+from prober.policy.link_budget import Queue
 from prober.service.job import Job
 from prober.service.joint_tests import JointTests
 from prober.service.priority import Priority, is_ours, measurable
@@ -39,18 +40,23 @@ class Scanner:
     """All state but the bookings belongs to the thread that calls `scan`; attempts report back through a queue."""
 
     def __init__(
-        self, config: Config, tors: ClientPool, cancel: threading.Event, joint_tests: Iterable[JointTest] = ()
+        self,
+        config: Config,
+        tors: ClientPool,
+        cancel: threading.Event,
+        joint_tests: Iterable[JointTest] = (),
+        bookings: Bookings | None = None,
     ) -> None:
         self._config, self._cancel = config.scanner, cancel
-        self.equipment = Equipment.of(config, tors)
+        self.resources = Resources.of(config, tors)
         self.priority = Priority()
-        self._expectations = Expectations(self.equipment.allowance.max_width)
-        self._router, self._network_size = Router(tors.network(), self.equipment, self._need), 0
-        self._bookings = self._router.bookings
+        self._expectations = Expectations(self.resources.allowance.max_width)
+        self._bookings = bookings or Bookings()
+        self._router, self._network_size = Router(tors.network(), self._bookings, self.resources, self._need), 0
         self.suspected: Mapping[str, Suspicion] = {}
-        self._joint = JointTests(self.equipment, self._bookings, self._need, joint_tests)
+        self._joint = JointTests(self.resources, self._bookings, self._need, joint_tests)
         self._rng = random.SystemRandom()
-        self._running: dict[Worker, Job | Suspects] = {}
+        self._running: dict[Worker, Job | JointSet] = {}
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._adopt(self.network)
 
@@ -65,7 +71,7 @@ class Scanner:
 
     def targets(self) -> list[str]:
         """The relays that the next epoch would measure."""
-        self._adopt(self.equipment.tors.network())
+        self._adopt(self.resources.tors.network())
         relays = measurable(self.network, self._config)
         return [relay.fingerprint for relay in relays if is_ours(relay.fingerprint, self._config)]
 
@@ -91,7 +97,7 @@ class Scanner:
         Raises Cancelled if told to stop.
         """
         self._epoch, self._emit = epoch, emit
-        self.equipment.destinations.survey()
+        self.resources.destinations.survey()
         ours = self.targets()
         self._expectations.keep_only({*self.network.relays, *self.priority.last_attempt})
         ordered = self.priority.order([self.network.relays[relay] for relay in ours], time.time())
@@ -105,8 +111,8 @@ class Scanner:
                 busy_at = time.monotonic() if self._running else busy_at
                 if self._cancel.is_set():
                     raise Cancelled
-                if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS or not self.equipment.tors.healthy():
-                    self._adopt(self.equipment.tors.network())
+                if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS or not self.resources.tors.healthy():
+                    self._adopt(self.resources.tors.network())
                 while len(self._running) < self._config.slots and time.monotonic() < closing and self._start_one():
                     pass
                 self._collect(wait=0.1)
@@ -126,7 +132,7 @@ class Scanner:
     def _draws_covert(self, relay: Relay) -> bool:
         share = self._config.covert_share
         if share is None:
-            share = PUBLIC_COVERT_SHARE * (self._config.public_network and self.equipment.allowance.max_width > 1)
+            share = PUBLIC_COVERT_SHARE * (self._config.public_network and self.resources.allowance.max_width > 1)
         return self._rng.random() < covert_chance(share, self._need(relay), self.suspected.get(relay.fingerprint))
 
     def _has_work(self) -> bool:
@@ -139,17 +145,17 @@ class Scanner:
         return bool(self._waiting or self._joint.waiting)
 
     def _start_one(self) -> bool:
-        is_throttled = self._running and time.monotonic() - self.equipment.meter.last_throttled < 1
+        is_throttled = self._running and time.monotonic() - self.resources.meter.last_throttled < 1
         if not (self._waiting or self._joint.waiting) or is_throttled or self._bookings.stranded:
             return False
-        destination = self.equipment.destinations.choose()
+        destination = self.resources.destinations.choose()
         if destination is None:
             return False
         if self._joint.waiting:  # Nothing may pass it, or its relays would never all be free.
             if booked := self._joint.book(self.network, self._router.pool(destination)):
-                self._add(JointAttempt(*booked, destination, self.equipment, self._finished.put), booked[0])
+                self._add(JointAttempt(*booked, destination, self.resources, self._finished.put), booked[0])
             return not self._joint.waiting
-        for job in self._waiting.fitting(self.equipment.link.room):
+        for job in self._waiting.fitting(self.resources.link.room):
             try:
                 route = self._router.route(job, destination)
             except (LookupError, ProbeFailure) as error:
@@ -161,12 +167,12 @@ class Scanner:
                 return True
             if route:
                 self._waiting.remove(job)
-                self.equipment.link.expect(route, route.need.rate)
-                self._add(Attempt(route, destination, self.equipment, self._finished.put), job)
+                self.resources.link.expect(route, route.need.rate)
+                self._add(Attempt(route, destination, self.resources, self._finished.put), job)
                 return True
         return False
 
-    def _add(self, worker: Worker, task: Job | Suspects) -> None:
+    def _add(self, worker: Worker, task: Job | JointSet) -> None:
         self._running[worker] = task
         for running in self._running.values():
             if isinstance(running, Job):
@@ -193,8 +199,8 @@ class Scanner:
 
     def _follow_up(self, job: Job, record: Record) -> None:
         self.learn(record)
-        if record.limit == "cpu" and len(tors := self.equipment.tors.clients) < available_cores():
-            self.equipment.tors.want(len(tors) + 2)
+        if record.limit == "cpu" and len(tors := self.resources.tors.clients) < available_cores():
+            self.resources.tors.want(len(tors) + 2)
         if record.blame == "helper":
             self._bookings.shun(record.hop)
         if job.goes_on_after(record, job.target.fingerprint in self._bookings.unreachable()):
@@ -203,7 +209,7 @@ class Scanner:
     def _release(self, attempt: Worker) -> None:
         for route in attempt.routes:
             route.release()
-            self.equipment.link.forget(route)
+            self.resources.link.forget(route)
 
     def _log(self, record: Record) -> None:
         record.epoch, record.consensus_relays = self._epoch, self._network_size

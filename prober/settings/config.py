@@ -9,10 +9,10 @@ from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from estimator.errors import InputError, quoted
-from estimator.formats.settings import Between, Bytes, Fingerprint, Parsed, Seconds
-from estimator.formats.values import parse_nickname
 from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
+from estimator.parsing.settings import Between, Bytes, Fingerprint, Parsed, Seconds
+from estimator.parsing.values import parse_nickname
 
 _DAY = 86400.0
 DEFAULT_JOINT_SHARE = 0.2
@@ -108,10 +108,15 @@ class ScannerConfig:
     covert_share: Annotated[float | None, Between(0, 1)] = None
     """Of the pairs. By default, none on a private network."""
     dirauth_nickname: Annotated[str, Parsed(parse_nickname)] = ""
+    relay_controls: tuple[str, ...] = ()
+    """The control ports of a private network's relays, for their traffic: ports on loopback, or sockets' paths."""
 
     def __post_init__(self) -> None:
         if self.host_number > self.hosts:
             raise InputError(f"host_number is {self.host_number}; it must be from 1 to hosts, {self.hosts}.")
+        for port in filter(str.isdecimal, self.relay_controls):
+            if len(port) > 5 or not 0 < int(port) < 2**16:
+                raise InputError(f"relay_controls has {quoted(port)}; a port must be from 1 to 65535.")
         if self.phase_timeout < self.window + 1:
             raise InputError("phase_timeout must be at least a second longer than window, or no phase can settle.")
 
@@ -122,6 +127,8 @@ class EstimatorConfig:
     clients: Annotated[float | None, Between(0, MAX_CLIENTS)] = None
     client_bandwidth: Annotated[Bytes | None, Between(1, 1e13)] = None
     traffic: Annotated[Bytes | None, Between(0, 1e13)] = None
+    reports: bool = True
+    """Whether to fetch, log and use the traffic that relays report."""
 
     def __post_init__(self) -> None:
         Load(self.clients, self.client_bandwidth, self.traffic)  # Refuses figures that contradict each other.

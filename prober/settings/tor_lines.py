@@ -17,7 +17,7 @@ def lines_for_client(lines: Iterable[str], number: int) -> list[str]:
     return [line for line in lines if not _is_ours(line) and (number == 1 or not _is_for_one_tor(line))]
 
 
-def remarks_on(lines: Iterable[str]) -> Iterator[str]:
+def tor_line_warnings(lines: Iterable[str]) -> Iterator[str]:
     for line in lines:
         if _is_ours(line):
             yield f"The tor option {line!r} is left out, since the scanner sets that for each of its tor clients"

@@ -54,7 +54,7 @@ class Circuit:
         return f"socks5h://{self.username}:x@127.0.0.1:{self.proxy_port}"
 
 
-class _InheritedSocket(ControlSocket):  # type: ignore[misc]
+class ConnectedSocket(ControlSocket):  # type: ignore[misc]
     def __init__(self, connected: socket.socket) -> None:
         super().__init__()
         self._connected = connected
@@ -76,7 +76,7 @@ class TorClient:
         self._commands: dict[int, float] = {}
         self._attacher = threading.Thread(target=self._attach_streams, name="attach", daemon=True)
         self._attacher.start()
-        self._controller = Controller(_InheritedSocket(self.process.control))
+        self._controller = Controller(ConnectedSocket(self.process.control))
         try:
             self._controller.set_caching(False)
             self._controller.authenticate()

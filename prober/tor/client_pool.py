@@ -87,7 +87,10 @@ class ClientPool:
             self.clients.pop().close()
 
     def _launch(self, number: int) -> TorClient:
-        return TorClient(self._config.paths.home / f"tor{number}", lines_for_client(self._config.tor.lines, number))
+        # The first client keeps the directory for all.
+        fetching = ["DownloadExtraInfo 1"] if number == 1 and self._config.estimator.reports else []
+        lines = [*fetching, *lines_for_client(self._config.tor.lines, number)]
+        return TorClient(self._config.paths.home / f"tor{number}", lines)
 
     def _grow(self) -> None:
         try:

@@ -30,6 +30,7 @@ class Descriptor:
     ipv6_policy: str = "reject 1-65535"
     burst: float | None = None
     """The bytes that the relay may send beyond its limit, after a quiet time."""
+    extra_info_digest: str = ""
 
     @property
     def bucket_rate(self) -> float:
@@ -54,7 +55,7 @@ def parse_descriptor(text: str) -> Descriptor:
     for line in text.split("\n"):
         if line.startswith(("accept ", "reject ")):
             policy.append(sys.intern(line.strip()))
-        elif line.startswith(("bandwidth ", "family ", "master-key-ed25519 ", "ipv6-policy ")):
+        elif line.startswith(("bandwidth ", "family ", "master-key-ed25519 ", "ipv6-policy ", "extra-info-digest ")):
             keyword, *words = line.split()
             values[keyword] = words
     rates = [min(float(word), MAX_RATE) for word in values.get("bandwidth", []) if word.isascii() and word.isdigit()]
@@ -62,7 +63,9 @@ def parse_descriptor(text: str) -> Descriptor:
     for certificate in _FAMILY_CERT.findall(text):
         with contextlib.suppress(ValueError):
             family.add(":" + base64.b64decode(certificate)[_SIGNING_KEY].hex())
+    digest = "".join(values.get("extra-info-digest", [])[:1])
     return Descriptor(
+        extra_info_digest=digest if re.fullmatch("[0-9A-Fa-f]{40}", digest) else "",
         advertised=rates[0] if len(rates) == 3 else None,
         burst=rates[1] if len(rates) == 3 else None,
         observed=rates[2] if len(rates) == 3 else None,

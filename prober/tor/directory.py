@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from estimator.formats.consensus import Consensus, RouterStatus, parse_consensus
-from estimator.formats.record import Record
+from estimator.dirspec.consensus import Consensus, RouterStatus, parse_consensus
+from estimator.log.record import Record
 from prober.tor.client import TorClient
 from prober.tor.descriptors import Descriptor, parse_descriptor
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from estimator.dirspec.consensus import Consensus
 from estimator.errors import InputError
-from estimator.formats.consensus import Consensus
 
 # The public authorities' v3 identities and addresses, present and past.
 _PUBLIC_AUTHORITIES = {

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from estimator.errors import InputError
-from estimator.formats.files import write_atomically
-from estimator.formats.log_writer import LogWriter, log_files
-from estimator.formats.record import JointMember, Record
-from estimator.formats.table import csv_text
+from estimator.files.documents import write_atomically
 from estimator.joint import JointTest
+from estimator.log.record import JointMember, Record
+from estimator.log.writer import LogWriter, log_files
 from estimator.pairs import CLASS_NAMES, Mark, Pairs
-from sim.flow.population import Population
+from estimator.tables.delimited import csv_text
+from sim.flow.network.population import Population
 from sim.flow.results import Snapshot
 
 _MARK_NAMES = [tuple(str(m.name).lower() for m in Mark if m & bits) for bits in range(Mark.LIVE)]
@@ -32,7 +32,10 @@ class Recorder:
         columns = {name: getattr(pairs, name).tolist() for name in names} | {
             "fingerprint": [pairs.fingerprints[relay] for relay in pairs.relay.tolist()],
             "marks": [_MARK_NAMES[bits % Mark.LIVE.value] for bits in pairs.marks.tolist()],
-            "advertised": [None if math.isnan(limit) else limit for limit in pairs.advertised.tolist()],
+            **{
+                name: [None if math.isnan(rate) else rate for rate in getattr(pairs, name).tolist()]
+                for name in ("advertised", "relayed")
+            },
             **dict(zip(("p_guard", "p_middle", "p_exit"), pairs.p.T.tolist(), strict=True)),
         }
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))

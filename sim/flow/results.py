@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from estimator.arrays import Floats, Ints
 from estimator.interface import InferredLoad
 from estimator.pairs import CLASS_NAMES
+from estimator.support.arrays import Floats, Ints
 
 ByClass = dict[str, float | None]
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from estimator.errors import InputError, quoted
-from estimator.formats.settings import Between, Bytes, build, check_ranges, normal_key, parse_toml, read_settings_text
 from estimator.methods.names import DEFAULT_TOLERANCE
-from prober.measuring.widening import DEFAULT_MAX_WIDTH
+from estimator.parsing.settings import Between, Bytes, build, check_ranges, normal_key, parse_toml, read_settings_text
+from prober.policy.widening import DEFAULT_MAX_WIDTH
 from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_COVERT_SHARE
 
 PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
@@ -35,12 +35,18 @@ class Scenario:
     steady_weights: bool = False
 
     noise: _Share = 0.0
+    noise_degrees: Annotated[float | None, Between(1, 1000)] = None
     outliers: _Share = 0.0
     demand: Literal["uniform", "lognormal", "pareto", "exponential", "bimodal"] = "uniform"
     demand_mean: Annotated[Bytes, Between(1, 1e10)] = 13_000.0
     utilisation: Annotated[float | None, Between(0.001, 1)] = None
     lasting_traffic_error: _Share = 0.0
     passing_traffic_error: _Share = 0.0
+    follows_capacity: _Share = 0.0
+    costly_relays: _Share = 0.0
+    client_cost: Annotated[float, Between(1, 10)] = 1.5
+    clients_yield: bool = True
+    back_off: _Share = 0.0
     daily_swing: _Share = 0.0
     measured_share: Annotated[float, Between(1e-4, 1)] = 1.0
     helper_limited: _Share = 0.0
@@ -55,6 +61,12 @@ class Scenario:
     guard_lifetime: Annotated[float, Between(1, 1e6)] = 1.0
     liars: _Share = 0.0
     lie_factor: Annotated[float, Between(1, 1000)] = 10.0
+    exact_observed: bool = False
+
+    reports: bool = False
+    report_scatter: _Share = 0.05
+    report_gaps: _Share = 0.0
+    report_liars: _Share = 0.0
 
     joint_share: _Share = 0.0
     covert_share: _Share = 0.0
@@ -63,7 +75,7 @@ class Scenario:
     favouritism: _Share = 0.0
     favours_covert: bool = False
     colluders: _Share = 0.0
-    collusion: Literal["rate-limits", "slow-helpers", "fickle-helpers"] = "rate-limits"
+    collusion: Literal["rate-limits", "reports", "slow-helpers", "fickle-helpers"] = "rate-limits"
     claimed_traffic: Annotated[float, Between(0, 100)] = 2.0
 
     def __post_init__(self) -> None:
@@ -92,11 +104,12 @@ class Scenario:
     def probes_in_turn(self) -> bool:
         """The paper probes all relays at once, with single circuits that nothing but the relay holds back."""
         has_cheats = self.shared_links or self.hidden_links or self.favouritism
-        return bool(self.circuit_limit or self.unequal_sharing or self.probe_width > 1 or has_cheats)
+        is_unfair = self.unequal_sharing or self.costly_relays or self.back_off or not self.clients_yield
+        return bool(self.circuit_limit or is_unfair or self.probe_width > 1 or has_cheats)
 
     @property
     def has_bad_helpers(self) -> bool:
-        return self.collusion != "rate-limits"
+        return self.collusion.endswith("helpers")
 
 
 CONDITIONS: dict[str, dict[str, Any]] = {
@@ -118,6 +131,9 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "initial_weights": "actual",
         "weight_error": 0.39,  # With the scanners' own errors, the first consensus then misplaces 17%.
         "other_scanners": 4,
+        "reports": True,
+        "report_gaps": 0.05,
+        "report_liars": 0.05,
     },
 }
 
@@ -139,18 +155,28 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
         overridden |= {"max_width", "joint_share", "covert_share"}
     if str(chosen.get("load")).strip().lower() == "full":
         overridden |= {"demand", "utilisation"}
+    if "reports" in chosen and not build(Scenario, {"reports": chosen["reports"]}).reports:
+        overridden |= {"report_gaps", "report_liars"}
     return build(Scenario, {key: value for key, value in CONDITIONS[name].items() if key not in overridden} | given)
 
 
-def idle_keys(scenario: Scenario) -> Iterator[str]:
+def unused_keys(scenario: Scenario) -> Iterator[str]:
     """A sentence for each key that is set, and that does nothing without another."""
     needs = {
         "slots": (scenario.max_width > 1, "max_width"),
-        "lie_factor": (scenario.liars, "liars"),
+        "lie_factor": (scenario.liars or scenario.report_liars, "liars or report_liars"),
+        "report_scatter": (scenario.reports, "reports"),
+        "report_gaps": (scenario.reports, "reports"),
+        "report_liars": (scenario.reports, "reports"),
+        "noise_degrees": (scenario.noise, "noise"),
+        "client_cost": (scenario.costly_relays, "costly_relays"),
         "guard_lifetime": (scenario.paths == "three-relay", 'paths = "three-relay"'),
         "favours_covert": (scenario.favouritism and scenario.covert_share, "favouritism and covert_share"),
         "collusion": (scenario.colluders, "colluders"),
-        "claimed_traffic": (scenario.colluders and not scenario.has_bad_helpers, 'colluders, on "rate-limits"'),
+        "claimed_traffic": (
+            scenario.colluders and not scenario.has_bad_helpers,
+            'colluders, on "rate-limits" or "reports"',
+        ),
         "daily_swing": (scenario.mean_clients, "clients"),
         "churn": (scenario.epochs > 1, "a second epoch"),
         "capacity_changes": (scenario.epochs > 1, "a second epoch"),

@@ -5,28 +5,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.arrays import Floats
-from estimator.formats.record import MIN_RATE
 from estimator.interface import MAX_RATE, Estimator, Load
 from estimator.joint import JointTest
-from estimator.methods.names import ACTUAL, SELF_CALIBRATING, SINGLE_CIRCUIT_METHODS
+from estimator.log.record import MIN_RATE
+from estimator.methods.names import ACTUAL, SINGLE_CIRCUIT_METHODS, UNTOLD_METHODS
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
+from estimator.support.arrays import Floats
 from estimator.tracker import Tracker
-from sim.flow.allocation import Flows, fair_levels, flow_rates
-from sim.flow.authorities import Authorities
-from sim.flow.bundles import Crowd
-from sim.flow.clients import Clients
-from sim.flow.joint_probing import JointScanner
-from sim.flow.population import Population
-from sim.flow.probing import Readings, probe
+from sim.flow.network.authorities import Authorities
+from sim.flow.network.population import Population
+from sim.flow.network.self_reports import SelfReports
 from sim.flow.results import Outcome, PassCost, Snapshot, summarise
+from sim.flow.scanner.circuits import Crowd
+from sim.flow.scanner.joint_probing import JointScanner
+from sim.flow.scanner.probing import Readings, probe
+from sim.flow.scanner.wide_probing import WideScanner
 from sim.flow.scenario import Scenario
-from sim.flow.wide_probing import WideScanner
+from sim.flow.traffic.allocation import carried_traffic, fair_levels, flow_rates
+from sim.flow.traffic.clients import Clients
 
 START = 1767225600  # 2026-01-01, at midnight.
 EPOCH_SECONDS = 3600
 _LEAST_SHARE = 1e-9
+_HISTORY_DRAWS = 12
 
 
 @dataclass
@@ -44,6 +46,7 @@ class Simulation:
         self._place = {fingerprint: i for i, fingerprint in enumerate(self.population.fingerprints)}
         self._authorities = Authorities(self.scenario, self.population)
         self._weight = self._authorities.first_weights()
+        self.self_reports = SelfReports(self.scenario, self.population)
         self._first_misplaced = self._snapshot(self._weight).misplaced()
         self._tracker = None if self.method == ACTUAL else Tracker(self._estimator())
         widens = self.scenario.max_width > 1 and self.method not in SINGLE_CIRCUIT_METHODS
@@ -63,10 +66,13 @@ class Simulation:
         if self.epoch:
             departed = self.population.advance()
             self._clients.lose_guards(departed)
+            self.self_reports.replace(departed)
             self._was_measured &= ~departed
             self._weight[departed] = np.median(self._weight)
         if self._tracker is None:
             self._weight = self.population.capacity.copy()
+        if self.scenario.reports and not self.epoch:
+            self.self_reports.start_history(self._usual_traffic())
         pairs = self._measure(np.random.default_rng([self.scenario.seed, 2, self.epoch]))
         self.snapshot = self._estimate(pairs)
         known = np.isfinite(self.snapshot.estimate)
@@ -81,14 +87,22 @@ class Simulation:
         """What clients get under `weight` at the day's mean load, with no probe running."""
         rng = np.random.default_rng([self.scenario.seed, 3])
         flows = self._clients.arrive(self.population.as_used(self.population.probabilities(weight), rng), None, rng)
-        return flow_rates(flows, fair_levels(flows, self.population.capacity, np.zeros((len(weight), 2))))
+        return flow_rates(flows, fair_levels(flows, self.population.client_capacity, np.zeros((len(weight), 2))))
 
     def told_load(self) -> Load:
-        """The paper's methods learn the true count, and the mean rate under perfect weights. diprober-net never."""
-        if not self.scenario.tell_load or self.method == SELF_CALIBRATING:
+        """The paper's methods learn the true count, and the mean rate under perfect weights. Ours never do."""
+        if not self.scenario.tell_load or self.method in UNTOLD_METHODS:
             return Load()
         rates = self.client_rates(self.population.capacity)
         return Load(self.scenario.mean_clients, float(rates.mean()) if len(rates) else 1.0)
+
+    def _usual_traffic(self) -> Floats:
+        """Each relay's mean under the present weights. A few draws stand for the hours of five days."""
+        rng, relays = np.random.default_rng([self.scenario.seed, 8]), self.population
+        p = relays.probabilities(self._weight)
+        draws = (self._clients.arrive(relays.as_used(p, rng), None, rng) for _ in range(_HISTORY_DRAWS))
+        mean: Floats = np.mean([carried_traffic(flows, relays.client_capacity) for flows in draws], axis=0)
+        return mean
 
     def _estimator(self) -> Estimator:
         if isinstance(self.method, str):
@@ -104,26 +118,35 @@ class Simulation:
         time, joint, joint_bytes = START + EPOCH_SECONDS * self.epoch, tuple[JointTest, ...](), 0.0
         self._was_measured |= measured
         if self._scanner:
-            crowd = Crowd(flows, relays.capacity, self.threads, relays.attackers)
+            crowd = Crowd(flows, relays.capacity, self.threads, relays.attackers, scenario, relays.client_cost)
             readings = self._scanner.measure(crowd, weight, measured, rng)
             if self._joint:
                 needs = self._scanner.needs(weight, np.flatnonzero(self._was_measured).tolist())
                 joint, joint_bytes = self._joint.test(crowd, needs, weight, p, time, readings.received.sum(), rng)
         else:
             readings = probe(
-                flows, relays.capacity, measured, scenario, rng, self.threads, relays.is_far, relays.attackers
+                flows,
+                relays.capacity,
+                measured,
+                scenario,
+                rng,
+                self.threads,
+                relays.is_far,
+                relays.attackers,
+                relays.client_cost,
             )
         self.details = readings.details
         self.last_pass = self._cost(readings, joint_bytes)
-        observed = relays.observe(weight)
+        carried = carried_traffic(flows, relays.client_capacity)
         seats = np.flatnonzero(measured)[np.argsort(relays.identity[measured])]
         rates = {
             "m1": readings.m1,
             "m2": readings.m2,
             "first": readings.first,
             "weight": weight,
-            "observed": observed,
-            "advertised": relays.advertised(self._traffic(flows)),
+            "observed": self.self_reports.observed(weight, carried),
+            "relayed": self.self_reports.relayed(carried),
+            "advertised": relays.advertised(carried),
         }
         return Pairs.of(
             relays.fingerprints,
@@ -136,13 +159,6 @@ class Simulation:
             width=readings.width[seats],
             **{name: np.clip(rate[seats], MIN_RATE, MAX_RATE) for name, rate in rates.items()},
         )
-
-    def _traffic(self, flows: Flows) -> Floats:
-        """What each relay's clients ask of it, which only colluders need to know."""
-        if not self.scenario.colluders or not len(flows.demand):
-            return self.population.capacity
-        asked = np.bincount(flows.hops.ravel(), np.repeat(flows.demand, 3), len(self.population) + 1)
-        return asked[:-1].astype(float)
 
     def _cost(self, readings: Readings, joint_bytes: float) -> PassCost:
         received, link = float(readings.received.sum()), self.scenario.scanner_link

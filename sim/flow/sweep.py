@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from estimator.errors import DiProberError, InputError
-from estimator.formats.files import read_document, write_atomically
-from estimator.formats.table import csv_text
-from estimator.progress import Progress
-from sim.flow.population import Population
+from estimator.files.documents import read_document, write_atomically
+from estimator.support.progress import Progress
+from estimator.tables.delimited import csv_text
+from sim.flow.network.population import Population
 from sim.flow.scenario import GENERATED_NETWORKS, Scenario
 from sim.flow.simulation import Simulation
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from estimator.formats.record import Record
+from estimator.log.record import Record
 from prober.service.main_loop import Service
 from sim.testnet.network import PrivateNetwork
 

@@ -5,6 +5,7 @@ import logging
 import math
 import re
 import shutil
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,25 +15,25 @@ from typing import Self
 import numpy as np
 
 from estimator.errors import DiProberError
-from estimator.formats.bandwidth_reader import parse_bandwidth_file
-from estimator.formats.files import write_atomically
-from estimator.formats.problems import Problems
+from estimator.files.bad_rows import BadRows
+from estimator.files.documents import write_atomically
 from estimator.interface import Load
-from estimator.progress import Progress
-from prober.measuring.destination_server import DestinationServer, serving
+from estimator.support.progress import Progress
+from estimator.v3bw.reader import parse_bandwidth_file
+from prober.http.destination_server import DestinationServer, serving
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.tor.client import TorClient
 from prober.tor.directory import Directory, Network
-from prober.tor.process import TorProcess
-from sim.testnet import namespace
+from prober.tor.process import TorProcess, torrc_string
+from sim.testnet.clients.bursty_users import Users
+from sim.testnet.clients.load import DEMAND_SPREAD, LoadName, offered_load
+from sim.testnet.clients.steady_flows import Flow, SourceServer, Traffic, draw_paths
 from sim.testnet.conditions import Conditions
-from sim.testnet.load import DEMAND_SPREAD, LoadName, offered_load
-from sim.testnet.machines import DESTINATION, WEB, Machines
-from sim.testnet.namespace import Site
+from sim.testnet.links import namespace
+from sim.testnet.links.machines import DESTINATION, WEB, Machines
+from sim.testnet.links.namespace import Site
 from sim.testnet.nodes import Host, free_port, make_keys, network_lines, relay_lines, user_lines
 from sim.testnet.plan import draw_nodes
-from sim.testnet.traffic import Flow, SourceServer, Traffic, draw_paths
-from sim.testnet.users import Users
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +53,10 @@ class PrivateNetwork:
         seed: int = 1,
         load: LoadName = "idle",
         conditions: Conditions = Conditions.IDEAL,
+        utilisation: float | None = None,
     ) -> None:
+        """`utilisation` is what bursty users ask for, in place of the usual share of the capacity."""
+        self._utilisation = utilisation
         self.folder, self.load, self.conditions, self._seed = folder.resolve(), load, conditions, seed
         self.shaped = namespace.is_isolated()
         self.is_bursty = Conditions.BURSTY_USERS in conditions and load != "idle"
@@ -88,8 +92,9 @@ class PrivateNetwork:
     def scanner_config(self, paths: PathsConfig) -> Config:
         helpers = tuple(host.fingerprint for host in self.hosts if host.node.role == "helper")
         covert_share = PUBLIC_COVERT_SHARE if Conditions.FAVOURITISM in self.conditions else None
+        controls = tuple(str(self._control_socket(host)) for host in self.targets)
         return Config(
-            scanner=ScannerConfig(slots=SLOTS, helpers=helpers, covert_share=covert_share),
+            scanner=ScannerConfig(slots=SLOTS, helpers=helpers, covert_share=covert_share, relay_controls=controls),
             destinations=(DestinationConfig(self.destination.url),),
             paths=paths,
             tor=TorConfig(tuple(network_lines(self.hosts))),
@@ -97,7 +102,7 @@ class PrivateNetwork:
 
     def true_load(self) -> Load:
         """For the paper's methods, which are told it."""
-        return offered_load([host.node for host in self.targets], self.load, self.is_bursty)
+        return offered_load([host.node for host in self.targets], self.load, self.is_bursty, self._utilisation)
 
     def view(self) -> Network:
         """The network as its clients see it."""
@@ -114,7 +119,7 @@ class PrivateNetwork:
     def vote(self, text: str, also_seen_by: Callable[[], Network] | None = None) -> None:
         """Have the authorities vote on a bandwidth file, and wait for a consensus that carries it."""
         write_atomically(self.bandwidth_file, text)
-        voted = parse_bandwidth_file(text, self.bandwidth_file, Problems(strict=True)).voted
+        voted = parse_bandwidth_file(text, self.bandwidth_file, BadRows(strict=True)).voted
 
         def carries_them(network: Network) -> bool:
             listed = [(network.relays[relay].status, bw) for relay, bw in voted.items() if relay in network.relays]
@@ -151,13 +156,19 @@ class PrivateNetwork:
 
     def start_relay(self, host: Host) -> None:
         lines = relay_lines(host, self.hosts, self.bandwidth_file, self.shaped, self.conditions)
+        lines.append(f"ControlSocket {torrc_string(self._control_socket(host))}")
         self.processes[host.fingerprint] = self._start_tor(host.folder, lines, host.node.machine)
+
+    def _control_socket(self, host: Host) -> Path:
+        return self._socket_folder / host.node.nickname
 
     def _start(self) -> None:
         if not self.shaped:
             logger.warning("No network namespace here, so tor's own rate limit is used: the truth is only approximate")
         for name in [*(host.node.nickname for host in self.hosts), *self._client_names, *self._user_names]:
             shutil.rmtree(self.folder / name, ignore_errors=True)
+        # A socket's path may have 107 bytes, which the network's folder can exceed. Only our user can enter this one.
+        self._socket_folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="diprober-")))
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(make_keys, self.hosts))
         self._stack.enter_context(self.machines.connected())

@@ -1,0 +1,1 @@
+"""Tests against real tor processes, on a private network."""

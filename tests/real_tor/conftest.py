@@ -1,6 +1,6 @@
 import pytest
 
-from sim.testnet import namespace
+from sim.testnet.links import namespace
 from sim.testnet.network import PrivateNetwork
 
 

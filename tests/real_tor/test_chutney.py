@@ -10,7 +10,7 @@ import time
 import pytest
 
 from prober.tor.programs import find_program
-from sim.testnet.namespace import is_isolated
+from sim.testnet.links.namespace import is_isolated
 
 pytestmark = pytest.mark.skipif(
     "CHUTNEY_PATH" not in os.environ or not is_isolated(), reason="needs CHUTNEY_PATH and a network namespace"

@@ -6,7 +6,7 @@ from statistics import median
 import psutil
 import pytest
 
-from sim.testnet.namespace import is_isolated
+from sim.testnet.links.namespace import is_isolated
 
 
 def tors_below(folder):
@@ -27,7 +27,7 @@ def test_the_idle_demo_is_accurate_and_can_be_re_estimated(cli, tmp_path):
         {row["fingerprint"]: float(row["capacity"]) for row in csv.DictReader(table.splitlines())} for table in tables
     )
     assert len(truth) == 6 and max(truth.values()) >= 10 * min(truth.values())
-    # A busy machine slows the fast relays first, and can spoil any one pair. The mean is for benchmarks.conditions.
+    # A busy machine slows the fast relays first, and can spoil any one pair. The mean is for the benchmarks.
     assert median(abs(found[relay] / truth[relay] - 1) for relay in sorted(truth, key=truth.get)[:3]) <= 0.05
     assert cli("estimate", out / "log", "--format=csv").stdout == (out / "estimates.csv").read_text()
     assert (out / "report.html").exists() and (out / "latest.v3bw").exists()

@@ -1,6 +1,6 @@
 """Whatever breaks, the scan goes on, no relay is blamed for our own faults, and no finished record is lost.
 
-Every other relay gets a wide probe, and a fault strikes while both bundles of one of those are downloading.
+Every other relay gets a wide probe, and a fault strikes while both circuit_set of one of those are downloading.
 """
 
 import errno
@@ -15,15 +15,15 @@ from unittest import mock
 import pytest
 
 import diprober
-from estimator.formats.log_writer import day_of
-from prober.measuring import route as routes
-from prober.measuring.destination_server import DestinationServer, serving
+from estimator.log.writer import day_of
+from prober.http.destination_server import DestinationServer, serving
 from prober.measuring.dual_probe import DualProbe
-from prober.measuring.expectations import Expectations, Need
+from prober.paths import route as routes
+from prober.policy.expectations import Expectations, Need
 from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig, PathsConfig
 from sim.testnet.network import PrivateNetwork
-from tests.servers import FaultyHandler
+from tests.support.servers import FaultyHandler
 
 pytestmark = pytest.mark.usefixtures("slow_links")
 WIDE = 3
@@ -57,10 +57,10 @@ def scan_through(service, fault, cure=lambda: None, measured=6, width=WIDE):
     """Gives `fault` the route of a download in progress, and calls `cure` after a failure. Returns the failures."""
     first, read = threading.Lock(), DualProbe._read
 
-    def strike_first(probe, lanes, probe_width, *arguments):
-        if len(lanes) == 2 * probe_width == 2 * width and first.acquire(blocking=False):
+    def strike_first(probe, transfers, probe_width, *arguments):
+        if len(transfers) == 2 * probe_width == 2 * width and first.acquire(blocking=False):
             fault(probe._route)
-        return read(probe, lanes, probe_width, *arguments)
+        return read(probe, transfers, probe_width, *arguments)
 
     service._on_record = lambda record: record.type == "failure" and cure()
     with mock.patch.object(DualProbe, "_read", strike_first):
@@ -133,7 +133,7 @@ def test_a_helper_that_is_killed_in_mid_download_is_replaced_within_the_attempt(
     failures = scan_through(service, kill, width=width)
     assert (*struck, "helper") in {(failure.fingerprint, failure.hop, failure.blame) for failure in failures}
     assert "target" not in blamed(failures)
-    assert any(step.replaced for step in service.ledger.latest[struck[0]].steps)
+    assert any(step.replaced for step in service.history.latest[struck[0]].steps)
     network.start_relay(next(host for host in network.hosts if host.fingerprint == struck[1]))
 
 

@@ -10,8 +10,8 @@ from prober.settings.config import PathsConfig
 from sim.testnet import plan
 from sim.testnet.conditions import Conditions
 from sim.testnet.network import PrivateNetwork
-from tests.samples import needs_tun
-from tests.waiting import wait_until
+from tests.support.samples import needs_tun
+from tests.support.waiting import wait_until
 
 pytestmark = needs_tun
 

@@ -11,8 +11,8 @@ from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from prober.tor.client import TorClient
 from prober.tor.directory import Relay
-from sim.testnet.namespace import is_isolated
-from tests.waiting import wait_until
+from sim.testnet.links.namespace import is_isolated
+from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.skipif(not is_isolated(), reason="exact rates need a network namespace")
 

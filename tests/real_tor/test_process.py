@@ -15,11 +15,11 @@ from stem.descriptor.bandwidth_file import BandwidthFile
 
 import diprober
 from diprober.cli.main import main
-from diprober.held_network import config_text
+from diprober.commands.held_network import config_text
 from prober.settings.config import PathsConfig
 from prober.tor.client import TorClient
-from tests.samples import consensus_text
-from tests.waiting import wait_until
+from tests.support.samples import consensus_text
+from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.usefixtures("slow_links")
 ABSENT = "A" * 40
@@ -27,7 +27,7 @@ ABSENT = "A" * 40
 
 # Forked from a process that has done the imports, which would be most of each scanner's short life.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload([__name__, "diprober.scan"])
+FORKS.set_forkserver_preload([__name__, "diprober.commands.scan"])
 
 
 def run_command_line(arguments, said):

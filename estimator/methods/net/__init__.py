@@ -1,1 +1,1 @@
-"""diprober-net, the network-aware estimator. docs/method.md derives it."""
+"""The model of diprober-net. docs/method.md writes it out, and names the function for each formula."""

@@ -1,79 +1,42 @@
 """Which pairs are only lower bounds. Tables and early logs do not say, and m2 near m1 can mean two things."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.arrays import Bools, Floats
+from estimator.methods.net.constants import COMMON_SHARE
 from estimator.methods.net.sample import Sample
+from estimator.methods.self_reports import weighted_quantiles
 from estimator.pairs import Mark, Pairs
-
-# Halfway, in the logarithm, between a probe 1 that keeps its rate and one that loses half.
-_GAVE_WAY = 2**0.5
-# The slowest paths carry about this part of what the fastest do, so a slower pair was not held by its paths.
-_SLOWEST_PATH = 1 / 15
-# Noise alone makes up to a tenth of the pairs on idle relays look as if probe 1 had not given way.
-_SUSPECT_SHARE = 0.15
-# Weights that follow our own errors can halve a variance by chance, but no more.
-_TELLING_FALL, _SLIGHT_FALL = 2.5, 1.1
-# Slow paths leave the slow relays plainly filled, and those have more than this part of the weight.
-_FILLED_SHARE = 0.05
-# Real rates have heavier tails than their fitted noise.
-_LEAST_LOSS = 0.1
+from estimator.support.arrays import Bools, Floats
 
 
-@dataclass(frozen=True)
-class Censoring:
-    """One reading of the pairs that do not say what limited them."""
-
-    slowest_path: float = math.inf
-    """From this rate of a circuit up, the paths limit such pairs."""
-
-    def __call__(self, pairs: Pairs) -> Bools:
-        is_open = ~pairs.marked(Mark.FILLED) & ~(pairs.m1 > _GAVE_WAY * pairs.first)
-        return pairs.marked(Mark.LIMITED | Mark.DISAGREE) | is_open & (_circuit_rate(pairs) >= self.slowest_path)
+def is_censored(pairs: Pairs, slowest_path: float) -> Bools:
+    # Without probe 1's second rate, a low m2 may just be a slower path.
+    held_by_paths = _kept_its_rate(pairs, pairs.first) & (pairs.shared / pairs.width >= slowest_path)
+    return pairs.marked(Mark.LIMITED | Mark.DISAGREE) | held_by_paths
 
 
-def is_disturbed(pairs: Pairs, noise: float) -> Bools:
-    """Two probes never get less between them than one alone, unless something else held them back, such as a stall."""
-    is_beyond_noise: Bools = np.log(pairs.m1 / (2 * pairs.shared)) > max(4 * math.sqrt(2) * noise, _LEAST_LOSS)
-    return is_beyond_noise
+def fit_slowest_path(sample: Sample) -> tuple[float, bool]:
+    """The circuit rate from which paths limit a probe that kept its rate, and whether they might limit all such."""
+    sample = sample[~is_censored(sample.pairs, math.inf)]
+    pairs = sample.pairs
+    if not (kept := _kept_its_rate(pairs, np.where(np.isnan(pairs.first), pairs.m2, pairs.first))).any():
+        return math.inf, False
+    rate, weights = pairs.shared / pairs.width, pairs.w + 1e-12
+    is_fast = rate >= weighted_quantiles(rate, weights, [0.5])[0]
+    # On a relay that is full of clients, the rate falls in proportion as the weight rises.
+    moves, weight_moves = (sample[kept].contrast(np.log(each[kept])) for each in (pairs.shared, weights))
+    unexplained = (np.sum((moves + weight_moves) ** 2) + 1e-9) / (np.sum(moves**2) + 1e-9)
+    if kept[is_fast].mean() < COMMON_SHARE or unexplained < 1 / 2:
+        return math.inf, False
+    # Paths limit the fast pairs and leave the slow relays plainly filled, whereas clients crowd the slow ones.
+    slow_filled, fast_filled = (weights[~kept & rows].sum() / weights.sum() for rows in (~is_fast, is_fast))
+    if slow_filled > max(fast_filled, COMMON_SHARE / 3) and unexplained > 1 - COMMON_SHARE:
+        return float(np.quantile(rate[kept], COMMON_SHARE / 3)) / 2, False
+    return math.inf, True
 
 
-def plausible_censorings(sample: Sample) -> list[Censoring]:
-    """The likeliest first. There are two while the data leave open whether relays were full or paths limited."""
-    sample = sample[~sample.pairs.marked(Mark.FILLED | Mark.LIMITED | Mark.DISAGREE)]
-    if not len(pairs := sample.pairs):
-        return [Censoring()]
-    octave = np.floor(np.log2(_circuit_rate(pairs)))
-    kept_rate = pairs.m1 < _GAVE_WAY * np.where(np.isnan(pairs.first), pairs.m2, pairs.first)
-    slowest = np.log2(_SLOWEST_PATH * _quantile(pairs.m1 / pairs.width, pairs.w, 0.9))
-    suspect = [int(o) for o in np.unique(octave) if o + 1 > slowest and kept_rate[octave == o].mean() > _SUSPECT_SHARE]
-    in_doubt = np.isin(octave, suspect) & kept_rate
-    if not suspect or (following := _following_of_weights(sample[in_doubt])) > _TELLING_FALL:
-        return [Censoring()]
-    # Paths limit the faster relays, while clients fill those with the lowest levels.
-    doubtful, plain = (_quantile(pairs.shared[rows], pairs.w[rows], 0.5) for rows in (in_doubt, ~in_doubt))
-    readings = [Censoring(), Censoring(2.0 ** min(suspect))]
-    some_are_filled = pairs.w[~in_doubt].sum() > _FILLED_SHARE * pairs.w.sum()
-    return readings[::-1] if doubtful > plain and some_are_filled and following < _SLIGHT_FALL else readings
-
-
-def _following_of_weights(sample: Sample) -> float:
-    """The variance of a relay's rate over that of its rate times its weight, which a full relay keeps the same."""
-    pairs, variances = sample.pairs, []
-    for values in (np.log(pairs.m1 * pairs.shared) / 2, np.log(pairs.m1 * pairs.shared * pairs.w**2 + 1e-300) / 2):
-        values -= sample.relay_mean(values)
-        values -= (np.bincount(sample.epoch, values) / np.maximum(np.bincount(sample.epoch), 1))[sample.epoch]
-        variances.append(float(np.average(np.minimum(values**2, 1), weights=sample.relay_mean(pairs.w) + 1e-12)))
-    return (variances[0] + 1e-9) / (variances[1] + 1e-9)
-
-
-def _circuit_rate(pairs: Pairs) -> Floats:
-    rate: Floats = np.sqrt(pairs.m1 * pairs.shared) / pairs.width
-    return rate
-
-
-def _quantile(values: Floats, weights: Floats, share: float) -> float:
-    return float(np.quantile(values, share, weights=weights + 1e-12, method="inverted_cdf")) if len(values) else 0.0
+def _kept_its_rate(pairs: Pairs, first: Floats) -> Bools:
+    """Probe 1 is nearer to keeping its rate than to losing half, in the logarithm, and nothing says why."""
+    return ~pairs.marked(Mark.FILLED) & ~(pairs.m1 > math.sqrt(2) * first)

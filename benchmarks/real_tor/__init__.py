@@ -1,0 +1,1 @@
+"""Benchmarks on the private network of real tor processes."""

@@ -1,0 +1,1 @@
+"""The work behind each command, apart from its options."""

@@ -1,0 +1,64 @@
+"""The scanner's health, for people and for monitoring."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+from diprober.text.tables import aligned, to_json
+from estimator.errors import InputError
+from estimator.loading.inputs import load_measurements
+from estimator.log.history import RECENT_DAYS, History
+from estimator.log.writer import recent_log_files
+from estimator.parsing.values import format_rate
+from estimator.support.progress import format_span
+from estimator.v3bw.publishing import timestamp_of
+from prober.policy.link_budget import BOOKABLE_LINK
+from prober.service.health import Health, assess
+from prober.service.lock import is_locked
+
+
+def check_health(
+    log: Path, bandwidth_file: Path | None, max_age: float, hosts: int, link_rate: float | None = None
+) -> Health:
+    if not log.exists():
+        raise InputError(f"There is no log at {log}. Check the path, or start the scanner.")
+    history = History()
+    for path in recent_log_files(log, RECENT_DAYS + 1, time.time()) or [log]:
+        history.add(load_measurements([path]))
+    file_time = (timestamp_of(bandwidth_file) or 0) if bandwidth_file else None
+    return assess(history, time.time(), max_age, file_time, hosts, link_rate and BOOKABLE_LINK * link_rate)
+
+
+def health_json(health: Health, log: Path) -> str:
+    return to_json({"ok": not health.problems, "running": is_locked(log), "coverage": health.coverage} | asdict(health))
+
+
+def health_text(health: Health, log: Path) -> str:
+    lines = [
+        f"PROBLEM: {'; '.join(health.problems)}" if health.problems else "OK",
+        f"Scanner:          {'running' if is_locked(log) else 'not running'}",
+        f"Coverage:         {health.coverage:.0%}, {health.measured} of {health.relays} relays in {RECENT_DAYS} days",
+        f"Weight:           {health.weight_measured:.0%} measured, {health.weight_bounded:.0%} only bounded",
+        f"Link:             {_link_use(health)}",
+        f"Newest pair:      {_span(health.newest_age, ' old')}",
+        f"Bandwidth file:   {_span(health.bandwidth_file_age, ' old')}",
+        f"Half the network: {_span(health.time_to_report_half_network, ' to measure')}",
+        f"A whole pass:     {_span(health.pass_seconds, '')}",
+        f"Pairs:            {health.pairs}",
+        f"Failures:         {sum(sum(blames.values()) for blames in health.failures.values())}",
+    ]
+    rows = [[cause, blame, str(count)] for cause, blames in health.failures.items() for blame, count in blames.items()]
+    return "\n".join(lines) + "\n" + ("\n" + aligned(["cause", "at fault", "count"], rows, 2) if rows else "")
+
+
+def _link_use(health: Health) -> str:
+    rate, budget = health.probe_rate, health.link_budget
+    if rate is None:
+        return "-"
+    return f"{format_rate(rate)} in the last epoch" + (
+        f", {rate / budget:.0%} of its budget of {format_rate(budget)}" if budget else ""
+    )
+
+
+def _span(seconds: float | None, suffix: str) -> str:
+    return "-" if seconds is None else format_span(seconds) + suffix

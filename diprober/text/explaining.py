@@ -1,0 +1,155 @@
+"""Why a relay has its estimate, in sentences. The report stores each as its number in SENTENCES and its values."""
+
+import difflib
+import math
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+
+from diprober.text.relay_facts import RelayFacts
+from diprober.text.tables import SUSPICIONS, aligned
+from estimator.errors import InputError, quoted
+from estimator.interface import Group, Suspicion
+from estimator.pairs import Mark
+from estimator.parsing.times import format_time
+from estimator.parsing.values import format_rate, printable
+
+SENTENCES = {
+    "none": "It has no estimate, because no attempt succeeded.",
+    "last": "At its last measurement, on {} UTC, {} circuits got {} between them. Measurements so far: {}.",
+    "covert": "That time it was the middle of three hops, where probes look like clients.",
+    "target": "The probes gave way to each other or to its clients, so the limit was the relay or its link.",
+    "paths": "The first probe did not give way to the second, so their paths were the limit, and it may have more.",
+    "link": "The scanner's own link was full, so the relay may have more.",
+    "destination": "The destination server was the limit, so the relay may have more.",
+    "cpu": "The scanner's CPU was the limit, so the relay may have more.",
+    "budget": "The scanner's limit on bytes or time ended it, so the relay may have more.",
+    "halved": "A second probe halved the first one's rate, so the probes had the relay's spare capacity to themselves.",
+    "unclear": "A second probe cost the first under half: either clients competed, or the paths were the limit.",
+    "parts": "Over its pairs, {} was measured. The other {} ({}) is inferred, as what its clients took meanwhile.",
+    "whole": "All of the estimate was measured, since its clients take next to nothing.",
+    "bound": "No probe is known to have filled it. It has at least {}, and the estimate leans on its weight.",
+    "group": "It shares a link of {} ({}) with {}. Their estimates add up to no more than that.",
+    "low": "Its consensus weight is {} times what the estimate warrants among the {}s, so it could carry more.",
+    "high": "Its consensus weight is {} times what the estimate warrants among the {}s, so it gets too much.",
+    "fair": "Its consensus weight is about what the estimate warrants among the {}s.",
+    "capped": "Its descriptor limits it to {}, and no published weight may exceed that.",
+    "failures": "Failed attempts: {}. The last, on {} UTC: {} (at fault: {}). {}",
+    **{str(kind.name): text for kind, text in SUSPICIONS.items()},
+}
+_HALVED, _FAIR, _MOST_NAMED = 1.7, 1.15, 8
+
+Reason = tuple[str, ...]
+"""A key of SENTENCES, and its values."""
+
+
+class Explainer:
+    def __init__(self, facts: RelayFacts) -> None:
+        self._facts = facts
+
+    @cached_property
+    def _groups(self) -> dict[str, Group]:
+        return self._facts.estimates.grouped()
+
+    @cached_property
+    def _suspected(self) -> dict[str, Suspicion]:
+        return self._facts.estimates.suspected()
+
+    def reasons(self, place: int) -> Iterator[Reason]:
+        facts, relay = self._facts, self._facts.names[place]
+        if math.isnan(facts.capacity[place]):
+            yield ("none",)
+        else:
+            yield from self._on_weight(place)
+            yield from self._on_last_measurement(place)
+            yield from self._on_estimate(place)
+        if failure := facts.last_failure.get(relay):
+            said = failure.cause[:60], failure.blame, failure.detail[:300]
+            yield "failures", str(facts.failure_count[relay]), _moment(failure.time), *said
+
+    def _on_weight(self, place: int) -> Iterator[Reason]:
+        facts, ratio = self._facts, self._facts.weight_ratio[place]
+        if 1 / _FAIR < ratio < _FAIR:
+            yield "fair", facts.class_name(place)
+        elif not math.isnan(ratio):
+            yield "low" if ratio < 1 else "high", f"{ratio:.2f}", facts.class_name(place)
+        record = facts.measurements.latest.get(facts.names[place])
+        if record and record.advertised is not None and record.advertised < facts.capacity[place]:
+            yield "capped", _rate(record.advertised)
+
+    def _on_last_measurement(self, place: int) -> Iterator[Reason]:
+        facts, pairs, row = self._facts, self._facts.measurements.pairs, self._facts.last_row[place]
+        steps = facts.last_steps(place)
+        last = next((step for step in reversed(steps) if step.circuits[1]), steps[-1])
+        yield "last", _moment(pairs.time[row]), str(sum(last.circuits)), _rate(last.total), str(facts.pair_count[place])
+        if pairs.marks[row] & Mark.COVERT:
+            yield ("covert",)
+        if limit := facts.last_limit(place):
+            yield (limit,)
+        elif last.circuits[1]:
+            yield ("halved" if pairs.m1[row] > _HALVED * pairs.m2[row] else "unclear",)
+
+    def _on_estimate(self, place: int) -> Iterator[Reason]:
+        facts, relay = self._facts, self._facts.names[place]
+        capacity, inferred = facts.capacity[place], facts.inferred[place]
+        if facts.is_bound[place] and facts.estimates.is_bound is not None:
+            yield "bound", _rate(facts.low[place])
+        elif inferred >= 0.01:
+            yield "parts", _rate(capacity * (1 - inferred)), _rate(capacity * inferred), f"{inferred:.0%}"
+        elif not math.isnan(inferred):
+            yield ("whole",)
+        if group := self._groups.get(relay):
+            others = [facts.label(facts.place[other]) for other in group.fingerprints if other != relay]
+            named = ", ".join(others[:_MOST_NAMED]) + f" and {len(others) - _MOST_NAMED} more" * (
+                len(others) > _MOST_NAMED
+            )
+            yield "group", _rate(group.capacity), group.name, named or "other relays"
+        yield from ((str(kind.name),) for kind in self._suspected.get(relay, ()))
+
+
+def find_relay(facts: RelayFacts, asked: str) -> int:
+    """By nickname, by fingerprint, or by the start of one. Raises InputError unless exactly one relay fits."""
+    digits = "".join(asked.replace(":", " ").split()).upper().lstrip("$").partition("~")[0].partition("=")[0]
+    found = [place for place, name in enumerate(facts.nicknames) if name and name.lower() == asked.strip().lower()]
+    found = found or [place for place, name in enumerate(facts.names) if len(digits) >= 4 and name.startswith(digits)]
+    if len(found) > 1:
+        some = ", ".join(facts.names[place] for place in found[:5])
+        raise InputError(f"{len(found)} relays fit {quoted(asked)}. Give a fingerprint, such as one of {some}.")
+    if not found:
+        close = difflib.get_close_matches(asked, facts.nicknames)
+        hint = f"Did you mean {quoted(close[0])}?" if close else "Give its nickname or its fingerprint."
+        raise InputError(f"No relay in the input is {quoted(asked)}. {hint}")
+    return found[0]
+
+
+def relay_text(facts: RelayFacts, place: int) -> str:
+    capacity, low, high = (column[place] for column in (facts.capacity, facts.low, facts.high))
+    estimate = "" if math.isnan(capacity) else f": {_rate(capacity)}"
+    interval = "" if math.isnan(low) else f" (95%: {_rate(low)} to {_rate(high)})"
+    lines = [printable(facts.label(place)) + estimate + interval, f"{facts.names[place]} {facts.class_name(place)}", ""]
+    for key, *values in Explainer(facts).reasons(place):
+        lines += textwrap.wrap(
+            printable(SENTENCES[key].format(*values)), 100, initial_indent="- ", subsequent_indent="  "
+        )
+    steps = facts.last_steps(place)
+    highest = max((step.total for step in steps), default=0) or 1
+    rows = [
+        [
+            str(sum(step.circuits)),
+            *(_rate(r) if r else "" for r in (*step.rates, step.total)),
+            "#" * round(30 * step.total / highest),
+        ]
+        for step in steps
+    ]
+    table = aligned(
+        ["circuits", "probe 1", "probe 2", "total", ""], [[*row[:-1], row[-1].ljust(30)] for row in rows], 0
+    )
+    return "\n".join(lines) + (f"\n\nThe last measurement's steps:\n{table}" if rows else "\n")
+
+
+def _rate(rate: float) -> str:
+    return format_rate(float(f"{rate:.3g}"))
+
+
+def _moment(time: float) -> str:
+    return format_time(time).replace("T", " ")[:16]

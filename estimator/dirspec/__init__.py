@@ -1,0 +1,1 @@
+"""The documents and formulas of Tor's directory specification."""

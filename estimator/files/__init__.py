@@ -1,0 +1,1 @@
+"""Opens files of any kind within limits, however they were packed or encoded, and writes them atomically."""

@@ -1,0 +1,163 @@
+"""Loads any mix of logs, pairs tables, sbws results and extra-info descriptors, from files, folders or a pipe."""
+
+import logging
+import math
+import os
+import re
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from estimator.dirspec.consensus import consensuses_in
+from estimator.dirspec.consensus_archive import ConsensusArchive
+from estimator.dirspec.extra_info import TrafficReport, is_extra_info, traffic_reports, with_reports
+from estimator.errors import InputError
+from estimator.files.bad_rows import BadRows
+from estimator.files.documents import Source, decode, sources_in
+from estimator.files.folders import files_under
+from estimator.files.unpacking import TruncatedError
+from estimator.loading.plausibility import checked
+from estimator.loading.sbws_results import is_sbws_results, read_sbws_results
+from estimator.log.measurements import Collector, Measurements
+from estimator.log.reader import read_log
+from estimator.parsing.times import format_time
+from estimator.support.progress import Progress
+from estimator.tables.delimited import NoHeaderError, has_header
+from estimator.tables.pairs_table import PAIR_COLUMNS, read_pairs_table
+
+logger = logging.getLogger(__name__)
+
+MAX_TABLE_BYTES = 2**30
+_DATA_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".tar", ".tgz", ".txz", ".tbz2"}
+_OUR_OTHER_FILES = re.compile(r"truth\.csv|estimates\.csv|.*\.(v3bw|html|toml|lock)")
+# tor and CollecTor name a file of extra-info descriptors for its kind, and a single one for its digest.
+_EXTRA_INFO_NAMES = re.compile(r".*extra-?info.*|[0-9a-f]{40}(\.\w+)?", re.IGNORECASE)
+_PACKED_SUFFIXES = {".gz", ".xz", ".bz2"}
+
+
+def load_measurements(
+    inputs: Iterable[str | Path],
+    *,
+    consensus: Iterable[str | Path] = (),
+    since: float = -math.inf,
+    until: float = math.inf,
+    strict: bool = False,
+) -> Measurements:
+    if since >= until:
+        raise InputError("--since must be earlier than --until.")
+    collector, bad_rows = Collector(since, until), BadRows(strict)
+    files = {given: files_under(given) for given in inputs}
+    documents = [file for given in consensus for file in files_under(given)]
+    passed_over: list[str] = []
+    reports: list[TrafficReport] = []
+    with Progress("Reading", sum(map(_size, chain(documents, *files.values())))) as progress:
+        sources = (source for path in documents for source in sources_in(path, progress))
+        archive = ConsensusArchive(document for source in sources for document in consensuses_in(source))
+        for given, path in ((given, path) for given, paths in files.items() for path in paths):
+            in_folder = path != Path(given)
+            if in_folder and not _is_data(path.name):
+                passed_over.append(str(path))
+                continue
+            try:
+                for source in sources_in(path if in_folder else given, progress):
+                    is_optional = in_folder or source.is_in_archive
+                    if not _read_if_data(source, is_optional, collector, bad_rows, archive, reports):
+                        passed_over.append(source.name)
+            except TruncatedError as error:
+                if strict:
+                    raise
+                logger.warning("%s What came before the cut is used", error)
+        measurements = checked(collector.finish(), time.time(), strict)
+    _say_what_was_passed_over(passed_over)
+    if reports:
+        measurements = replace(measurements, pairs=with_reports(measurements.pairs, reports))
+        if len(measurements.pairs) and np.isnan(measurements.pairs.relayed).all():
+            logger.warning(
+                "No extra-info descriptor is of a measured relay and within five days of its pair. "
+                "Give those of the same network and time"
+            )
+    if not archive or not len(measurements.pairs):
+        return measurements
+    newest = float(measurements.pairs.time.max())
+    if (listed := archive.relays_at(newest)) is None:
+        logger.warning("No --consensus document was in force at the newest pair, of %s", format_time(newest))
+    return replace(measurements, listed=listed)
+
+
+def kind_of_measurements(start: bytes) -> str:
+    """What a file that begins so is, in words, or nothing if it holds no measurements."""
+    if is_sbws_results(start):
+        return "a file of sbws's results"
+    if _is_log(start):
+        return "a log"
+    if is_extra_info(start):
+        return "a file of extra-info descriptors"
+    return "a pairs table" if has_header(decode(start), PAIR_COLUMNS) else ""
+
+
+def _size(path: Path) -> int:
+    return os.path.getsize(path) if os.path.isfile(path) else 0
+
+
+def _is_log(start: bytes) -> bool:
+    return b'"epoch":' in start or start.lstrip(b"\0 \t\n").startswith(b'{"v')
+
+
+def _is_data(name: str) -> bool:
+    path = Path(name)
+    inner = Path(path.stem) if path.suffix.lower() in _PACKED_SUFFIXES else path
+    return (
+        inner.suffix.lower() in _DATA_SUFFIXES
+        or inner.suffix[1:].isdigit()
+        or bool(_EXTRA_INFO_NAMES.fullmatch(path.name))
+    )
+
+
+def _say_what_was_passed_over(names: list[str]) -> None:
+    if unknown := [name for name in names if not _OUR_OTHER_FILES.fullmatch(Path(name).name)]:
+        more = f" and {len(unknown) - 3} more" if len(unknown) > 3 else ""
+        logger.warning("Passed over, as no logs or tables by name or content: %s%s", ", ".join(unknown[:3]), more)
+
+
+def _read_if_data(
+    source: Source,
+    is_optional: bool,
+    into: Collector,
+    bad_rows: BadRows,
+    archive: ConsensusArchive,
+    reports: list[TrafficReport],
+) -> bool:
+    """A file that was named must be read. One that was only found may be something else."""
+    if source.is_in_archive and not _is_data(source.name):
+        return False
+    start = next(source.blocks, b"")
+    blocks = chain([start], source.blocks)
+    try:
+        if is_sbws_results(start[:65536]):
+            read_sbws_results(blocks, source.name, into, bad_rows)
+        elif _is_log(start[:65536]):
+            read_log(blocks, source.name, into, bad_rows)
+        elif is_extra_info(start[:65536]):
+            reports += traffic_reports(blocks)
+        elif (text := _whole_table(blocks, source.name)).strip():
+            read_pairs_table(text, source.name, into, bad_rows, archive)
+    except NoHeaderError as error:
+        if not (is_optional and error.unrelated):
+            raise
+        return False
+    return True
+
+
+def _whole_table(blocks: Iterator[bytes], path: object) -> str:
+    data = bytearray()
+    for block in blocks:
+        data += block
+        if len(data) > MAX_TABLE_BYTES:
+            raise InputError(f"{path} is over the limit of 1 GiB for one table. Split it into several files.")
+        if len(data) > 2**22 and b"m1" not in data[: 2**22].lower():
+            break  # No header is coming, and the table reader will say so.
+    return decode(bytes(data))

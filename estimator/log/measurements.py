@@ -1,0 +1,181 @@
+"""Collects pairs and failures from any number of files into one ordered set without duplicates."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from operator import attrgetter
+
+import numpy as np
+
+from estimator.errors import InputError
+from estimator.files.documents import check_relay_count
+from estimator.joint import JointTest, Member
+from estimator.log.record import Limit, MarkName, Record
+from estimator.pairs import RATE_COLUMNS, Mark, Pairs
+from estimator.parsing.values import parse_fingerprint
+from estimator.support.arrays import Floats, Ints
+
+UNKNOWN_EPOCH = -1
+_LONGEST_EPOCH = 3600
+
+
+@dataclass(frozen=True)
+class Measurements:
+    pairs: Pairs
+    """Sorted by epoch, fingerprint and time."""
+    failures: list[Record]
+    latest: dict[str, Record]
+    """Each relay's newest record, for its name and its descriptor's figures."""
+    listed: dict[str, Record] | None = None
+    """The relays in the consensus that was in force at the newest pair, if that was given."""
+    last_pairs: dict[str, Record] = field(default_factory=dict)
+    """Each relay's newest pair in a log, for its steps."""
+
+
+class Collector:
+    def __init__(self, since: float = -np.inf, until: float = np.inf) -> None:
+        self._since, self._until = since, until
+        self._numbers: dict[str, int] = {}
+        self._spellings: dict[str, int] = {}
+        self._parts: list[Pairs] = []
+        self._failures: dict[tuple[float, str, str], Record] = {}
+        self._latest: dict[str, Record] = {}
+        self._last_pairs: dict[str, Record] = {}
+        self._joint: set[JointTest] = set()
+
+    def number(self, fingerprint: str) -> int:
+        """The relay's number. Raises InputError if `fingerprint` is none."""
+        if fingerprint not in self._spellings:
+            canonical = parse_fingerprint(fingerprint)
+            self._spellings[fingerprint] = self._numbers.setdefault(canonical, len(self._numbers))
+        return self._spellings[fingerprint]
+
+    def add_records(self, records: Sequence[Record]) -> None:
+        """Raises InputError, having added nothing, if a record has no fingerprint."""
+        for spelling in {record.fingerprint for record in records}.difference(self._spellings):
+            self.number(spelling)
+        since, until = self._since, self._until
+        pairs = []
+        for record in records:
+            if not since <= record.time < until:
+                continue
+            if record.type == "joint":
+                self._joint.add(joint_test_of(record))
+            else:
+                latest = self._last_pairs if record.type == "pair" else self._latest
+                known = latest.get(record.fingerprint)
+                if known is None or known.time <= record.time:
+                    latest[record.fingerprint] = record
+                if record.type == "pair":
+                    pairs.append(record)
+                else:
+                    record.fingerprint = parse_fingerprint(record.fingerprint)
+                    self._failures[record.time, record.fingerprint, record.cause] = record
+        self._parts.append(self._columns(pairs))
+
+    def add_pairs(self, pairs: Pairs) -> None:
+        """Add rows whose `relay` column came from `number`."""
+        self._parts.append(pairs[(pairs.time >= self._since) & (pairs.time < self._until)])
+
+    def describe(self, record: Record) -> None:
+        """Note what a file that is no log says of a relay."""
+        known = self._latest.get(record.fingerprint)
+        if self._since <= record.time < self._until and (known is None or known.time < record.time):
+            self._latest[record.fingerprint] = record
+
+    def check_size(self, source: object) -> None:
+        check_relay_count(len(self._numbers), source)
+
+    def _columns(self, records: Sequence[Record]) -> Pairs:
+        def column(name: str) -> Floats:
+            values = list(map(attrgetter(name), records))
+            return np.array(values, float) if any(values) or 0 in values else np.full(len(values), np.nan)
+
+        return Pairs.of(
+            (),
+            [self._spellings[record.fingerprint] for record in records],
+            np.stack([column("p_guard"), column("p_middle"), column("p_exit")], axis=1),
+            epoch=[record.epoch for record in records],
+            marks=[marks_of(record.limit, record.marks, bool(record.helpers), record.covert) for record in records],
+            width=[record.width for record in records],
+            flows=[record.connections / 2 or record.width for record in records],
+            **{name: column(name) for name in ("time", *RATE_COLUMNS)},
+        )
+
+    def finish(self) -> Measurements:
+        fingerprints = sorted(self._numbers)
+        rank = np.empty(len(fingerprints), np.int64)
+        rank[[self._numbers[fingerprint] for fingerprint in fingerprints]] = np.arange(len(fingerprints))
+        pairs = Pairs.joined(self._parts, fingerprints)
+        self._parts = []
+        pairs = _without_duplicates(replace(pairs, relay=rank[pairs.relay]))
+        _assign_epochs(pairs)
+        step = np.diff(pairs.epoch)
+        if np.any((step < 0) | ((step == 0) & (np.diff(pairs.relay) < 0))):
+            pairs = pairs[np.lexsort((pairs.relay, pairs.epoch))]
+        pairs = replace(pairs, joint=tuple(sorted(self._joint, key=lambda test: (test.time, sorted(test.relays)))))
+        failures, last_pairs = (
+            [self._failures[key] for key in sorted(self._failures)],
+            _newest(self._last_pairs.values()),
+        )
+        return Measurements(pairs, failures, _newest([*self._latest.values(), *last_pairs.values()]), None, last_pairs)
+
+
+def _newest(records: Iterable[Record]) -> dict[str, Record]:
+    return {parse_fingerprint(record.fingerprint): record for record in sorted(records, key=attrgetter("time"))}
+
+
+@cache
+def marks_of(limit: Limit | None, names: tuple[MarkName, ...], is_live: bool = False, is_covert: bool = False) -> int:
+    marks = Mark(Mark.LIVE * is_live | Mark.COVERT * is_covert)
+    if limit:
+        marks |= Mark.FILLED if limit == "target" else Mark.LIMITED
+    for name in names:
+        marks |= Mark[name.upper()]
+    return marks.value
+
+
+def joint_test_of(record: Record) -> JointTest:
+    """Raises InputError if the record does not name two relays or more, each once."""
+    members = {
+        (relay := parse_fingerprint(m.fingerprint)): Member(relay, m.side, m.alone, m.together, m.connections, m.p)
+        for m in record.members
+    }
+    if not 2 <= len(members) == len(record.members):
+        raise InputError("a joint test needs two relays or more, each named once")
+    spoilt_by = record.limit or record.cause
+    return JointTest(record.time, record.epoch, tuple(members[relay] for relay in sorted(members)), spoilt_by)
+
+
+def from_records(records: Sequence[Record]) -> Measurements:
+    collector = Collector()
+    collector.add_records(records)
+    return collector.finish()
+
+
+def _without_duplicates(pairs: Pairs) -> Pairs:
+    """Sorted by time. Of two copies of a pair, the one from a log is kept, since it holds more."""
+    step = np.diff(pairs.time)
+    if np.all((step > 0) | ((step == 0) & (np.diff(pairs.relay) > 0))):
+        return pairs
+    order: Ints = np.lexsort((pairs.relay, pairs.time))
+    if np.any((np.diff(pairs.time[order]) == 0) & (np.diff(pairs.relay[order]) == 0)):
+        keys = (np.nan_to_num(pairs.m2), pairs.m1, pairs.relay, pairs.time)
+        order = np.lexsort((np.nan_to_num(pairs.relayed, nan=np.inf), -pairs.epoch, *keys))
+        order = order[np.r_[True, np.any([np.diff(key[order]) != 0 for key in keys], axis=0)]]
+    return pairs[order]
+
+
+def _assign_epochs(pairs: Pairs) -> None:
+    """Tables name no epochs: one ends after an hour, or at the time when a relay comes round again."""
+    rows = np.flatnonzero(pairs.epoch == UNKNOWN_EPOCH)
+    times, relays = pairs.time[rows], pairs.relay[rows].tolist()
+    starts = np.flatnonzero(np.diff(times, prepend=-1.0)).tolist()
+    seen: set[int] = set()
+    opened, epoch = -np.inf, -1
+    for start, end in zip(starts, [*starts[1:], len(rows)], strict=False):
+        if times[start] - opened >= _LONGEST_EPOCH or not seen.isdisjoint(relays[start:end]):
+            opened, seen = times[start], set()
+            epoch = max(epoch + 1, int(opened))
+        seen.update(relays[start:end])
+        pairs.epoch[rows[start:end]] = epoch

@@ -1,0 +1,97 @@
+"""One line of the log. docs/formats.md describes the fields."""
+
+from typing import Annotated, Any, Literal, Self
+
+import msgspec
+
+from estimator.interface import MAX_RATE
+from estimator.parsing.times import MAX_TIME
+
+LOG_VERSION = 1
+MIN_RATE = 1e-6
+MAX_WIDTH = 10**6
+
+_Measured = Annotated[float, msgspec.Meta(ge=MIN_RATE, le=MAX_RATE)]
+_Rate = Annotated[float, msgspec.Meta(ge=0, le=MAX_RATE)]
+_Probability = Annotated[float, msgspec.Meta(ge=0, le=1)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=MAX_WIDTH)]
+Blame = Literal["target", "helper", "destination", "scanner", "unknown"]
+OwnLimit = Literal["link", "cpu", "destination", "budget"]
+Limit = Literal["target", "paths", OwnLimit]
+MarkName = Literal["disagree", "unsettled", "limited"]
+
+
+class Step(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """A stretch of a measurement in which the same circuits ran. The tuples hold probe 1 and probe 2."""
+
+    circuits: tuple[_Count, _Count]
+    rates: tuple[_Rate, _Rate]
+    seconds: _Rate
+    error: _Rate = 0.0
+    """The standard error of the total, as a fraction of it."""
+    settled: bool = True
+    replaced: bool = False
+    """Probe 1 has lost a helper since the step before, so the two cannot be compared."""
+    limit: OwnLimit | None = None
+    """What was full on the scanner's side."""
+
+    @property
+    def total(self) -> float:
+        return self.rates[0] + self.rates[1]
+
+
+class JointMember(msgspec.Struct, frozen=True, gc=False):
+    fingerprint: str
+    side: Annotated[int, msgspec.Meta(ge=0, le=1)]
+    alone: _Rate
+    together: _Rate
+    connections: _Count
+    p: tuple[_Probability, _Probability, _Probability]
+
+
+class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
+    """A pair, a failure or a joint test. It stands alone, so that a lost line costs nothing else."""
+
+    v: Literal[1]
+    type: Literal["pair", "failure", "joint"]
+    time: Annotated[float, msgspec.Meta(ge=0, le=MAX_TIME)]
+    epoch: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+    fingerprint: str
+    p_guard: _Probability
+    p_middle: _Probability
+    p_exit: _Probability
+
+    m1: _Measured | None = None
+    m2: _Measured | None = None
+    first: _Rate | None = None
+    width: Annotated[int, msgspec.Meta(ge=1, le=MAX_WIDTH)] = 1
+    connections: _Count = 0
+    limit: Limit | None = None
+    marks: tuple[MarkName, ...] = ()
+    steps: tuple[Step, ...] = ()
+    covert: bool = False
+    members: tuple[JointMember, ...] = ()
+
+    cause: str = ""
+    blame: Blame = "unknown"
+    hop: str = ""
+    detail: str = ""
+
+    nickname: str = ""
+    ed25519: str = ""
+    weight: _Rate | None = None
+    advertised: _Rate | None = None
+    observed: _Rate | None = None
+    relayed: _Rate | None = None
+    consensus_relays: Annotated[int, msgspec.Meta(ge=0, le=10**9)] = 0
+
+    helpers: tuple[str, ...] = ()
+    destination: str = ""
+    received: int = 0
+    seconds: float = 0.0
+
+    @classmethod
+    def about(cls, fingerprint: str, time: float, **fields: Any) -> Self:
+        """A record for a source that knows no epochs or position probabilities."""
+        unknown: dict[str, Any] = {"type": "pair", "epoch": 0, "p_guard": 0.0, "p_middle": 0.0, "p_exit": 0.0}
+        return cls(v=1, fingerprint=fingerprint, time=time, **unknown | fields)

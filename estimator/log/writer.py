@@ -1,0 +1,118 @@
+"""Appends to the log, one file a day, and compresses and expires old files."""
+
+import contextlib
+import gzip
+import logging
+import os
+import re
+import threading
+from collections import deque
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+
+from estimator.errors import DiProberError
+from estimator.files.documents import write_atomically
+from estimator.log.record import Record
+from estimator.parsing.times import format_time
+
+logger = logging.getLogger(__name__)
+
+_LOG_NAME = re.compile(r"\d{4}-\d\d-\d\d\.jsonl(\.gz)?")
+_MAX_WAITING = 200_000
+
+
+def is_log_name(name: str) -> bool:
+    return bool(_LOG_NAME.fullmatch(name))
+
+
+def log_files(folder: Path) -> list[Path]:
+    """The files that a LogWriter made in `folder`, oldest first."""
+    return sorted(path for path in folder.glob("*.jsonl*") if is_log_name(path.name))
+
+
+def recent_log_files(folder: Path, days: int, now: float) -> list[Path]:
+    """The last so many, without those that a wrong clock dated ahead, unless there are no others."""
+    files = log_files(folder)
+    sound = [path for path in files if path.name[:10] <= day_of(now + 2 * 86400)] or files
+    for path in files[len(sound) :]:
+        logger.warning("%s is dated ahead of the clock, and is left out. Check the clock, or remove the file", path)
+    return sound[-days:]
+
+
+def day_of(seconds: float) -> str:
+    return format_time(max(seconds, 0))[:10]
+
+
+class LogWriter:
+    """Safe for threads. Records that a full disk refuses wait in memory and go out with the next ones."""
+
+    def __init__(self, folder: Path, durable: bool = True) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise DiProberError(f"Cannot make {folder}: {error.strerror}. Choose another folder.") from None
+        self.folder = folder
+        self._durable = durable
+        self._waiting: deque[Record] = deque(maxlen=_MAX_WAITING)
+        self._lock = threading.Lock()
+        self.fault: str | None = None
+
+    def append(self, records: Iterable[Record]) -> None:
+        with self._lock:
+            self._waiting.extend(records)
+            if not self._waiting:
+                return
+            path = self.folder / f"{day_of(self._waiting[-1].time)}.jsonl"
+            try:
+                self._write(path, msgspec.json.Encoder().encode_lines(self._waiting))
+            except OSError as error:
+                if self.fault is None:
+                    logger.error(
+                        "Cannot write %s: %s. Records wait in memory until that is fixed",
+                        path,
+                        error.strerror,
+                    )
+                self.fault = error.strerror
+            else:
+                self._waiting.clear()
+                self.fault = None
+
+    def close(self) -> None:
+        self.append([])
+        if self._waiting:
+            raise DiProberError(f"{len(self._waiting)} records could not be written to {self.folder}: {self.fault}.")
+
+    def _write(self, path: Path, data: bytes) -> None:
+        with open(path, "a+b", buffering=0) as file:
+            size = file.seek(0, os.SEEK_END)
+            if size and os.pread(file.fileno(), 1, size - 1) != b"\n":
+                data = b"\n" + data  # A torn line must not take the next one with it.
+            try:
+                written = 0
+                while written < len(data):
+                    written += file.write(data[written:])
+                if self._durable:
+                    os.fsync(file.fileno())
+            except OSError:
+                with contextlib.suppress(OSError):
+                    file.truncate(size)
+                raise
+
+    def tidy(self, now: float, keep_seconds: float) -> None:
+        """Compress the days before yesterday, and delete those past `keep_seconds`."""
+        with self._lock:
+            files = log_files(self.folder)
+            days = sorted({path.name[:10] for path in files})
+            # Counting days as well as dates keeps a clock that jumped ahead from wiping the log.
+            recent = days[-int(keep_seconds // 86400) - 1 :]
+            for path in files:
+                day = path.name[:10]
+                if day < day_of(now - keep_seconds) and day not in recent:
+                    path.unlink(missing_ok=True)
+                elif day < day_of(now - 86400) and path.suffix == ".jsonl":
+                    packed = path.with_name(path.name + ".gz")
+                    earlier = packed.read_bytes() if packed.exists() else b""
+                    write_atomically(packed, earlier + gzip.compress(path.read_bytes() + b"\n", 6))
+                    path.unlink()

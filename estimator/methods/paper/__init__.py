@@ -1,0 +1,1 @@
+"""The paper's estimators, and the baselines that it compares them with."""

@@ -1,0 +1,1 @@
+"""Numbers, times, units and settings as people type them."""

@@ -1,0 +1,161 @@
+"""Reads TOML into dataclasses, with errors that name the key, and with the leniency that typed files need."""
+
+import dataclasses
+import difflib
+import math
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from estimator.errors import InputError, quoted
+from estimator.files.documents import read_document
+from estimator.parsing.numbers import parse_number
+from estimator.parsing.values import parse_bytes, parse_duration, parse_fingerprint
+
+_Settings = TypeVar("_Settings")
+_TRUTHS = {
+    "true": True,
+    "on": True,
+    "yes": True,
+    "1": True,
+    "false": False,
+    "off": False,
+    "no": False,
+    "0": False,
+}
+_MAX_SETTINGS_BYTES = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Between:
+    low: float
+    high: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Parsed:
+    """Text is turned into the value by `parse`."""
+
+    parse: Callable[[str], Any]
+
+
+Bytes = Annotated[float, Parsed(parse_bytes)]
+Seconds = Annotated[float, Parsed(parse_duration)]
+Fingerprint = Annotated[str, Parsed(parse_fingerprint)]
+
+
+def read_settings_text(path: Path) -> str:
+    text = read_document(path)
+    if len(text) > _MAX_SETTINGS_BYTES:
+        raise InputError(f"{path} is over the limit of 1 MiB for settings. Is it the right file?")
+    return text
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    # Word processors and web pages put in curly quotes and hard spaces.
+    straightened = text.translate(str.maketrans("\u201c\u201d\u2018\u2019\u00a0", "\"\"'' "))
+    straightened = re.sub(r"(?im)(=\s*)(true|false)\b", lambda match: match[0].lower(), straightened)
+    for candidate in (text, straightened):
+        try:
+            return tomllib.loads(candidate)
+        except RecursionError:
+            raise InputError(f"{path} is nested too deeply to be a settings file.") from None
+        except ValueError as error:
+            cause = error
+    raise InputError(
+        f'{path} is not valid TOML: {cause}. Text needs quotes, as in load = "full"; decimals take a point.'
+    )
+
+
+def normal_key(key: str) -> str:
+    return re.sub(r"[-\s]+", "_", key.strip().lower())
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(word, known, 1)
+    return f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(known)}."
+
+
+def build(kind: type[_Settings], values: object, folder: Path | None = None, prefix: str = "") -> _Settings:
+    """A dataclass from a table of values. Relative paths are taken from `folder`."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"{prefix.rstrip('.')} must be a section, such as [{prefix.rstrip('.')}].")
+    hints = get_type_hints(kind, include_extras=True)
+    arguments = {}
+    for key, value in values.items():
+        name = normal_key(key)
+        if name not in hints:
+            raise InputError(f"{quoted(prefix + key)} is not a known key. {suggestion(name, hints)}")
+        if name in arguments:
+            raise InputError(f"{prefix}{name} is set twice. Remove one.")
+        arguments[name] = _convert(hints[name], value, folder, prefix + name)
+    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
+        if field.name not in arguments and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"{prefix}{field.name} is missing. Add it.")
+    return kind(**arguments)
+
+
+def check_ranges(settings: object) -> None:
+    """For dataclasses that are made in code: the checks that `build` applies to each value."""
+    for name, hint in get_type_hints(type(settings), include_extras=True).items():
+        object.__setattr__(settings, name, _convert(hint, getattr(settings, name), None, name))
+
+
+def _convert(hint: Any, value: Any, folder: Path | None, name: str) -> Any:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        return _annotated(arguments[0], arguments[1:], value, folder, name)
+    if origin in (Union, UnionType):
+        if value is None and NoneType in arguments:
+            return None
+        is_text = str in arguments and isinstance(value, str) and value.strip().lower() not in _TRUTHS
+        return _convert(str if is_text else arguments[0], value, folder, name)
+    if origin is tuple:
+        items = value if isinstance(value, list | tuple) else value.splitlines() if isinstance(value, str) else [value]
+        return tuple(_convert(arguments[0], item, folder, name) for item in items if item != "")
+    if origin is Literal:
+        if (word := str(value).strip().lower()) not in arguments:
+            raise InputError(f"{name} cannot be {quoted(value)}. {suggestion(word, arguments)}")
+        return word
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        return build(hint, value, folder, name + ".")
+    return _scalar(hint, value, folder, name)
+
+
+def _annotated(hint: Any, notes: tuple[Any, ...], value: Any, folder: Path | None, name: str) -> Any:
+    for note in notes:
+        if isinstance(note, Parsed) and isinstance(value, str):
+            try:
+                value = note.parse(value)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+    value = _convert(hint, value, folder, name)
+    for note in notes:
+        if isinstance(note, Between) and value is not None and not note.low <= value <= note.high:
+            raise InputError(f"{name} is {value:,.10g}; it must be from {note.low:,.10g} to {note.high:,.10g}.")
+    return value
+
+
+def _scalar(hint: type, value: Any, folder: Path | None, name: str) -> Any:
+    if hint is bool and str(value).strip().lower() in _TRUTHS:
+        return _TRUTHS[str(value).strip().lower()]
+    if hint is str and isinstance(value, str | Path):
+        return str(value).strip()
+    if hint is Path and isinstance(value, str | Path) and "\0" not in str(value):
+        return (folder or Path()) / os.path.expanduser(value)
+    if hint in (int, float) and not isinstance(value, bool):
+        try:
+            number = parse_number(value, None) if isinstance(value, str) else float(value)
+        except InputError as error:
+            raise InputError(f"{name}: {error}.") from None
+        except (TypeError, OverflowError):
+            number = math.nan
+        if math.isfinite(number) and (hint is float or number.is_integer()):
+            return value if hint is int and isinstance(value, int) else hint(number)
+    expected = {bool: "true or false", int: "a whole number", float: "a number"}.get(hint, "text in quotes")
+    raise InputError(f"{name} is {quoted(value)}; it must be {expected}.")

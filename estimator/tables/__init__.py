@@ -1,0 +1,1 @@
+"""CSV tables of pairs and of capacities, as spreadsheets save them."""

@@ -1,0 +1,53 @@
+"""Tables of capacities: the truth of a private network, or a network to simulate."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from estimator.errors import InputError, quoted
+from estimator.files.bad_rows import BadRows
+from estimator.files.documents import check_relay_count, read_document
+from estimator.interface import MAX_RATE
+from estimator.parsing.numbers import parse_number
+from estimator.parsing.values import parse_fingerprint
+from estimator.tables.delimited import read_table
+from estimator.tables.headings import rate_unit
+
+
+@dataclass(frozen=True)
+class CapacityRow:
+    fingerprint: str
+    capacity: float
+    words: frozenset[str]
+    """The class or flags, in lower case."""
+
+
+def parse_capacities(text: str, path: object, required: tuple[str, ...]) -> list[CapacityRow]:
+    """Every row must be good: one relay less would be another network."""
+    bad_rows = BadRows(strict=True)
+    table = read_table(text, path, required, ("fingerprint", "class"), bad_rows)
+    check_relay_count(len(table.lines), path)
+    mark, unit = table.decimal_mark(["capacity"]), rate_unit(table.notes["capacity"], "capacity", path)
+    rows: dict[str, CapacityRow] = {}
+    for index, line in enumerate(table.lines):
+        cells = {name: column[index] for name, column in table.columns.items()}
+        try:
+            capacity = parse_number(cells["capacity"], mark) * unit
+            if capacity > MAX_RATE:
+                raise InputError(f"the capacity {quoted(cells['capacity'])} is over the limit of {MAX_RATE:g} bytes/s")
+            if capacity < 1:
+                raise InputError(f"the capacity {quoted(cells['capacity'])} is not a rate of at least 1 byte/s")
+            fingerprint = parse_fingerprint(cells.get("fingerprint", f"{index:040X}"))
+            words = frozenset("".join(c if c.isalpha() else " " for c in cells.get("class", "").lower()).split())
+            if "class" in required and not words & {"guard", "middle", "exit", "running"}:
+                raise InputError(f"the class {quoted(cells['class'])} is not guard, middle or exit")
+            row = CapacityRow(fingerprint, capacity, words)
+            if rows.setdefault(fingerprint, row) != row:
+                raise InputError(f"{fingerprint} is listed twice, with different values")
+        except InputError as error:
+            bad_rows.report(path, line, error)
+    return list(rows.values())
+
+
+def read_truth(path: Path) -> dict[str, float]:
+    rows = parse_capacities(read_document(path), path, ("fingerprint", "capacity"))
+    return {row.fingerprint: row.capacity for row in rows}

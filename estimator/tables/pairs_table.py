@@ -1,0 +1,121 @@
+"""Reads pairs that were measured elsewhere: time,fingerprint,m1,m2,p_guard,p_middle,p_exit."""
+
+import contextlib
+import logging
+from functools import cache
+
+import msgspec
+import numpy as np
+
+from estimator.dirspec.consensus_archive import ConsensusArchive
+from estimator.errors import AmbiguousError, InputError, quoted
+from estimator.files.bad_rows import BadRows
+from estimator.interface import MAX_RATE
+from estimator.log.measurements import UNKNOWN_EPOCH, Collector, marks_of
+from estimator.log.record import MAX_WIDTH, MIN_RATE, Limit, Record
+from estimator.pairs import Pairs
+from estimator.parsing.numbers import parse_number
+from estimator.parsing.times import TimeReader
+from estimator.parsing.values import parse_fingerprint
+from estimator.tables.delimited import Table, read_table
+from estimator.tables.headings import rate_unit, share_unit, time_zone
+
+logger = logging.getLogger(__name__)
+
+PAIR_COLUMNS = ("time", "fingerprint", "m1", "m2")
+_POSITIONS = ("p_guard", "p_middle", "p_exit")
+_RATES = ("m1", "m2", "first", "relayed")
+
+
+def read_pairs_table(text: str, path: object, into: Collector, bad_rows: BadRows, archive: ConsensusArchive) -> None:
+    optional = (*_POSITIONS, "first", "relayed", "width", "limit", "nickname")
+    table = read_table(text, path, PAIR_COLUMNS, optional, bad_rows)
+    absent = [name for name in _POSITIONS if name not in table.columns]
+    if absent and not archive:
+        raise InputError(
+            f"{path} has no column named {', '.join(absent)}. Add the position probabilities, or give the "
+            "consensus documents of that time with --consensus."
+        )
+    if 0 < len(absent) < len(_POSITIONS):
+        logger.warning("%s has no %s, so all three probabilities are taken from --consensus", path, ", ".join(absent))
+    mark, units = table.decimal_mark((*_POSITIONS, *_RATES)), _units(table, path)
+    times = TimeReader(set(table.columns["time"]), cache(lambda: time_zone(table.notes["time"])))
+    read_time, read_fingerprint = cache(times.read), cache(parse_fingerprint)
+
+    def value(name: str, row: int, lowest: float, highest: float) -> float:
+        return _value(name, table.columns[name][row], mark, units[name], lowest, highest)
+
+    relays, rows = [], []
+    newest: dict[str, tuple[float, int]] = {}
+    for row, line in enumerate(table.lines):
+        try:
+            fingerprint = read_fingerprint(table.columns["fingerprint"][row])
+            time = read_time(table.columns["time"][row])
+            rates = [value(name, row, MIN_RATE, MAX_RATE) for name in ("m1", "m2")]
+            rates += [value(name, row, 0, MAX_RATE) if _has(table, name, row) else np.nan for name in _RATES[2:]]
+            width = _width(table, row, mark) if _has(table, "width", row) else 1
+            marks = _marks(table.columns["limit"][row]) if _has(table, "limit", row) else 0
+            if absent:
+                position = archive.look_up(time, fingerprint)
+            else:
+                position = [*(value(name, row, 0, 1) for name in _POSITIONS), np.nan]
+        except AmbiguousError as error:
+            raise InputError(f"{path}, line {line}: {error}.") from None
+        except InputError as error:
+            bad_rows.report(path, line, error)
+            continue
+        relays.append(into.number(fingerprint))
+        rows.append((time, *rates, width, marks, *position))
+        newest[fingerprint] = max(newest.get(fingerprint, (time, row)), (time, row))
+    into.check_size(path)
+    values = np.array(rows).reshape(-1, 11)
+    columns = dict(zip(("time", *_RATES, "width", "marks"), values.T, strict=False))
+    into.add_pairs(Pairs.of((), relays, values[:, 7:10], epoch=UNKNOWN_EPOCH, weight=values[:, 10], **columns))
+    if "nickname" in table.columns:
+        for fingerprint, (time, row) in newest.items():
+            into.describe(Record.about(fingerprint, time, nickname=table.columns["nickname"][row]))
+
+
+def _units(table: Table, path: object) -> dict[str, float]:
+    notes = table.notes
+    units = {name: rate_unit(notes[name], name, path) for name in _RATES if name in notes}
+    if (bare := [name for name in units if not notes[name]]) and set(units.values()) != {1}:
+        logger.warning("%s gives no unit for %s, which is taken to be bytes/s unlike the other rates", path, bare[0])
+    return units | {name: share_unit(notes[name], name, path) for name in _POSITIONS if name in notes}
+
+
+def _marks(cell: str) -> int:
+    try:
+        return marks_of(msgspec.convert(cell.lower(), Limit), ())
+    except msgspec.ValidationError:
+        raise InputError(f"limit: {quoted(cell)} is not target, paths, link, cpu, destination or budget") from None
+
+
+def _has(table: Table, name: str, row: int) -> bool:
+    """Data tools write a missing value in these ways."""
+    return name in table.columns and table.columns[name][row].strip().lower() not in ("", "na", "nan", "null")
+
+
+def _width(table: Table, row: int, mark: str | None) -> float:
+    cell = table.columns["width"][row]
+    with contextlib.suppress(InputError):
+        if 1 <= (width := parse_number(cell, mark)) <= MAX_WIDTH and width == int(width):
+            return width
+    raise InputError(f"width: {quoted(cell)} is not a number of circuits from 1 to {MAX_WIDTH}")
+
+
+def _value(name: str, cell: str, mark: str | None, unit: float, lowest: float, highest: float) -> float:
+    is_percentage = cell.endswith("%")
+    try:
+        value = parse_number(cell, mark) * (1 if is_percentage else unit)
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from None
+    if name in _POSITIONS and not lowest <= value <= highest:
+        raise InputError(f"{name}: {quoted(cell)} is not a probability from 0 to 1")
+    if value > highest:
+        raise InputError(f"{name}: {quoted(cell)} is over the limit of {highest:g} bytes/s")
+    if 0 < value < lowest:
+        raise InputError(f"{name}: {quoted(cell)} is under the limit of {lowest:g} bytes/s")
+    if value < lowest or (is_percentage and name not in _POSITIONS):
+        raise InputError(f"{name}: {quoted(cell)} is not a rate {'above 0 ' * bool(lowest)}in bytes/s")
+    return value

@@ -1,0 +1,1 @@
+"""Tor's bandwidth file (bandwidth-file-spec)."""

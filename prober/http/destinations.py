@@ -1,0 +1,157 @@
+"""Chooses a destination, checks their health, and backs off from those that fail."""
+
+import logging
+import math
+import random
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from estimator.parsing.values import format_rate
+from prober.http.download import Download
+from prober.http.meter import Meter
+from prober.policy.steady_state import Trace
+from prober.settings.config import DestinationConfig
+
+logger = logging.getLogger(__name__)
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 1800.0
+_CHECK_DEADLINE, _CHECK_SECONDS, _CONNECTIONS = 6.0, 1.5, 8
+_CHECK_BYTES, _LOCAL_CHECK_BYTES, _QUICK_CHECK_BYTES = 2**29, 2**26, 2**17
+_CEILING_MAX_AGE = 600.0
+_SLOWEST_USABLE = 10_000.0
+_NEARLY_FULL = 0.8
+
+
+@dataclass
+class Destination:
+    config: DestinationConfig
+    fault: str | None = None
+    ceiling: float | None = None
+    """What direct downloads get while no probe runs: the most that our link and the server allow."""
+    limits_the_sum: bool = True
+    """False once the probes have got far more between them."""
+    failures: int = 0
+    paused_until: float = 0.0
+    checked_at: float = -float("inf")
+    ceiling_at: float = -float("inf")
+    warned_of_ceiling: bool = False
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+def check_directly(config: DestinationConfig, in_full: bool = True) -> float | str:
+    """The rate of a short download without tor, or what is wrong.
+
+    Only one `in_full` shows a ceiling. It takes several connections, since distance limits each but not their sum.
+    """
+    most_bytes = (_LOCAL_CHECK_BYTES if config.is_local else _CHECK_BYTES) if in_full else _QUICK_CHECK_BYTES
+    meter, trace, started = Meter(), Trace(), time.monotonic()
+    downloads = [Download(config, None, meter, _CHECK_DEADLINE) for _ in range(_CONNECTIONS if in_full else 1)]
+    while time.monotonic() - started < _CHECK_DEADLINE and not all(download.failure for download in downloads):
+        if meter.total:
+            trace.add(time.monotonic(), [meter.total])
+            if meter.total >= most_bytes or trace.times[-1] - trace.times[0] > _CHECK_SECONDS:
+                break
+        time.sleep(0.01)
+    for download in downloads:
+        download.stop()
+    # A server may limit how many connections one address has, which does not hinder the exits.
+    if all(failures := [download.failure for download in downloads]) and failures[0]:
+        return failures[0].detail
+    if not trace.times:
+        return f"no data in {_CHECK_DEADLINE:g} s"
+    first, last = trace.times[0], trace.times[-1]
+    rate = float(trace.rates((2 * first + last) / 3, last).sum())
+    if meter.total >= most_bytes:
+        rate = max(rate, meter.total / (last - started))
+    return rate if rate >= _SLOWEST_USABLE else f"it sends only {format_rate(rate)}"
+
+
+class Destinations:
+    def __init__(
+        self,
+        configs: Sequence[DestinationConfig],
+        check: Callable[[DestinationConfig, bool], float | str] = check_directly,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.all = [Destination(config) for config in configs]
+        self._check, self._clock = check, clock
+
+    @property
+    def ceiling(self) -> float:
+        """The most that all probes together can get, as far as direct downloads show it."""
+        known = (d.ceiling for d in self.all if d.ceiling and d.limits_the_sum and not d.fault)
+        return min(known, default=math.inf)
+
+    def survey(self) -> None:
+        """Renew the ceilings. Call it while no probe runs."""
+        for destination in self.all:
+            due = self._clock() - destination.ceiling_at > _CEILING_MAX_AGE
+            if destination.config.check_directly and due and self._clock() >= destination.paused_until:
+                self._examine(destination, idle=True)
+
+    def choose(self) -> Destination | None:
+        for destination in self.all:
+            if destination.fault and self._clock() >= destination.paused_until:
+                if destination.config.check_directly:
+                    self._examine(destination)
+                else:
+                    destination.fault = None
+        working = [destination for destination in self.all if not destination.fault]
+        return random.choice(working) if working else None
+
+    def is_at_fault(self, destination: Destination, detail: str) -> bool:
+        """After a failed measurement: whether the destination, or our way to it, is what failed."""
+        noticed_at = self._clock()
+        with destination.lock:
+            if destination.fault:
+                return True
+            if not destination.config.check_directly:
+                destination.failures += 1
+                if destination.failures >= destination.config.max_failures:
+                    self._pause(destination, detail, destination.failures - destination.config.max_failures)
+            elif destination.checked_at < noticed_at:  # Only a check that began after the failure can clear it.
+                self._examine(destination)
+            return destination.fault is not None
+
+    def succeeded(self, destination: Destination) -> None:
+        destination.failures = 0
+
+    def is_bottleneck(self, destination: Destination, total: float) -> bool:
+        """Whether our link or the server was full, with probes at `total` between them."""
+        ceiling = destination.ceiling or math.inf
+        # A limit on each connection is only one more limit on a path, which wider probes get round.
+        destination.limits_the_sum &= total < ceiling / _NEARLY_FULL
+        full = destination.limits_the_sum and total >= _NEARLY_FULL * ceiling
+        if full and not destination.warned_of_ceiling:
+            destination.warned_of_ceiling = True
+            logger.warning(
+                "%s or our own link is the bottleneck, at %s: pairs count as lower bounds. "
+                "Use a faster destination or link",
+                destination.config.public_url,
+                format_rate(destination.ceiling or 0),
+            )
+        return full
+
+    def _examine(self, destination: Destination, idle: bool = False) -> None:
+        destination.checked_at = self._clock()
+        outcome = self._check(destination.config, idle)
+        if isinstance(outcome, str):
+            self._pause(destination, outcome, destination.failures)
+            destination.failures += 1
+            return
+        if destination.fault:
+            logger.info("%s works again", destination.config.public_url)
+        destination.fault, destination.failures = None, 0
+        if idle:
+            destination.ceiling, destination.ceiling_at, destination.warned_of_ceiling = (
+                outcome,
+                self._clock(),
+                False,
+            )
+
+    def _pause(self, destination: Destination, fault: str, earlier_pauses: int) -> None:
+        pause = min(_FIRST_PAUSE * 2 ** min(earlier_pauses, 20), _LONGEST_PAUSE)
+        destination.fault, destination.paused_until = fault, self._clock() + pause
+        logger.warning("%s is unusable (%s); next try in %g s", destination.config.public_url, fault, pause)

@@ -1,0 +1,1 @@
+"""Chooses and books the relays of each measurement's circuits."""

@@ -1,0 +1,1 @@
+"""The simulated relays and their consensus weights."""

@@ -1,0 +1,106 @@
+"""The relays over time: who is present, with what capacity, and who lies."""
+
+import numpy as np
+
+from estimator.dirspec.bandwidth_weights import bandwidth_weights, position_probabilities
+from estimator.errors import InputError
+from estimator.files.documents import MAX_RELAYS
+from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT
+from estimator.support.arrays import Bools, Floats
+from sim.flow.network.attackers import claimed_limits, draw_attackers
+from sim.flow.network.loading import load_relays
+from sim.flow.network.relays import random_fingerprints
+from sim.flow.scenario import Scenario
+
+_FAR_SHARE = 0.36  # Of the public relays, those outside Europe.
+
+
+class Population:
+    """Arrays are indexed by seat. A relay that leaves gives its seat to a newcomer of the same class."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        relays = load_relays(scenario.network, scenario.seed, scenario.scale)
+        self._scenario, self._relays = scenario, relays
+        self._rng = np.random.default_rng([scenario.seed, 1])
+        self.classes = relays.classes
+        empty = [name for number, name in enumerate(CLASS_NAMES) if number not in self.classes]
+        if empty and (scenario.paths == "three-relay" or len(empty) == len(CLASS_NAMES)):
+            raise InputError(
+                f"{scenario.network} has no {' and no '.join(empty)} relays. A path needs one of each class."
+            )
+        seats = len(self.classes)
+        self._departures = self._rng.binomial(seats, scenario.churn, scenario.epochs).tolist()
+        if seats + sum(self._departures) > MAX_RELAYS:
+            raise InputError(
+                f"That makes over {MAX_RELAYS:,} relays in all, which is the limit. Lower churn or epochs."
+            )
+        names = np.array(relays.fingerprints + random_fingerprints(sum(self._departures), self._rng))
+        self.fingerprints: list[str] = np.sort(names).tolist()
+        """Every relay that will ever be present."""
+        identities = np.searchsorted(np.sort(names), names)
+        self.identity, self._newcomers = identities[:seats], identities[seats:]
+        """Each seat's index into `fingerprints`."""
+        self.attackers = draw_attackers(scenario, relays)
+        self.capacity = relays.capacity / self.attackers.headroom
+        """The truth. Behind a shared link, that is the relay's due part of it."""
+        self.lies = self._rng.random(seats) < scenario.liars
+        rng = np.random.default_rng([scenario.seed, 4])
+        self._popularity = rng.lognormal(0, scenario.lasting_traffic_error, seats)
+        self.is_far = rng.random(seats) < _FAR_SHARE if relays.is_far is None else relays.is_far
+        self.client_cost = np.where(rng.random(seats) < scenario.costly_relays, scenario.client_cost, 1.0)
+        """The capacity that a client's byte takes, where a probe's takes 1."""
+        self.address = np.arange(seats) if relays.address is None else relays.address
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    @property
+    def names(self) -> list[str]:
+        """The fingerprint in each seat."""
+        return [self.fingerprints[i] for i in self.identity.tolist()]
+
+    @property
+    def rate_limit(self) -> Floats | None:
+        """A seat's limit keeps its proportion to the capacity."""
+        limit = self._relays.rate_limit
+        return None if limit is None else limit / self._relays.capacity * self.capacity
+
+    @property
+    def client_capacity(self) -> Floats:
+        """What each relay can carry for clients."""
+        return self.capacity / self.client_cost
+
+    def advertised(self, traffic: Floats) -> Floats:
+        """The rate limit as a descriptor has it, or NaN where the network has no descriptors."""
+        limit = np.full(len(self), np.nan) if self.rate_limit is None else self.rate_limit * self.attackers.headroom
+        lies = self.attackers.colludes & (self._scenario.collusion == "rate-limits")
+        honest = np.where(np.isinf(limit), NO_RATE_LIMIT, np.ceil(limit))
+        return np.where(lies, claimed_limits(self.capacity, traffic, self._scenario), honest)
+
+    def advance(self) -> Bools:
+        """Move on by an epoch, and return the seats that changed hands."""
+        rng, original = self._rng, self._relays.capacity
+        changing = np.flatnonzero(rng.random(len(self)) < self._scenario.capacity_changes)
+        self.capacity[changing] *= rng.choice([0.5, 2.0], len(changing))
+        self.capacity[changing] = np.clip(self.capacity[changing], original.min() / 2, original.max() * 2)
+        seats = rng.choice(len(self), self._departures.pop(), replace=False)
+        self.identity[seats], self._newcomers = self._newcomers[: len(seats)], self._newcomers[len(seats) :]
+        for kind in np.unique(self.classes[seats]):
+            alike = seats[self.classes[seats] == kind]
+            self.capacity[alike] = rng.choice(original[self.classes == kind], len(alike))
+        return np.isin(np.arange(len(self)), seats)
+
+    def probabilities(self, weight: Floats) -> Floats:
+        """One-relay paths use the middle position alone."""
+        if self._scenario.paths == "one-relay":
+            return np.outer(weight / weight.sum(), [0.0, 1.0, 0.0])
+        flags = self._relays.is_guard, self._relays.is_exit
+        return position_probabilities(weight, *flags, bandwidth_weights(weight, *flags))
+
+    def as_used(self, p: Floats, rng: np.random.Generator) -> Floats:
+        """Where the traffic really goes, in proportion: each relay's is off its position probabilities."""
+        if power := self._scenario.follows_capacity:
+            p = p ** (1 - power) * self.probabilities(self.capacity) ** power
+        if not (spread := self._scenario.passing_traffic_error):
+            return p * self._popularity[:, None]
+        return p * (self._popularity * rng.lognormal(0, spread, len(self)))[:, None]

@@ -1,0 +1,55 @@
+"""The relays of a simulated network, and the drawing of their capacities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from estimator.pairs import EXIT, GUARD, MIDDLE
+from estimator.support.arrays import Bools, Floats, Ints
+
+PERCENTS = (0, 1, 5, 10, 25, 50, 75, 90, 95, 99, 100)
+
+
+@dataclass(frozen=True)
+class Relays:
+    """The last three fields are known for the public network only."""
+
+    fingerprints: list[str]
+    capacity: Floats
+    is_guard: Bools
+    is_exit: Bools
+    rate_limit: Floats | None = None
+    """The operator's BandwidthRate; infinite where none is set."""
+    address: Ints | None = None
+    """Relays with one number share an address."""
+    is_far: Bools | None = None
+    """On another continent than the scanner."""
+
+    @property
+    def classes(self) -> Ints:
+        """As in the paper, a relay with both flags is an exit."""
+        return np.where(self.is_exit, EXIT, np.where(self.is_guard, GUARD, MIDDLE))
+
+
+def random_fingerprints(count: int, rng: np.random.Generator) -> list[str]:
+    digits = rng.bytes(20 * count).hex().upper()
+    return [digits[start : start + 40] for start in range(0, len(digits), 40)]
+
+
+def draw_capacities(count: int, total: float, percentiles: Sequence[float], rng: np.random.Generator) -> Floats:
+    """Ascending. Passes through every percentile, and bends the curve between them until the total is right."""
+    percents = 100 * (np.arange(count) + rng.random(count)) / count
+    if count >= 100:
+        percents[[0, -1]] = 0, 100
+    place = np.interp(percents, PERCENTS, np.arange(len(PERCENTS)))
+
+    def capacities(bend: float) -> Floats:
+        bent = np.floor(place) + (place % 1) ** np.exp(bend)
+        values: Floats = np.exp(np.interp(bent, np.arange(len(PERCENTS)), np.log(percentiles)))
+        return values
+
+    if not capacities(2).sum() < total < capacities(-2).sum():  # Too few relays for that.
+        return capacities(0) * float(total / capacities(0).sum())
+    return capacities(brentq(lambda bend: float(capacities(bend).sum()) - total, -2, 2))

@@ -1,0 +1,1 @@
+"""The simulated scanner, which runs the real one's policy on simulated relays."""

@@ -1,0 +1,171 @@
+"""Probes of several circuits, on one relay at a time, while the rest of the network carries its clients alone.
+
+At level L a client flow takes min(L, what its demand and other hops allow), and a probe's circuit takes
+min(its share times L, what its path allows). The relay is full at the level where these add up to its capacity.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.support.arrays import Array, Bools, Floats, Ints, compiled
+from estimator.support.threads import pieces, run_all
+from sim.flow.network.attackers import Attackers
+from sim.flow.scenario import Scenario
+from sim.flow.traffic.allocation import Flows, carried_traffic, fair_levels
+
+# A German scanner gets a third as much from North America as from Europe.
+_FAR_FACTOR = 1 / 3
+_LIMIT_SPREAD = 0.4
+# Even a relay that its clients fill lets a trickle through.
+_MOST_RESERVED = 0.98
+
+
+@dataclass(frozen=True)
+class Circuits:
+    """Each array has the shape (relays, 2 probes, circuits)."""
+
+    limits: Floats
+    """What a circuit's path allows; 0 for no circuit."""
+    shares: Floats
+    """A circuit's part of a full relay, where a client's flow has 1."""
+
+
+def draw_circuits(is_far: Bools, scenario: Scenario, rng: np.random.Generator, width: int | None = None) -> Circuits:
+    shape = len(is_far), 2, width or scenario.probe_width
+    mean = (scenario.circuit_limit or np.inf) * np.where(is_far, _FAR_FACTOR, 1)[:, None, None]
+    limits = mean * rng.lognormal(-(_LIMIT_SPREAD**2) / 2, _LIMIT_SPREAD, shape)
+    return Circuits(limits, rng.lognormal(0, scenario.unequal_sharing, shape))
+
+
+class Crowd:
+    """Every relay's client flows, as a probe meets them."""
+
+    def __init__(
+        self,
+        flows: Flows,
+        capacity: Floats,
+        threads: int = 1,
+        attackers: Attackers | None = None,
+        scenario: Scenario | None = None,
+        client_cost: Floats | float = 1.0,
+    ) -> None:
+        """Clients keep to each relay's `capacity`. A probe can also take what its neighbours leave of a link."""
+        self.capacity, self._threads, self._attackers = capacity, threads, attackers
+        self._spans = np.column_stack([flows.starts[:-1], flows.starts[1:]])
+        scenario = scenario or Scenario()
+        self._cost = np.full(len(capacity), client_cost * (1 - scenario.back_off))
+        levels = np.append(fair_levels(flows, capacity / client_cost, np.zeros((len(capacity), 2))), np.inf)
+        self._reserved = np.zeros(len(capacity))
+        """What clients that yield nothing keep for themselves."""
+        if not scenario.clients_yield:
+            kept = carried_traffic(flows, capacity / client_cost) * self._cost
+            self._reserved, self._spans = np.minimum(kept, _MOST_RESERVED * capacity), 0 * self._spans
+        self._wanted = np.empty(flows.starts[-1])
+        run_all(
+            lambda rows: _note_wanted(flows.entries, flows.demand, levels, self._wanted, *rows),
+            pieces(len(self._wanted), threads),
+            threads,
+        )
+        self._links = _Links(attackers, capacity, self._spans, self._wanted) if attackers else None
+
+    def probe(self, circuits: Circuits, alone: Floats, together: Floats) -> tuple[Floats, Bools]:
+        """Probe 1 alone, probe 1 beside probe 2, and probe 2, as columns; and whether the two filled the relay."""
+        (one, _), (two, filled) = run_all(lambda most: self.share(circuits, most), (alone, together), self._threads)
+        return np.column_stack([one[:, 0], two]), filled
+
+    def share(self, circuits: Circuits, ceilings: Floats, is_disguised: Bools | bool = False) -> tuple[Floats, Bools]:
+        """Each probe's total, and whether the relay is full. `ceilings`, of shape (relays, 2), caps the totals."""
+        totals, filled = self._share_own(np.arange(len(ceilings)), circuits, ceilings, is_disguised)
+        if self._links and len(seats := self._links.seats):
+            totals[seats], on_link = self._links.share(
+                seats, circuits.limits[seats], circuits.shares[seats], totals[seats]
+            )
+            filled[seats] |= on_link
+        return totals, filled
+
+    def share_jointly(self, seats: Ints, limits: Floats, shares: Floats) -> Floats:
+        """The total of one probe on each of several relays at once. The arrays have the shape (seats, circuits)."""
+        circuits, ceilings = Circuits(limits[:, None], shares[:, None]), np.full((len(seats), 1), np.inf)
+        totals: Floats = self._share_own(seats, circuits, ceilings, False)[0][:, 0]
+        if self._links:
+            link = self._links.link[seats]
+            for first in np.unique(link[np.isin(seats, self._links.seats)]):
+                on = link == first
+                totals[on] = self._links.share(seats[on][:1], limits[None, on], shares[None, on], totals[None, on])[0][
+                    0
+                ]
+        return totals
+
+    def _share_own(
+        self, seats: Ints, circuits: Circuits, ceilings: Floats, is_disguised: Bools | bool
+    ) -> tuple[Floats, Bools]:
+        spans, capacity, reserved = self._spans[seats], self.capacity[seats], self._reserved[seats]
+        if self._attackers:
+            drops_clients = self._attackers.favours[seats] & ~np.asarray(is_disguised)
+            spans[drops_clients], reserved[drops_clients] = 0, 0
+            capacity = capacity * self._attackers.headroom[seats]
+        limits, shares = np.ascontiguousarray(circuits.limits), np.ascontiguousarray(circuits.shares)
+        return _share(spans, self._wanted, self._cost[seats], capacity - reserved, limits, shares, ceilings)
+
+
+class _Links:
+    """A shared link is like one more relay on the path, which has the clients of all relays behind it."""
+
+    def __init__(self, attackers: Attackers, capacity: Floats, spans: Ints, wanted: Floats) -> None:
+        self.link, self.seats = attackers.link, np.flatnonzero(attackers.shares_a_link)
+        ordered = self.seats[np.argsort(self.link[self.seats], kind="stable")]
+        self._wanted = np.concatenate([np.empty(0), *(wanted[start:end] for start, end in spans[ordered].tolist())])
+        counts = np.bincount(self.link[ordered], np.diff(spans[ordered])[:, 0], len(capacity)).astype(np.int64)
+        self._spans = np.column_stack([np.cumsum(counts) - counts, np.cumsum(counts)])
+        self._capacity = np.bincount(self.link, capacity)
+
+    def share(self, seats: Ints, limits: Floats, shares: Floats, ceilings: Floats) -> tuple[Floats, Bools]:
+        link = self.link[seats]
+        capacity = self._capacity[link].astype(float)
+        return _share(self._spans[link], self._wanted, np.ones(len(link)), capacity, limits, shares, ceilings)
+
+
+@compiled
+def _note_wanted(entries: Array, demand: Floats, levels: Floats, wanted: Floats, start: int, end: int) -> None:
+    for row in range(start, end):
+        own = demand[entries[row, 0]] if len(demand) else math.inf
+        wanted[row] = min(own, levels[entries[row, 1]], levels[entries[row, 2]])
+
+
+@compiled
+def _probe_at(level: float, limits: Floats, shares: Floats, ceiling: float) -> tuple[float, float]:
+    """A probe's total, and how fast that rises with the level."""
+    total = slope = 0.0
+    for circuit in range(len(limits)):
+        if shares[circuit] * level < limits[circuit]:
+            total, slope = total + shares[circuit] * level, slope + shares[circuit]
+        else:
+            total += limits[circuit]
+    return (total, slope) if total < ceiling else (ceiling, 0.0)
+
+
+@compiled
+def _share(
+    spans: Ints, wanted: Floats, cost: Floats, capacity: Floats, limits: Floats, shares: Floats, ceilings: Floats
+) -> tuple[Floats, Bools]:
+    """`cost` is the capacity that a byte/s of the clients' wishes takes while probes run."""
+    totals, filled = np.zeros(ceilings.shape), np.zeros(len(capacity), np.bool_)
+    for relay in range(len(capacity)):
+        clients = wanted[spans[relay, 0] : spans[relay, 1]]
+        # What is taken is concave and piecewise linear in the level, so Newton's method from below ends exactly.
+        level = max(capacity[relay] - cost[relay] * clients.sum(), 0.0) / shares[relay].sum()
+        while True:
+            taken = slope = 0.0
+            for rate in clients:
+                taken, slope = taken + min(rate, level), slope + (rate > level)
+            taken, slope = cost[relay] * taken, cost[relay] * slope
+            for probe in range(ceilings.shape[1]):
+                total, rise = _probe_at(level, limits[relay, probe], shares[relay, probe], ceilings[relay, probe])
+                totals[relay, probe], taken, slope = total, taken + total, slope + rise
+            filled[relay] = taken >= capacity[relay] * (1 - 1e-12)
+            if filled[relay] or not slope:
+                break
+            level += (capacity[relay] - taken) / slope
+    return totals, filled

@@ -1,0 +1,1 @@
+"""The background load on the private network."""

@@ -1,0 +1,1 @@
+"""The private network's kernel side: namespaces, shaped links and delays."""

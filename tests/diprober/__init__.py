@@ -1,0 +1,1 @@
+"""Tests of the command line, the public API and the report."""

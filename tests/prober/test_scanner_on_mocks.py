@@ -1,0 +1,329 @@
+"""The scanner against a mock of tor, which opens no socket. The public-network guard is tested here only."""
+
+import os
+import signal
+import threading
+import time
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from estimator.errors import InputError
+from estimator.files.documents import read_document
+from estimator.log.record import Step
+from prober.failures import ProbeFailure
+from prober.measuring.dual_probe import DualProbe, Measurement
+from prober.measuring.joint_probe import JointProbe
+from prober.paths import route as routes
+from prober.policy.widening import decide
+from prober.service import scanner
+from prober.service.main_loop import Service
+from prober.settings.chutney import chutney_config
+from prober.settings.config import Config, DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
+from prober.settings.config_file import read_config
+from prober.tor.client import TorClient
+from prober.tor.private_only import refuse_public_torrc
+from prober.tor.programs import find_program
+from tests.support import mock_tor
+from tests.support.samples import FIXTURES, ROOT, consensus_text, current_consensus, fingerprint
+from tests.support.waiting import wait_until
+
+PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
+PUBLIC_IDENTITY = "ED03BB616EB2F60BEC80151114BB25CEF515B226"
+EXITS = [fingerprint(n) for n in range(1, 25) if int(fingerprint(n)[-1], 16) < 4]
+ENTRIES = [fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS]
+
+
+@pytest.fixture
+def config(tmp_path, monkeypatch):
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 24))
+    monkeypatch.setenv("DIPROBER_TOR", str(mock_tor.install(tmp_path)))
+    monkeypatch.setenv("MOCK_CONSENSUS", str(tmp_path / "consensus"))
+    destination = DestinationConfig("http://127.0.0.1:80/file", check_directly=False, max_failures=1000)
+    return Config(
+        ScannerConfig(slots=3), (destination,), paths=PathsConfig(tmp_path / "home"), tor=TorConfig((PRIVATE,))
+    )
+
+
+def measuring(monkeypatch, trouble):
+    """`trouble` may raise a failure, or return what was full on our side."""
+
+    def measure(self):
+        route = self._route
+        paths, width = [route.path(helper) for probe in route._selection.helpers for helper in probe], route.need.width
+        limit = trouble({hop for path in paths for hop in path}, paths)
+        steps = [Step((width, 0), (1e6, 0), 5), Step((width, width), (5e5, 5e5), 5, limit=limit)]
+        return Measurement(decide(steps, width, self._resources.allowance), steps, 2)
+
+    monkeypatch.setattr(DualProbe, "measure", measure)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [],
+        ["# " + PRIVATE],
+        [PRIVATE, "/DirAuthority"],
+        [PRIVATE, "%include x"],
+        [f"DirAuthority x v3ident={PUBLIC_IDENTITY.lower()} 127.0.0.1:1 AA"],
+    ],
+)
+def test_the_public_network_is_refused_before_tor_starts(lines):
+    with pytest.raises(InputError, match="public Tor network"):
+        refuse_public_torrc(lines)
+
+
+def test_a_public_consensus_is_refused_unless_asked_for(config, tmp_path):
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 5, authority=PUBLIC_IDENTITY))
+    with pytest.raises(InputError, match="public_network = true"), Service(config):
+        pass
+    with Service(replace(config, scanner=ScannerConfig(public_network=True), tor=TorConfig())) as service:
+        assert len(service.scanner.targets()) == 5
+
+
+def test_circuits_that_are_never_built_time_out_and_are_closed(config):
+    with Service(replace(config, scanner=ScannerConfig(slots=8, attempts=1, build_timeout=0.1))) as service:
+        records = service.scan_epoch()
+    said = (config.paths.home / "tor1" / "tor.log").read_text()
+    assert {record.cause for record in records} <= {"circuit-timeout", "no-helper"}
+    assert len({record.fingerprint for record in records}) == 24
+    assert said.count("EXTENDCIRCUIT") == said.count("CLOSECIRCUIT") >= 24
+
+
+def test_a_descriptor_that_our_tor_lacks_blames_no_relay(config, monkeypatch):
+    monkeypatch.setenv("MOCK_UNKNOWN", ENTRIES[0])
+    with Service(config) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: [ENTRIES[0]])
+        assert {(record.cause, record.blame) for record in service.scan_epoch()} == {("no-descriptor", "scanner")}
+
+
+def test_a_wide_probe_keeps_to_half_of_its_first_hops_dos_limits(config, tmp_path, monkeypatch):
+    params = "DoSCircuitCreationBurst=8 DoSCircuitCreationRate=20 DoSConnectionMaxConcurrentCount=8"
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 90_000)] * 24, params=params))
+    launches, circuit = [], TorClient.circuit
+    monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
+    with Service(replace(config, scanner=ScannerConfig(attempts=1, build_timeout=0.1, max_width=8))) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: [ENTRIES[0]])
+        started = time.monotonic()
+        service.scan_epoch()
+        wait_until(lambda: len(service.tors.clients) == 4)
+    assert len(launches) == 16 and not (config.paths.home / "tor5").exists()
+    assert all(count <= 4 + 10 * (at - started) for count, at in enumerate(launches, 1))
+
+
+def test_a_helper_that_always_fails_costs_no_other_relay_its_measurement(config, monkeypatch):
+    def trouble(hops, paths):
+        if EXITS[0] in hops:
+            raise ProbeFailure("circuit", "DESTROYED", EXITS[0])
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        records = service.scan_epoch()
+    assert {r.fingerprint for r in records if r.blame == "target"} == {EXITS[0]}
+    assert len(service.estimates.capacity) == 23
+    assert service.estimates.capacity == pytest.approx(1e6, rel=0.05)
+
+
+def test_an_exit_that_cannot_reach_the_destination_is_retried_as_the_first_hop(config, monkeypatch):
+    def trouble(hops, paths):
+        if any(path[1] == EXITS[0] for path in paths):
+            raise ProbeFailure("exit-refused", "EXITPOLICY", EXITS[0])
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        assert sum(record.type == "pair" for record in service.scan_epoch()) == 24
+
+
+def test_a_pair_that_met_others_on_our_link_is_a_lower_bound_and_is_repeated(config, monkeypatch):
+    crowded, company = [ENTRIES[0]], threading.Barrier(2, timeout=60)
+    waiting = [ENTRIES[0], ENTRIES[1]]
+
+    def trouble(hops, paths):
+        if (target := paths[0][0]) in waiting:
+            waiting.remove(target)
+            company.wait()
+            return "link" if target in crowded else None
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:2])
+        records = [record for record in service.scan_epoch() if record.fingerprint in crowded]
+    assert [(record.limit, record.marks) for record in records] == [("link", ("limited",)), ("target", ())]
+
+
+def test_the_papers_methods_get_single_circuits(config, tmp_path, monkeypatch):
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 9000)] * 24))
+    measuring(monkeypatch, lambda hops, paths: None)
+    for method, is_wide in (("diprober-wh", False), ("diprober-net", True)):
+        paths, estimator = PathsConfig(tmp_path / method), EstimatorConfig(method, clients=0)
+        with Service(replace(config, paths=paths, estimator=estimator)) as service:
+            assert any(record.width > 1 for record in service.scan_epoch()) == is_wide
+
+
+def test_a_download_that_breaks_as_our_tor_dies_blames_no_relay(config, monkeypatch):
+    def trouble(hops, paths):
+        if not service.tors.restarts:
+            os.kill(service.tors.clients[0].process.pid, signal.SIGKILL)
+            raise ProbeFailure("transfer", "connection reset", paths[0][0])
+
+    measuring(monkeypatch, trouble)
+    with Service(replace(config, scanner=ScannerConfig(slots=1))) as service:
+        monkeypatch.setattr(service.tors.clients[0], "healthy", lambda: not service.scanner.priority.last_attempt)
+        records = service.scan_epoch()
+    assert [(r.cause, r.blame) for r in records if r.type == "failure"] == [("tor", "scanner")]
+    assert len(service.estimates.capacity) == 24
+
+
+def test_a_stuck_worker_is_named_and_the_others_finish(config, monkeypatch, caplog):
+    released, stuck = threading.Event(), ENTRIES[0]
+    hanging = threading.Event()
+
+    def trouble(hops, paths):
+        if paths[0][0] == paths[1][0] == stuck:
+            hanging.set()
+            released.wait()
+
+    measuring(monkeypatch, trouble)
+
+    class Hasty(scanner.Attempt):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            if self.route.target.fingerprint == stuck and hanging.wait():
+                self._probe.alive_at -= 3600
+
+    monkeypatch.setattr(scanner, "Attempt", Hasty)
+    with Service(replace(config, scanner=ScannerConfig(attempts=1))) as service:
+        records = service.scan_epoch()
+    released.set()
+    assert [(r.fingerprint, r.cause) for r in records if r.type == "failure"] == [(stuck, "stuck")]
+    assert len(records) == 24 and stuck in caplog.text
+
+
+def test_it_locks_its_folder_publishes_and_resumes(config, monkeypatch):
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service:
+        service.run(epochs=2)
+        with pytest.raises(InputError, match=f"process {os.getpid()}"), Service(config):
+            pass
+    assert (config.paths.bandwidth_folder / "latest.v3bw").read_text().count("success=2") == 24
+    with Service(config) as resumed:
+        resumed.scan_epoch(seconds=0)
+        assert resumed.estimates.as_dict() == service.estimates.as_dict()
+        assert {resumed.scanner._need(relay).rate for relay in resumed.scanner.network.relays.values()} == {1e6}
+
+
+def test_the_setting_that_a_missing_tor_suggests_works(cli, tmp_path, config):
+    (tmp_path / "c.toml").write_text(
+        '[scanner]\nattempts = 1\nbuild_timeout = 0.1\n[[destinations]]\nurl = "http://127.0.0.1/f"\n'
+        f'check_directly = false\n[tor]\nlines = ["{PRIVATE}"]\n'
+    )
+    bare = os.environ | {"PATH": "", "XDG_CACHE_HOME": str(tmp_path), "DIPROBER_TOR": ""}
+    if not os.path.exists("/usr/sbin/tor"):
+        assert "set DIPROBER_TOR" in cli("scan", "--config=c.toml", "--epochs=1", env=bare, status=1).stderr
+    cured = bare | {"DIPROBER_TOR": find_program("tor")}
+    assert "24 relays to measure" in cli("scan", "--config=c.toml", "--epochs=1", env=cured, status=1).stderr
+
+
+def test_the_version_1_configuration_and_the_example_open():
+    config = read_config(FIXTURES / "config-v1.toml")
+    assert (config.scanner.max_bandwidth, config.scanner.period, config.paths.keep_logs) == (1e8, 1800, 14 * 86400)
+    assert (config.estimator.client_bandwidth, config.destinations[0].max_failures) == (13e3, 4)
+    assert not read_config(ROOT / "examples" / "diprober.toml").scanner.public_network
+
+
+def test_an_sbws_ini_is_read_and_its_ignored_keys_are_named(caplog):
+    config = read_config(FIXTURES / "sbws.ini")
+    assert config.destinations == (DestinationConfig("https://127.0.0.1:8443/file", False, "FR"),)
+    assert str(config.paths.bandwidth_folder) == "/var/lib/sbws/v3bw"
+    assert (config.scanner.slots, config.publish.max_share, len(config.tor.lines)) == (5, 0.1, 2)
+    assert [line.partition(".ini: ")[2] for line in caplog.messages] == [
+        "[scanner] nickname is ignored",
+        "[destinations.far] url is ignored",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[scanner]\nslot = 3", "Did you mean slots"),
+        ("[scanner]\nslots = 0", "from 1 to 200"),
+        ("[[destinations]]\nurl = 'ftp://x'", "not a URL"),
+        ('[tor]\nlines = ["a\\nb"]', "must be one line"),
+        ("[scanner]\ncountry = DE", "needs quotes"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+    ],
+    ids=range(6),
+)
+def test_bad_configuration(tmp_path, text, cause):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_config(tmp_path / "c.toml")
+
+
+def test_chutneys_authorities_are_read_from_a_torrc(tmp_path):
+    with pytest.raises(InputError, match="net/nodes"):
+        chutney_config(tmp_path)
+    (tmp_path / "000a").mkdir()
+    (tmp_path / "000a" / "torrc").write_text(f"ORPort 5000\n# DirAuthority no\n{PRIVATE}\n")
+    assert chutney_config(tmp_path).tor.lines == ("TestingTorNetwork 1", PRIVATE)
+
+
+def test_a_relay_that_misses_one_consensus_keeps_its_line(config, tmp_path, monkeypatch):
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service:
+        service.scan_epoch()
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 23))
+    with Service(config) as service:
+        text = service.bandwidth_file()
+    assert (text.count("node_id="), "vote=0" in text, "number_eligible_relays=23" in text) == (24, False, True)
+
+
+def test_no_relay_is_blamed_under_an_expired_consensus(config, tmp_path, monkeypatch, caplog):
+    (tmp_path / "consensus").write_text(consensus_text([("Fast", 100)] * 24))
+
+    def trouble(hops, paths):
+        raise ProbeFailure("circuit", "DESTROYED", ENTRIES[0])
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
+        assert {(record.cause, record.blame) for record in service.scan_epoch()} == {("old-consensus", "scanner")}
+    assert caplog.text.count("consensus expired") == 1
+
+
+def test_a_relay_that_tor_could_not_connect_to_is_retried_only_when_tor_will_try_again(config, monkeypatch):
+    launches, circuit = [], TorClient.circuit
+
+    def refused(client, built, wait):
+        raise ProbeFailure("circuit", "CHANNEL_CLOSED", built.path[0])
+
+    monkeypatch.setattr(routes, "RECONNECT_SECONDS", 1.0)
+    monkeypatch.setattr(TorClient, "is_built", refused)
+    monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
+    with Service(config) as service:
+        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
+        assert [record.blame for record in service.scan_epoch()] == ["target"] * 2
+    assert len(launches) == 2 and launches[1] - launches[0] >= 1
+
+
+def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
+    config, tmp_path, monkeypatch, shared_data
+):
+    (tmp_path / "consensus").write_text(read_document(shared_data / "consensus-ns-2020-02-29-1000.xz"))
+    booked = []
+    measuring(monkeypatch, lambda hops, paths: None)
+    monkeypatch.setattr(JointProbe, "measure", lambda probe: booked.append(list(probe._routes.values())))
+    monkeypatch.setattr(DualProbe, "received", 10**9)
+    public = ScannerConfig(public_network=True, slots=8, covert_share=1, joint_share=1)
+    with Service(replace(config, scanner=public, tor=TorConfig())) as service:
+        hosts = Counter(relay.host for relay in service.scanner.network.relays.values())
+        shared = [host for host, count in hosts.items() if count == 2][:5]
+        targets = [relay.fingerprint for relay in service.scanner.network.relays.values() if relay.host in shared]
+        monkeypatch.setattr(service.scanner, "targets", lambda: targets)
+        first, second = service.scan_epoch(), service.scan_epoch()
+    assert {(r.type, r.covert) for r in first} == {("pair", False), ("joint", False)}
+    assert all(r.covert for r in second if r.type == "pair") and booked
+    for test in booked:
+        one, other = ([h for route in test if side in route.probes for h in route.helpers] for side in (0, 1))
+        assert one and other and not any(a.is_near(b) for a in one for b in [*other, *(r.target for r in test)])

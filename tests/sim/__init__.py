@@ -1,0 +1,1 @@
+"""Tests of the simulator, and of the private network's parts that need no tor."""

@@ -1,0 +1,1 @@
+"""Samples, mocks and reference code that the tests and the benchmarks share."""
