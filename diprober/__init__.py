@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from diprober.api import estimate, load, simulate
+    from diprober.api import estimate, load, measure, simulate
+    from diprober.text.measured import MeasuredRelay
     from estimator.errors import DiProberError, InputError
     from estimator.interface import Capacities, Estimator
     from estimator.log.measurements import Measurements
@@ -18,11 +19,13 @@ __all__ = [
     "Estimates",
     "Estimator",
     "InputError",
+    "MeasuredRelay",
     "Measurements",
     "Outcome",
     "Pairs",
     "estimate",
     "load",
+    "measure",
     "simulate",
 ]
 

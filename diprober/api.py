@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from diprober.commands.simulate import run_methods
+from diprober.text.measured import MeasuredRelay
 from diprober.text.tables import load_warning
 from estimator.interface import Estimator, Load
 from estimator.loading.inputs import load_measurements
@@ -67,6 +68,25 @@ def estimate(
     if found.load and not math.isnan(found.load.contradicting_traffic):
         logger.warning("%s", load_warning(found.load))
     return found
+
+
+def measure(
+    *relays: str,
+    config: _Path | None = None,
+    chutney: _Path | None = None,
+    repeat: int = 1,
+    log: _Path | None = None,
+    destination: str | None = None,
+    traffic: float | str | None = None,
+    reports: bool | None = None,
+) -> list[MeasuredRelay]:
+    """Measure these relays now, as `diprober measure` does. Give either `config` or `chutney`."""
+    # Offline work should not have to load stem and requests.
+    from diprober.commands.measure import measure_relays
+    from diprober.commands.scan import choose_setup
+
+    file, nodes, folder = (None if path is None else Path(path) for path in (config, chutney, log))
+    return measure_relays(choose_setup(file, nodes, None, destination, traffic, reports), relays, repeat, folder)
 
 
 def simulate(

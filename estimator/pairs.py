@@ -33,6 +33,8 @@ class Mark(IntFlag):
     """The target limited the probes, since the first gave way to the second."""
     COVERT = 32
     """The target was the middle of three hops, where a probe looks like a client."""
+    UNMEASURED = 64
+    """No scanner stands behind the relay's weight, so that says nothing of its capacity."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diprober.cli.options import Method, Output, Reports, emit, example
+from diprober.cli.options import Method, Output, Reports, Traffic, emit, example
 from estimator.errors import InputError
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SINGLE_CIRCUIT_METHODS, check_method
 from estimator.methods.unused_options import unused_options
@@ -41,10 +41,6 @@ Inputs = Annotated[
 ]
 Clients = Annotated[
     float | None, typer.Option(metavar="N", help="The mean number of client flows. Inferred if left out.")
-]
-Traffic = Annotated[
-    str | None,
-    typer.Option(metavar="RATE", help="All clients' traffic, once for each path, such as 18GB/s. [default: inferred]"),
 ]
 ClientBandwidth = Annotated[
     str | None,

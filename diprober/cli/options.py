@@ -10,6 +10,10 @@ from estimator.methods.names import METHODS
 
 Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 Reports = Annotated[bool, typer.Option("--reports/--no-reports", help="Use the traffic that relays report.")]
+Traffic = Annotated[
+    str | None,
+    typer.Option(metavar="RATE", help="All clients' traffic, once for each path, such as 18GB/s. [default: inferred]"),
+]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random choice.")]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.")

@@ -1,15 +1,14 @@
-"""scan, serve and status."""
+"""scan, measure, serve and status."""
 
 import contextlib
 import logging
-from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diprober.cli.options import emit, example
+from diprober.cli.options import Traffic, emit, example
 from estimator.errors import InputError
 from estimator.parsing.values import printable
 
@@ -23,10 +22,21 @@ commands = typer.Typer()
 ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="DiProber's TOML, or an sbws.ini.")]
 Chutney = Annotated[Path | None, typer.Option(metavar="NODES_DIR", help="A chutney network's net/nodes folder.")]
 Log = Annotated[Path | None, typer.Option(metavar="DIR", help="The log's folder, in place of the configured one.")]
+Destination = Annotated[str | None, typer.Option(metavar="URL", help="In place of the configured ones.")]
+Reports = Annotated[
+    bool | None,
+    typer.Option("--reports/--no-reports", help="Use the traffic that relays report. [default: as configured]"),
+]
 
 
 class Format(StrEnum):
     table = "table"
+    json = "json"
+
+
+class MeasureFormat(StrEnum):
+    table = "table"
+    csv = "csv"
     json = "json"
 
 
@@ -36,7 +46,7 @@ class Format(StrEnum):
 def scan(
     config: ConfigFile = None,
     chutney: Chutney = None,
-    destination: Annotated[str | None, typer.Option(metavar="URL", help="In place of the configured ones.")] = None,
+    destination: Destination = None,
     epochs: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Stop after N passes, and print the estimates.")
     ] = None,
@@ -50,35 +60,63 @@ def scan(
     preflight: Annotated[
         bool, typer.Option("--preflight", help="Only check tor, the folders, the clock and the destinations.")
     ] = False,
-    reports: Annotated[
-        bool | None,
-        typer.Option("--reports/--no-reports", help="Use the traffic that relays report. [default: as configured]"),
-    ] = None,
+    reports: Reports = None,
+    traffic: Traffic = None,
+    feed_authorities: Annotated[
+        bool, typer.Option("--feed-authorities", help="With --chutney: have its authorities vote on our file.")
+    ] = False,
 ) -> None:
     """Measure relays and write bandwidth files. Without --epochs, it runs for ever."""
-    from diprober.commands.scan import check_config, checked_config_text, choose_config, run_scan, with_destination
+    from diprober.commands.scan import check_config, checked_config_text, choose_setup, run_scan
     from diprober.text.tables import estimates_table, log_load
 
-    chosen = with_destination(choose_config(config, chutney, log), destination)
-    if reports is not None:
-        chosen = replace(chosen, estimator=replace(chosen.estimator, reports=reports))
+    setup = choose_setup(config, chutney, log, destination, traffic, reports)
+    if feed_authorities and not chutney:
+        raise InputError("--feed-authorities needs --chutney. Give any other authority the file as V3BandwidthsFile.")
     if check and preflight:
         raise InputError("--check contacts nothing, and --preflight contacts the destinations. Give one of the two.")
     if check:
-        emit(checked_config_text(chosen, needs_destination=not chutney))
+        emit(checked_config_text(setup.config, needs_destination=not chutney))
         return
     if preflight:
-        check_config(chosen, needs_destination=not chutney)
-        raise typer.Exit(0 if _passes_preflight(chosen) else 1)
+        check_config(setup.config, needs_destination=not chutney)
+        raise typer.Exit(0 if _passes_preflight(setup.config) else 1)
     try:
-        service = run_scan(chosen, destination, chutney is not None, epochs, metrics_port)
+        service = run_scan(setup, epochs, metrics_port, feed_authorities)
     except KeyboardInterrupt:
         if epochs:
             raise
         logger.info("Stopped")
     else:
         log_load(service.estimates.load)
-        emit(estimates_table(service.estimates, service.history.latest))
+        emit(estimates_table(service.estimates, service.history.latest, with_limits=chutney is not None))
+
+
+@commands.command(
+    epilog=example(
+        "measure test003r test004r --chutney chutney/net/nodes",
+        "measure MyRelay --config /etc/diprober/diprober.toml --repeat 3 --format json",
+    )
+)
+def measure(
+    relays: Annotated[list[str], typer.Argument(metavar="RELAY...", help="Nicknames or fingerprints.")],
+    config: ConfigFile = None,
+    chutney: Chutney = None,
+    repeat: Annotated[int, typer.Option(min=1, metavar="N", help="Measure each relay N times.")] = 1,
+    format: Annotated[MeasureFormat, typer.Option(case_sensitive=False)] = MeasureFormat.table,
+    log: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the pairs in this folder.")] = None,
+    destination: Destination = None,
+    reports: Reports = None,
+    traffic: Traffic = None,
+) -> None:
+    """Measure some relays now, and publish nothing. The exit status is 1 if any could not be measured."""
+    from diprober.commands.measure import measure_relays
+    from diprober.commands.scan import choose_setup
+    from diprober.text.measured import measured_csv, measured_json, measured_text
+
+    found = measure_relays(choose_setup(config, chutney, None, destination, traffic, reports), relays, repeat, log)
+    emit({"table": measured_text, "csv": measured_csv, "json": measured_json}[format](found))
+    raise typer.Exit(0 if all(relay.pairs for relay in found) else 1)
 
 
 def _passes_preflight(config: "Config") -> bool:
@@ -108,9 +146,9 @@ def status(
 
     bandwidth_file, hosts, link_rate = None, 1, None
     if config or chutney:
-        from diprober.commands.scan import choose_config
+        from diprober.commands.scan import choose_setup
 
-        chosen = choose_config(config, chutney, log)
+        chosen = choose_setup(config, chutney, log).config
         log, bandwidth_file, hosts = (
             chosen.paths.log_folder,
             chosen.paths.bandwidth_folder / LATEST,

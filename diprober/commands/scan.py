@@ -4,18 +4,24 @@ import contextlib
 import json
 import logging
 import resource
-from dataclasses import asdict, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
 
 from diprober.commands.demo import show_record
 from estimator.errors import InputError
 from estimator.log.record import Record
+from estimator.parsing.values import parse_bytes
+from estimator.v3bw.publishing import LATEST
 from prober.http.destination_server import DestinationServer, serving
+from prober.local.chutney_feeding import feed_authorities
+from prober.local.chutney_waiting import await_relays
 from prober.service.config_warnings import config_warnings
 from prober.service.main_loop import NO_DESTINATION, Service
 from prober.service.metrics import Metrics
 from prober.service.preflight import folders
-from prober.settings.chutney import chutney_config
+from prober.settings.chutney import ChutneyNetwork, read_chutney
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.config_file import read_config
 from prober.tor.private_only import refuse_public_torrc
@@ -23,36 +29,66 @@ from prober.tor.private_only import refuse_public_torrc
 logger = logging.getLogger(__name__)
 
 
-def choose_config(config_file: Path | None, chutney: Path | None, log: Path | None) -> Config:
+@dataclass(frozen=True)
+class Setup:
+    config: Config
+    chutney: ChutneyNetwork | None = None
+
+
+def choose_setup(
+    config_file: Path | None,
+    chutney: Path | None,
+    log: Path | None = None,
+    destination: str | None = None,
+    traffic: float | str | None = None,
+    reports: bool | None = None,
+) -> Setup:
+    """The arguments after the first two take the place of what is configured."""
     if config_file and not chutney:
-        config = read_config(config_file)
+        config, network = read_config(config_file), None
     elif chutney and not config_file:
-        config = chutney_config(chutney)
+        config = (network := read_chutney(chutney)).config()
     else:
         raise InputError("Give either --config FILE or --chutney NODES_DIR.")
-    return replace(config, paths=replace(config.paths, log=log)) if log else config
+    estimator = config.estimator if reports is None else replace(config.estimator, reports=reports)
+    if traffic is not None:
+        estimator = replace(estimator, traffic=parse_bytes(traffic) if isinstance(traffic, str) else traffic)
+    destinations = (DestinationConfig(destination),) if destination else config.destinations
+    paths = replace(config.paths, log=log or config.paths.log)
+    return Setup(replace(config, estimator=estimator, destinations=destinations, paths=paths), network)
 
 
-def run_scan(
-    config: Config, destination: str | None, may_serve: bool, epochs: int | None, metrics_port: int | None
-) -> Service:
-    """With `may_serve`, a missing destination is provided on loopback."""
-    metrics = Metrics()
+@contextlib.contextmanager
+def ready_to_probe(setup: Setup) -> Iterator[Config]:
+    """Checks the configuration. For chutney it also waits for the relays, and serves a destination if there is none."""
+    config = setup.config
+    check_config(config, needs_destination=not setup.chutney)
     _allow_many_streams()
+    with contextlib.ExitStack() as stack:
+        if setup.chutney:
+            await_relays(setup.chutney)
+        if not config.destinations:
+            stack.enter_context(serving(server := DestinationServer()))
+            config = replace(config, destinations=(DestinationConfig(server.url),))
+        yield config
+
+
+def run_scan(setup: Setup, epochs: int | None, metrics_port: int | None, feeds_authorities: bool = False) -> Service:
+    metrics = Metrics()
 
     def on_record(record: Record) -> None:
         metrics.count(record)
-        if epochs or may_serve or record.type == "failure":
+        if epochs or setup.chutney or record.type == "failure":
             show_record(record)
 
+    @cache
+    def feed_once() -> None:
+        """Not before there is a file, since the authorities may have one of chutney's until then."""
+        if feeds_authorities and setup.chutney:
+            feed_authorities(setup.chutney, setup.config.paths.bandwidth_folder / LATEST)
+
     with contextlib.ExitStack() as stack:
-        if may_serve and not destination:
-            server = DestinationServer()
-            stack.enter_context(serving(server))
-            destination = server.url
-        config = with_destination(config, destination)
-        check_config(config, needs_destination=True)
-        service = Service(config, on_record)
+        service = Service(config := stack.enter_context(ready_to_probe(setup)), on_record)
         logger.info("Starting two tor clients. The log goes to %s", config.paths.log_folder)
         stack.enter_context(service)
         logger.info(
@@ -62,12 +98,8 @@ def run_scan(
         )
         if port := metrics_port or config.scanner.metrics_port:
             stack.enter_context(metrics.serving(service, port))
-        service.run(epochs)
+        service.run(epochs, feed_once)
     return service
-
-
-def with_destination(config: Config, url: str | None) -> Config:
-    return replace(config, destinations=(DestinationConfig(url),)) if url else config
 
 
 def check_config(config: Config, needs_destination: bool) -> None:

@@ -1,14 +1,13 @@
 """Why a relay has its estimate, in sentences. The report stores each as its number in SENTENCES and its values."""
 
-import difflib
 import math
 import textwrap
 from collections.abc import Iterator
 from functools import cached_property
 
+from diprober.text.bottlenecks import MACHINE, OUTRAN, bottleneck, outran_its_limit
 from diprober.text.relay_facts import RelayFacts
 from diprober.text.tables import SUSPICIONS, aligned
-from estimator.errors import InputError, quoted
 from estimator.interface import Group, Suspicion
 from estimator.pairs import Mark
 from estimator.parsing.times import format_time
@@ -19,6 +18,9 @@ SENTENCES = {
     "last": "At its last measurement, on {} UTC, {} circuits got {} between them. Measurements so far: {}.",
     "covert": "That time it was the middle of three hops, where probes look like clients.",
     "target": "The probes gave way to each other or to its clients, so the limit was the relay or its link.",
+    "rate-limit": "The probes gave way to each other at what its own rate limit delivers.",
+    "machine": MACHINE,
+    "outran": OUTRAN,
     "paths": "The first probe did not give way to the second, so their paths were the limit, and it may have more.",
     "link": "The scanner's own link was full, so the relay may have more.",
     "destination": "The destination server was the limit, so the relay may have more.",
@@ -84,10 +86,13 @@ class Explainer:
         yield "last", _moment(pairs.time[row]), str(sum(last.circuits)), _rate(last.total), str(facts.pair_count[place])
         if pairs.marks[row] & Mark.COVERT:
             yield ("covert",)
-        if limit := facts.last_limit(place):
+        record = facts.last_record(place)
+        if limit := (record and bottleneck(record)) or facts.last_limit(place):
             yield (limit,)
         elif last.circuits[1]:
             yield ("halved" if pairs.m1[row] > _HALVED * pairs.m2[row] else "unclear",)
+        if record and outran_its_limit(record):
+            yield ("outran",)
 
     def _on_estimate(self, place: int) -> Iterator[Reason]:
         facts, relay = self._facts, self._facts.names[place]
@@ -105,21 +110,6 @@ class Explainer:
             )
             yield "group", _rate(group.capacity), group.name, named or "other relays"
         yield from ((str(kind.name),) for kind in self._suspected.get(relay, ()))
-
-
-def find_relay(facts: RelayFacts, asked: str) -> int:
-    """By nickname, by fingerprint, or by the start of one. Raises InputError unless exactly one relay fits."""
-    digits = "".join(asked.replace(":", " ").split()).upper().lstrip("$").partition("~")[0].partition("=")[0]
-    found = [place for place, name in enumerate(facts.nicknames) if name and name.lower() == asked.strip().lower()]
-    found = found or [place for place, name in enumerate(facts.names) if len(digits) >= 4 and name.startswith(digits)]
-    if len(found) > 1:
-        some = ", ".join(facts.names[place] for place in found[:5])
-        raise InputError(f"{len(found)} relays fit {quoted(asked)}. Give a fingerprint, such as one of {some}.")
-    if not found:
-        close = difflib.get_close_matches(asked, facts.nicknames)
-        hint = f"Did you mean {quoted(close[0])}?" if close else "Give its nickname or its fingerprint."
-        raise InputError(f"No relay in the input is {quoted(asked)}. {hint}")
-    return found[0]
 
 
 def relay_text(facts: RelayFacts, place: int) -> str:

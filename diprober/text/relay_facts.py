@@ -79,7 +79,7 @@ class RelayFacts:
 
     def last_steps(self, place: int) -> tuple[Step, ...]:
         """Of its last pair. Where the input has no steps, the two that make a pair."""
-        if (record := self._last_record(place)) and record.steps:
+        if (record := self.last_record(place)) and record.steps:
             return record.steps
         if (row := self.last_row[place]) < 0:
             return ()
@@ -95,10 +95,10 @@ class RelayFacts:
 
     def last_limit(self, place: int) -> str:
         """As the log names it; nothing where that is not known."""
-        if (record := self._last_record(place)) and record.limit:
+        if (record := self.last_record(place)) and record.limit:
             return record.limit
         return "target" if self.measurements.pairs.marks[self.last_row[place]] & Mark.FILLED else ""
 
-    def _last_record(self, place: int) -> Record | None:
+    def last_record(self, place: int) -> Record | None:
         record, row = self.measurements.last_pairs.get(self.names[place]), self.last_row[place]
         return record if record and record.time == self.measurements.pairs.time[row] else None

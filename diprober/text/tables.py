@@ -3,10 +3,12 @@
 import json
 import logging
 import math
+import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from diprober.text.bottlenecks import BOTTLENECKS, MACHINE, OUTRAN, bottleneck, outran_its_limit, rate_limit
 from estimator.interface import InferredLoad, Suspicion
 from estimator.log.record import Record
 from estimator.parsing.values import format_rate, printable
@@ -107,26 +109,50 @@ def estimates_table(
     described: Mapping[str, Record],
     truth: Mapping[str, float] | None = None,
     most: int | None = None,
+    with_limits: bool = False,
 ) -> str:
-    """In kB/s, fastest first and at `most` so many; with the truth and the errors if there is a truth."""
+    """In kB/s, fastest first and at `most` so many; with the truth and the errors if there is a truth.
+
+    `with_limits` adds each relay's stated rate limit, and what limited its last pair.
+    """
     rates = ["capacity", *(["low", "high"] if estimates.low is not None else [])]
     header = ["relay", "fingerprint", *["estimate kB/s", "95% low", "95% high"][: len(rates)]]
+    header += ["limit kB/s", "of limit", "limited by"] * with_limits
     lines, noted = [], [name for name in ("link", "suspicion") if name in _findings(estimates)]
     for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"])[:most]:
         relay = row["fingerprint"]
         lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
         if row.get("lower_bound"):
             lines[-1][2] = f"* {lines[-1][2]}"
+        if with_limits:
+            lines[-1] += _limit_cells(described[relay], row["capacity"])
         if truth:
             true = truth.get(relay)
             lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]
         lines[-1] += [row[name] or "" for name in noted]
     note = _LOWER_BOUND_NOTE if any(line[2].startswith("*") for line in lines) else ""
     note += _notes(estimates, {cell for line in lines for cell in line[-len(noted) :]} if noted else set())
+    note += _limit_notes(estimates, described) if with_limits else ""
     if not truth:
         return aligned([*header, *noted], lines, 2) + note
     summary = f"{note}\nMean error: {mean_error(estimates.as_dict(), truth):.1%}\n"
     return aligned([*header, "truth kB/s", "error", *noted], lines, 2) + summary
+
+
+def _limit_cells(record: Record, capacity: float) -> list[str]:
+    limit = rate_limit(record)
+    stated = [f"{limit / 1e3:,.1f}", f"{capacity / limit:.2f}"] if limit else ["", ""]
+    return [*stated, BOTTLENECKS.get(bottleneck(record), "")]
+
+
+def _limit_notes(estimates: Estimates, described: Mapping[str, Record]) -> str:
+    records = [(described[relay], capacity) for relay, capacity in estimates.as_dict().items()]
+    concerned = {
+        MACHINE: [record for record, _ in records if bottleneck(record) == "machine"],
+        OUTRAN: [r for r, capacity in records if outran_its_limit(r) or capacity > (rate_limit(r) or math.inf)],
+    }
+    notes = (f"{', '.join(sorted(r.nickname for r in found))}: {text}" for text, found in concerned.items() if found)
+    return "".join(f"\n{textwrap.fill(printable(note), 110)}\n" for note in notes)
 
 
 def _notes(estimates: Estimates, shown: Collection[str]) -> str:

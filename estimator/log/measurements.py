@@ -96,7 +96,7 @@ class Collector:
             [self._spellings[record.fingerprint] for record in records],
             np.stack([column("p_guard"), column("p_middle"), column("p_exit")], axis=1),
             epoch=[record.epoch for record in records],
-            marks=[marks_of(record.limit, record.marks, bool(record.helpers), record.covert) for record in records],
+            marks=[marks_of(r.limit, r.marks, bool(r.helpers), r.covert, r.unmeasured) for r in records],
             width=[record.width for record in records],
             flows=[record.connections / 2 or record.width for record in records],
             **{name: column(name) for name in ("time", *RATE_COLUMNS)},
@@ -126,8 +126,14 @@ def _newest(records: Iterable[Record]) -> dict[str, Record]:
 
 
 @cache
-def marks_of(limit: Limit | None, names: tuple[MarkName, ...], is_live: bool = False, is_covert: bool = False) -> int:
-    marks = Mark(Mark.LIVE * is_live | Mark.COVERT * is_covert)
+def marks_of(
+    limit: Limit | None,
+    names: tuple[MarkName, ...],
+    is_live: bool = False,
+    is_covert: bool = False,
+    is_unmeasured: bool = False,
+) -> int:
+    marks = Mark(Mark.LIVE * is_live | Mark.COVERT * is_covert | Mark.UNMEASURED * is_unmeasured)
     if limit:
         marks |= Mark.FILLED if limit == "target" else Mark.LIMITED
     for name in names:

@@ -80,6 +80,7 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     nickname: str = ""
     ed25519: str = ""
     weight: _Rate | None = None
+    unmeasured: bool = False
     advertised: _Rate | None = None
     observed: _Rate | None = None
     relayed: _Rate | None = None
@@ -89,6 +90,7 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     destination: str = ""
     received: int = 0
     seconds: float = 0.0
+    cpu_load: _Probability | None = None
 
     @classmethod
     def about(cls, fingerprint: str, time: float, **fields: Any) -> Self:

@@ -101,22 +101,27 @@ def _pairs(keys: Mapping[str, object]) -> list[str]:
     return [f"{k}={v}" for k, v in sorted(keys.items()) if v is not None and _WORD.fullmatch(str(v))]
 
 
+def _warn_of_another_scale(capacity: Floats, weight: Floats) -> None:
+    """Weights that are all alike are a test network's placeholders, and no other scanner's scale."""
+    if len(np.unique(weight)) > 1 and abs((ratio := capacity.sum() / weight.sum()) - 1) > 0.5:
+        logger.warning(
+            "The file's total is %.0f%% of the consensus's. Authorities take a median across scanners: "
+            "unless all of them use this scale, scale it to the consensus",
+            100 * ratio,
+        )
+
+
 def _values(capacity: Floats, records: list[Record], options: FileOptions) -> list[int]:
     """kB/s: scaled, capped by share, rounded, and only then capped by what the relay advertises."""
     weight = np.array([record.weight for record in records], float)
     advertised = np.nan_to_num(np.array([record.advertised for record in records], float), nan=np.inf)
     weighted = weight > 0
-    if weighted.any():
-        ratio = capacity[weighted].sum() / weight[weighted].sum()
-        if options.scale_to_consensus:
-            capacity = capacity / ratio
-        elif abs(ratio - 1) > 0.5:
-            logger.warning(
-                "The file's total is %.0f%% of the consensus's. Authorities take a median across scanners: "
-                "unless all of them use this scale, scale it to the consensus",
-                100 * ratio,
-            )
-    elif options.scale_to_consensus and len(capacity):
+    if not options.scale_to_consensus:
+        measured = weighted & ~np.array([record.unmeasured for record in records], bool)
+        _warn_of_another_scale(capacity[measured], weight[measured])
+    elif weighted.any():
+        capacity = capacity / (capacity[weighted].sum() / weight[weighted].sum())
+    elif len(capacity):
         logger.warning("The total cannot be scaled to the consensus, since no weights are known. Give --consensus")
     capacity = np.minimum(capacity, advertised)
     ceiling = np.minimum(advertised, 1000.0 * _MAX_BW)

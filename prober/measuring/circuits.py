@@ -55,6 +55,7 @@ class CircuitSet:
         self._route, self._destination, self._resources, self._pause = route, destination, resources, pause
         self.clients = set(resources.tors.clients)
         """All that it may have used, though the pool has replaced them since."""
+        self.bucket_rate = route.target.bucket_rate
         self.transfers: list[Transfer] = []
         self._downloads: list[Download] = []
         self._is_widening = False
@@ -69,10 +70,6 @@ class CircuitSet:
         return len(
             {self._route.hop_before_target(transfer.helper) or id(transfer.client) for transfer in self.transfers}
         )
-
-    @property
-    def bucket_rate(self) -> float:
-        return self._route.target.bucket_rate
 
     @property
     def reaches_target(self) -> bool:

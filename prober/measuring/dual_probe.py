@@ -1,5 +1,6 @@
 """Carries out one measurement: takes each step that `widening` asks for, and replaces helpers that let it down."""
 
+import math
 import threading
 import time
 from collections import Counter
@@ -24,6 +25,8 @@ from prober.tor.directory import Relay
 
 # Below this a transfer has stalled: the slowest relays on the network give a probe more.
 MIN_RATE = 200.0
+# On loopback, so many circuits in each probe fill a core.
+_SPENDING_WIDTH = 4
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,10 @@ class DualProbe(Probe):
 
     def measure(self) -> Measurement:
         """Raises ProbeFailure or Cancelled. Either way no circuit or thread is left."""
-        need, allowance, limit = self._route.need, self._resources.allowance, self.circuit_set.bucket_rate
+        need, allowance = self._route.need, self._resources.allowance
         try:
+            self._spend_long_burst()
+            limit = self.circuit_set.bucket_rate
             while isinstance(decision := decide(self.steps, need.width, allowance, need.is_known, limit), Take):
                 self.steps.append(self._take(decision))
             if len({transfer.helper.fingerprint for transfer in self.circuit_set.transfers}) >= 2 * decision.pair.width:
@@ -64,7 +69,20 @@ class DualProbe(Probe):
             self._resources.link.forget(self._route)
             self.circuit_set.close()
 
-    def _take(self, take: Take) -> Step:
+    def _spend_long_burst(self) -> None:
+        """tor's default burst of 1 GiB hides a rate limit. A step that is not kept spends it, if the settings allow."""
+        descriptor, allowance = self._route.target.descriptor, self._resources.allowance
+        if not descriptor or descriptor.rate_limit == self.circuit_set.bucket_rate:
+            return
+        if (burst := descriptor.burst or math.inf) > self._resources.config.max_burst:
+            return
+        self._route.top_up(width := min(_SPENDING_WIDTH, allowance.max_width))
+        self.circuit_set.bucket_rate = descriptor.rate_limit
+        if self._take(Take((width, width), allowance.shortest_step), burst).total > descriptor.rate_limit:
+            self.circuit_set.bucket_rate = math.inf  # MaxAdvertisedBandwidth states a limit, and enforces none.
+        self.circuit_set.drop(list(self.circuit_set.transfers))
+
+    def _take(self, take: Take, long_burst: float = 0.0) -> Step:
         before = self.circuit_set.of(0)
         if take.replace_slow_helpers:
             for helper in self._slow_helpers():
@@ -81,7 +99,7 @@ class DualProbe(Probe):
         while True:
             try:
                 self._get_ready(take.circuits)
-                return self._step(take, self.circuit_set.start(both=take.circuits[1] > 0), before)
+                return self._step(take, self.circuit_set.start(both=take.circuits[1] > 0), before, long_burst)
             except TransferFailure as broken:
                 self._recovery.recover(broken, take.circuits[0])
 
@@ -94,12 +112,14 @@ class DualProbe(Probe):
             self.circuit_set.connect()
             self._pause(TICK)
 
-    def _step(self, take: Take, transfers: Sequence[Transfer], earlier_first_probe: Sequence[Transfer]) -> Step:
+    def _step(
+        self, take: Take, transfers: Sequence[Transfer], earlier_first_probe: Sequence[Transfer], long_burst: float
+    ) -> Step:
         allowance, width = self._resources.allowance, take.circuits[0]
         own_limits = ScannerLimits(self._resources, self._destination, {transfer.client for transfer in transfers})
         # Probe 1 alone leaves half of the bytes for the step with both.
         most_bytes = allowance.max_bytes if take.circuits[1] else (allowance.max_bytes + self.circuit_set.received) / 2
-        reading, seconds = self._read(transfers, width, take.seconds, most_bytes)
+        reading, seconds = self._read(transfers, width, take.seconds, most_bytes, long_burst)
         self._lane_rates = dict(zip(transfers, reading.rates.tolist(), strict=True))
         if take.circuits[1]:
             self._connections = self.circuit_set.connections

@@ -23,17 +23,21 @@ class Probe:
         return sum(circuit_set.received for circuit_set in self._circuit_sets)
 
     def _read(
-        self, transfers: Sequence[Transfer], width: int, longest: float, most_bytes: float
+        self, transfers: Sequence[Transfer], width: int, longest: float, most_bytes: float, long_burst: float = 0.0
     ) -> tuple[Reading, float]:
         """The first `width` transfers are those that ran before the others joined.
 
         A relay that still has a burst to give is not full, so the step starts afresh until that is spent.
+        It does so for one step's time, or until the relay has sent a `long_burst` beyond its limit.
         """
         trace, window, buckets = Trace(), self._resources.config.window, self._buckets(transfers)
-        last_restart = time.monotonic() + self._resources.allowance.longest_step
+        started, limit = time.monotonic(), sum(rate for _, rate in buckets)
         while True:
             trace.add(time.monotonic(), [transfer.received for transfer in transfers])
-            may_restart = trace.times[-1] < last_restart and self.received < most_bytes / 2
+            waited = trace.times[-1] - started
+            is_unspent = long_burst and self.received < long_burst + limit * waited
+            is_patient = is_unspent or waited < self._resources.allowance.longest_step
+            may_restart = is_patient and self.received < most_bytes / 2
             if may_restart and any(draws_on_a_burst(trace, *bucket) for bucket in buckets):
                 trace = Trace()
                 continue

@@ -11,6 +11,7 @@ from prober.http.destinations import Destination
 from prober.measuring.resources import Resources
 from prober.policy.link_budget import FULL_LINK
 from prober.tor.client import TorClient
+from prober.tor.cpu_time import thread_seconds
 
 _FULL_CORE = 0.9
 # On a busy machine a client never gets a whole core. It has no slack if it does real work and never sleeps.
@@ -41,5 +42,5 @@ class ScannerLimits:
     def _cpu_seconds(self) -> Floats:
         """Python's threads take turns, so all downloads together have one core, as each tor client has."""
         return np.array(
-            [(self._resources.meter.cpu_seconds, 0), *(client.process.cpu_seconds() for client in self._clients)]
+            [(self._resources.meter.cpu_seconds, 0), *(thread_seconds(client.process.pid) for client in self._clients)]
         )

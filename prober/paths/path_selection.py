@@ -87,6 +87,8 @@ class HelperPool:
         # Exits are scarce and authorities have other work, so both serve as first hops only in a small network.
         plain = [r for r in candidates if r.fingerprint not in self._exits and "Authority" not in r.status.flags]
         self._first_hops = plain if len(plain) >= _SMALLEST_CHOICE else candidates
+        if not network.has_measured_weights and not self._dedicated:
+            self._first_hops, self._last_hops = _unlimited(self._first_hops), _unlimited(self._last_hops)
 
     def select(
         self, target: Relay, need: Need, busy: Collection[str], shunned: Collection[str], as_entry: bool, most: int
@@ -168,6 +170,12 @@ class HelperPool:
         if choice:
             yield from (pool[self._rng.randrange(choice)] for _ in range(_RANDOM_TRIES * need.width))
         yield from pool
+
+
+def _unlimited(pool: list[Relay]) -> list[Relay]:
+    """Where weights say nothing of speed, a stated rate limit does. A target and two helpers take three relays."""
+    found = [relay for relay in pool if relay.descriptor and relay.descriptor.rate_limit == math.inf]
+    return found if len(found) >= 3 else pool
 
 
 def _suits(relay: Relay, selection: Selection, probe: int) -> bool:

@@ -21,9 +21,9 @@ def locked(folder: Path) -> Iterator[None]:
         raise InputError(f"Cannot use the folder {folder}: {error.strerror}. Choose another.") from None
     try:
         # `is_locked` holds the lock for an instant, which must not turn a starting scanner away.
-        if not _takes(descriptor, fcntl.LOCK_EX):
+        if not takes(descriptor, fcntl.LOCK_EX):
             time.sleep(0.1)
-        if not _takes(descriptor, fcntl.LOCK_EX):
+        if not takes(descriptor, fcntl.LOCK_EX):
             holder = os.read(descriptor, 20).decode(errors="replace").strip()
             raise InputError(f"Another DiProber (process {holder}) is using {folder}. Stop it, or use another folder.")
         with contextlib.suppress(OSError):  # The number is a courtesy, which a full disk may refuse.
@@ -34,14 +34,27 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def is_locked(folder: Path) -> bool:
+    return is_held(folder / _NAME)
+
+
+def is_held(path: Path) -> bool:
+    """Whether anyone has an exclusive lock on that file or folder."""
+    with contextlib.suppress(OSError), opened(path) as descriptor:
+        return not takes(descriptor, fcntl.LOCK_SH)
+    return False
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[int]:
+    """A descriptor for a lock, which ends with the block."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
-        with open(folder / _NAME, "rb") as file:
-            return not _takes(file.fileno(), fcntl.LOCK_SH)
-    except OSError:
-        return False
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
-def _takes(descriptor: int, kind: int) -> bool:
+def takes(descriptor: int, kind: int) -> bool:
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except BlockingIOError:

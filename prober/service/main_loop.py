@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Self
 
 from estimator.errors import DiProberError, InputError
-from estimator.interface import InferredLoad, Load
+from estimator.interface import InferredLoad
 from estimator.loading.inputs import load_measurements
 from estimator.log.history import RECENT_DAYS, History
 from estimator.log.measurements import Measurements, from_records
@@ -25,13 +25,15 @@ from estimator.tracker import Tracker
 from estimator.v3bw.publishing import StaleDataError, publish
 from estimator.v3bw.writer import FileOptions, bandwidth_file
 from prober.failures import Cancelled
+from prober.local.watching import LocalRelays
 from prober.paths.route import Bookings
 from prober.service.lock import locked
 from prober.service.priority import measurable
 from prober.service.scanner import Scanner
+from prober.service.turns import ScannersTurn
 from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
-from prober.tor.traffic_reports import NodeTraffic, published_traffic
+from prober.tor.traffic_reports import published_traffic
 
 logger = logging.getLogger(__name__)
 
@@ -51,9 +53,7 @@ class Service:
         self.cancel = threading.Event()
         self.tors = ClientPool(config, self.cancel)
         self.history = History()
-        settings = config.estimator
-        load = Load(settings.clients, settings.client_bandwidth, settings.traffic, settings.reports)
-        self._tracker = Tracker(build_estimator(settings.method, load))
+        self._tracker = Tracker(build_estimator(config.estimator.method, config.estimator.load))
         self._is_contradicted = False
         self.estimates = self._tracker.estimates()
         self.published_at = 0.0
@@ -69,9 +69,12 @@ class Service:
                 stack.enter_context(locked(folder))
             self.log = stack.enter_context(contextlib.closing(LogWriter(paths.log_folder)))
             self._resume()
-            bookings = Bookings()
-            controls = self.config.scanner.relay_controls if self.config.estimator.reports else ()
-            self._node_traffic = stack.enter_context(NodeTraffic(controls, bookings.busy))
+            bookings, turn = Bookings(), ScannersTurn(paths)
+            self.local = stack.enter_context(
+                LocalRelays(
+                    self.config.scanner.relay_controls, lambda relay: relay in bookings.busy() or turn.is_asked_for()
+                )
+            )
             stack.callback(self.tors.close)
             with Progress("Waiting for tor's directory"):
                 self.tors.start()
@@ -80,14 +83,15 @@ class Service:
             for record in self.history.latest.values():
                 self.scanner.learn(record, is_new=False)
             self._estimate()
-            self._node_traffic.await_figures()
+            if self.config.estimator.reports:
+                self.local.await_figures()
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def run(self, epochs: int | None = None) -> None:
+    def run(self, epochs: int | None = None, on_published: Callable[[], None] = lambda: None) -> None:
         """Without `epochs`, for ever, at one epoch a period. With it, each epoch is one whole pass."""
         last_published, measured = -math.inf, 0
         for number in range(1, epochs + 1) if epochs else itertools.count(1):
@@ -100,7 +104,8 @@ class Service:
             failures = sum(record.type == "failure" for record in records)
             logger.info("Epoch %d: %d relays measured, %d failures", number, pairs, failures)
             if pairs and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
-                self._publish_or_warn()
+                if self._publish_or_warn():
+                    on_published()
                 last_published = time.monotonic()
             self._tidy()
             # A random pause, so that a small network's relays cannot count on the hour either.
@@ -121,8 +126,9 @@ class Service:
         tried, started = set[str](), time.monotonic()
 
         def emit(record: Record) -> None:
-            if record.type == "pair" and self.config.estimator.reports:
-                record.relayed = self._reported_traffic(record.fingerprint)
+            if record.type == "pair":
+                record.relayed = self.reported_traffic(record.fingerprint)
+                record.cpu_load = self.local.cpu_load(record.fingerprint)
             self.log.append([record])
             records.append(record)
             tried.add(record.fingerprint)
@@ -135,8 +141,11 @@ class Service:
         self._estimate()
         return records
 
-    def _reported_traffic(self, fingerprint: str) -> float | None:
-        if (counted := self._node_traffic.of(fingerprint)) is not None:
+    def reported_traffic(self, fingerprint: str) -> float | None:
+        """From the relay's control port if we have that, and else from its extra-info descriptor."""
+        if not self.config.estimator.reports:
+            return None
+        if (counted := self.local.traffic(fingerprint)) is not None:
             return counted
         relay = self.scanner.network.relays.get(fingerprint)
         return published_traffic(self.tors.clients[0], relay) if relay else None
@@ -158,7 +167,7 @@ class Service:
         if load and self._is_contradicted and not was_contradicted:
             logger.warning(
                 "The settings put the clients' traffic at %s, but the measurements suggest %s. "
-                "Correct estimator.traffic, which counts each path once, or leave it out",
+                "Correct estimator.traffic or --traffic, which counts each path once, or leave it out",
                 format_rate(load.traffic),
                 format_rate(load.contradicting_traffic),
             )
@@ -178,7 +187,7 @@ class Service:
             self.estimates.as_dict(), self.history, time.time(), options, current, self.estimates.bounded()
         )
 
-    def _publish_or_warn(self) -> None:
+    def _publish_or_warn(self) -> bool:
         try:
             publish(
                 self.bandwidth_file(),
@@ -187,9 +196,11 @@ class Service:
                 self.config.publish.keep,
                 self.config.publish.file_name,
             )
-            self.published_at = time.time()
         except DiProberError as error:
             logger.log(logging.WARNING if isinstance(error, StaleDataError) else logging.ERROR, "%s", error)
+            return False
+        self.published_at = time.time()
+        return True
 
     def _resume(self) -> None:
         """A day at a time, which bounds the memory that it takes."""

@@ -7,7 +7,7 @@ import queue
 import random
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from estimator.interface import Suspicion
 from estimator.joint import JointTest
@@ -27,6 +27,7 @@ from prober.service.job import Job
 from prober.service.joint_tests import JointTests
 from prober.service.priority import Priority, is_ours, measurable
 from prober.service.routing import Router
+from prober.service.turns import ScannersTurn
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.directory import Network, Relay
@@ -49,7 +50,9 @@ class Scanner:
     ) -> None:
         self._config, self._cancel = config.scanner, cancel
         self.resources = Resources.of(config, tors)
-        self.priority = Priority()
+        self.priority, self._turn = Priority(), ScannersTurn(config.paths)
+        self.only: Collection[str] | None = None
+        """If given, these relays are measured and no others, whoever they are."""
         self._expectations = Expectations(self.resources.allowance.max_width)
         self._bookings = bookings or Bookings()
         self._router, self._network_size = Router(tors.network(), self._bookings, self.resources, self._need), 0
@@ -72,6 +75,8 @@ class Scanner:
     def targets(self) -> list[str]:
         """The relays that the next epoch would measure."""
         self._adopt(self.resources.tors.network())
+        if self.only is not None:
+            return [relay for relay in self.only if relay in self.network.relays]
         relays = measurable(self.network, self._config)
         return [relay.fingerprint for relay in relays if is_ours(relay.fingerprint, self._config)]
 
@@ -97,7 +102,8 @@ class Scanner:
         Raises Cancelled if told to stop.
         """
         self._epoch, self._emit = epoch, emit
-        self.resources.destinations.survey()
+        if not self._turn.is_asked_for():
+            self.resources.destinations.survey()
         ours = self.targets()
         self._expectations.keep_only({*self.network.relays, *self.priority.last_attempt})
         ordered = self.priority.order([self.network.relays[relay] for relay in ours], time.time())
@@ -108,17 +114,22 @@ class Scanner:
         self._is_surveyed_again = False
         try:
             while self._running or (time.monotonic() < min(closing, busy_at + patience) and self._has_work()):
-                busy_at = time.monotonic() if self._running else busy_at
+                has_turn = self._turn.take()
+                busy_at = time.monotonic() if self._running or not has_turn else busy_at
                 if self._cancel.is_set():
                     raise Cancelled
                 if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS or not self.resources.tors.healthy():
                     self._adopt(self.resources.tors.network())
-                while len(self._running) < self._config.slots and time.monotonic() < closing and self._start_one():
+                may_start = has_turn and time.monotonic() < closing
+                while may_start and len(self._running) < self._config.slots and self._start_one():
                     pass
+                if not self._running:
+                    self._turn.release()
                 self._collect(wait=0.1)
                 self._abandon_stuck()
         finally:
             self._stop_attempts()
+            self._turn.release()
 
     def _adopt(self, network: Network) -> None:
         self._adopted_at = time.monotonic()

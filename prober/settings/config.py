@@ -95,6 +95,8 @@ class ScannerConfig:
     helpers: tuple[Fingerprint, ...] = ()
     max_bandwidth: Annotated[Bytes | None, Between(1e4, 1e13)] = None
     max_bytes_per_relay: Annotated[Bytes, Between(1e5, 1e13)] = 2.0**30
+    max_burst: Annotated[Bytes, Between(0, 1e13)] = 0.0
+    """A rate limit's burst up to this size is spent before the relay is measured, however long that takes."""
     attempts: Annotated[int, Between(1, 10)] = 3
     build_timeout: Annotated[Seconds, Between(0.1, 600)] = 15.0
     connect_timeout: Annotated[Seconds, Between(0.1, 600)] = 10.0
@@ -117,6 +119,8 @@ class ScannerConfig:
         for port in filter(str.isdecimal, self.relay_controls):
             if len(port) > 5 or not 0 < int(port) < 2**16:
                 raise InputError(f"relay_controls has {quoted(port)}; a port must be from 1 to 65535.")
+        if self.max_bytes_per_relay < 4 * self.max_burst:
+            raise InputError("max_bytes_per_relay must be at least four times max_burst, or spending one uses it up.")
         if self.phase_timeout < self.window + 1:
             raise InputError("phase_timeout must be at least a second longer than window, or no phase can settle.")
 
@@ -131,7 +135,11 @@ class EstimatorConfig:
     """Whether to fetch, log and use the traffic that relays report."""
 
     def __post_init__(self) -> None:
-        Load(self.clients, self.client_bandwidth, self.traffic)  # Refuses figures that contradict each other.
+        _ = self.load  # Refuses figures that contradict each other.
+
+    @property
+    def load(self) -> Load:
+        return Load(self.clients, self.client_bandwidth, self.traffic, self.reports)
 
 
 @dataclass(frozen=True)
@@ -165,6 +173,9 @@ class PathsConfig:
     @property
     def bandwidth_folder(self) -> Path:
         return self.bandwidth_files or self.home / "v3bw"
+
+    def tor_folder(self, number: int) -> Path:
+        return self.home / f"tor{number}"
 
 
 @dataclass(frozen=True)

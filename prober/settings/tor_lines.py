@@ -17,6 +17,11 @@ def lines_for_client(lines: Iterable[str], number: int) -> list[str]:
     return [line for line in lines if not _is_ours(line) and (number == 1 or not _is_for_one_tor(line))]
 
 
+def lines_beside_a_scanner(lines: Iterable[str]) -> tuple[str, ...]:
+    """Without the ports and the log files that a running scanner's clients have."""
+    return tuple(line for line in lines_for_client(lines, 2) if _words(line)[0] != "log")
+
+
 def tor_line_warnings(lines: Iterable[str]) -> Iterator[str]:
     for line in lines:
         if _is_ours(line):

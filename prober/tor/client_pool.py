@@ -90,7 +90,7 @@ class ClientPool:
         # The first client keeps the directory for all.
         fetching = ["DownloadExtraInfo 1"] if number == 1 and self._config.estimator.reports else []
         lines = [*fetching, *lines_for_client(self._config.tor.lines, number)]
-        return TorClient(self._config.paths.home / f"tor{number}", lines)
+        return TorClient(self._config.paths.tor_folder(number), lines)
 
     def _grow(self) -> None:
         try:

@@ -33,10 +33,14 @@ class Descriptor:
     extra_info_digest: str = ""
 
     @property
+    def rate_limit(self) -> float:
+        """Infinite if the relay states none."""
+        return self.advertised if self.advertised and self.advertised < NO_RATE_LIMIT else math.inf
+
+    @property
     def bucket_rate(self) -> float:
         """The limit, if probes can spend its burst within a measurement. Otherwise infinite."""
-        limit, burst = self.advertised or 0, self.burst or math.inf
-        return limit if limit < NO_RATE_LIMIT and burst <= _LONGEST_BURST * limit else math.inf
+        return self.rate_limit if (self.burst or math.inf) <= _LONGEST_BURST * self.rate_limit else math.inf
 
     def allows(self, host: str, port: int) -> bool:
         """Whether the exit policy admits the destination. For a name, only rules for every address count."""

@@ -72,6 +72,7 @@ class Relay:
             p_exit=self.p[2],
             nickname=self.status.nickname,
             weight=self.status.weight,
+            unmeasured=self.status.unmeasured,
             ed25519=descriptor.ed25519,
             advertised=descriptor.advertised,
             observed=descriptor.observed,
@@ -105,6 +106,11 @@ class Network:
     def has_expired(self) -> bool:
         """tor serves its last consensus however old that is."""
         return time.time() > self.consensus.valid_until
+
+    @cached_property
+    def has_measured_weights(self) -> bool:
+        """A new test network's weights are its relays' own guesses, or one figure for all."""
+        return len({status.weight for status in self.consensus.relays if not status.unmeasured}) > 1
 
     def described_share(self) -> float:
         return sum(relay.descriptor is not None for relay in self.relays.values()) / max(len(self.relays), 1)

@@ -70,14 +70,6 @@ class TorProcess:
     def running(self) -> bool:
         return self._process.poll() is None
 
-    def cpu_seconds(self) -> tuple[float, float]:
-        """How long its main thread has run, and waited for a core. Zeros where the system does not say."""
-        try:
-            running, waiting, *_ = Path(f"/proc/{self.pid}/schedstat").read_text().split()
-        except (OSError, ValueError):
-            return 0.0, 0.0
-        return int(running) / 1e9, int(waiting) / 1e9
-
     def failure(self, what: str) -> DiProberError:
         lines = self._log.read_text(errors="replace").splitlines()
         complaints = [line.split("] ", 1)[-1] for line in lines if "[warn]" in line or "[err]" in line]

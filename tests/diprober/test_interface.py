@@ -53,6 +53,10 @@ def test_the_docs_list_the_public_api_and_their_examples_run(tmp_path, monkeypat
         (["estimate", FIXTURES / "pairs.csv", "--method=actual"], "only a simulation"),
         (["scan"], "--config FILE or --chutney"),
         (["scan", "--config", ROOT / "examples" / "diprober.toml", "--check"], "public Tor network"),
+        (["scan", "--config", ROOT / "examples" / "diprober.toml", "--feed-authorities"], "needs --chutney"),
+        (["scan", "--chutney", FIXTURES / "chutney-package", "--traffic=-1"], "not a rate"),
+        (["measure", "relay"], "--config FILE or --chutney"),
+        (["measure", "test003", "--chutney", FIXTURES / "chutney-package"], "4" * 40 + " test003r"),
         (["testnet", "stop"], "No network is running"),
     ],
 )

@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import shutil
 
 import pytest
@@ -108,7 +109,7 @@ def test_the_page_and_the_terminal_explain_a_relay_in_the_same_words(browser, cl
 def test_a_relay_is_found_by_a_part_of_its_fingerprint_or_the_search_says_why_not(cli, hostile_log):
     options = "estimate", "log", "--method=diprober-o", "--clients=0"
     assert "no attempt succeeded" in cli(*options, f"--relay=${fingerprint(4)[:8].lower()}").stdout
-    assert "Did you mean 'broken'" in cli(*options, "--relay=brokn", status=2).stderr
+    assert re.search(r"Did you mean .*\n  \w{40} broken", cli(*options, "--relay=brokn", status=2).stderr)
 
 
 def test_a_terminal_gets_a_summary_and_a_pipe_every_relay():

@@ -64,6 +64,13 @@ def test_in_a_small_network_a_probe_takes_the_helpers_that_can_carry_it():
     assert route(network, 2, width=8, busy=[3]) is None
 
 
+@given(st.integers(0, 999))
+def test_where_weights_say_nothing_a_relay_with_a_rate_limit_is_no_helper(seed):
+    limited = Descriptor(advertised=300e3, policy=("accept *:*",))
+    network = network_of([("", 4096), *[("Exit", 4096)] * 6], dict.fromkeys([2, 3, 4], limited))
+    assert helpers(route(network, 1, seed=seed, width=8)) <= {5, 6, 7}
+
+
 def test_only_an_exit_needs_more_helpers_for_more_connections():
     network = network_of([("", 1), ("Exit", 1), *[("", 100)] * 6, *[("Exit", 100)] * 6])
     assert [len(route(network, number, width=4, connections=3).helpers) for number in (1, 2)] == [2, 6]

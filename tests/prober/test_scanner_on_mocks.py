@@ -1,5 +1,7 @@
 """The scanner against a mock of tor, which opens no socket. The public-network guard is tested here only."""
 
+import csv
+import json
 import os
 import signal
 import threading
@@ -9,6 +11,8 @@ from dataclasses import replace
 
 import pytest
 
+import diprober
+from diprober.text.measured import measured_csv, measured_json, measured_text
 from estimator.errors import InputError
 from estimator.files.documents import read_document
 from estimator.log.record import Step
@@ -17,9 +21,8 @@ from prober.measuring.dual_probe import DualProbe, Measurement
 from prober.measuring.joint_probe import JointProbe
 from prober.paths import route as routes
 from prober.policy.widening import decide
-from prober.service import scanner
+from prober.service import main_loop, scanner
 from prober.service.main_loop import Service
-from prober.settings.chutney import chutney_config
 from prober.settings.config import Config, DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.settings.config_file import read_config
 from prober.tor.client import TorClient
@@ -80,6 +83,60 @@ def test_a_public_consensus_is_refused_unless_asked_for(config, tmp_path):
         pass
     with Service(replace(config, scanner=ScannerConfig(public_network=True), tor=TorConfig())) as service:
         assert len(service.scanner.targets()) == 5
+
+
+@pytest.fixture
+def config_file(config, tmp_path):
+    def write(lines=(PRIVATE,)):
+        destination = '[[destinations]]\nurl = "http://127.0.0.1:80/file"\ncheck_directly = false\nmax_failures = 1000'
+        (tmp_path / "c.toml").write_text(f"{destination}\n[tor]\nlines = {json.dumps(lines)}\n")
+        return tmp_path / "c.toml"
+
+    return write
+
+
+def test_measure_has_the_same_guard(config_file, tmp_path):
+    with pytest.raises(InputError, match="would scan the public Tor network"):
+        diprober.measure("relay1", config=config_file(lines=()))
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 5, authority=PUBLIC_IDENTITY))
+    with pytest.raises(InputError, match="has a consensus of the public Tor network"):
+        diprober.measure("relay1", config=config_file())
+
+
+@pytest.mark.parametrize(
+    ("own", "options", "source", "clients"),
+    [
+        (4e5, {}, "report", 4e5),
+        (9e6, {}, "capped-report", 5e5),
+        (None, {}, "weight", 4e5),
+        (4e5, {"reports": False, "traffic": "0"}, "given", 0),
+    ],
+)
+def test_measure_believes_a_report_as_far_as_the_other_relays_allow(
+    config_file, tmp_path, monkeypatch, own, options, source, clients
+):
+    measuring(monkeypatch, lambda hops, paths: None)
+    monkeypatch.setattr(main_loop, "published_traffic", lambda _, r: own if r.fingerprint == ENTRIES[0] else 4e5)
+    (found,) = diprober.measure(ENTRIES[0], config=config_file(), repeat=2, log=tmp_path / "kept", **options)
+    assert (found.clients_source, found.probes, found.limited_by, found.pairs) == (source, 1e6, "target", 2)
+    # The probes are taken to displace a part of the clients' traffic.
+    assert 0.8 * clients <= found.clients <= clients and found.capacity == pytest.approx(1e6 + found.clients, rel=0.07)
+    assert len(diprober.load(tmp_path / "kept").pairs) == 2 and not (tmp_path / "diprober-data").exists()
+
+
+def test_measure_says_why_a_relay_failed_and_still_gives_the_others(config_file, monkeypatch):
+    def trouble(hops, paths):
+        if ENTRIES[0] in hops:
+            raise ProbeFailure("circuit", "=DESTROYED\x1b", ENTRIES[0])
+
+    measuring(monkeypatch, trouble)
+    failed, measured = found = diprober.measure(*ENTRIES[:2], config=config_file())
+    assert "at fault: target" in failed.failure and measured.low < measured.capacity < measured.high
+    assert [relay["capacity"] for relay in json.loads(measured_json(found))["relays"]] == [None, measured.capacity]
+    assert [row["pairs"] for row in csv.DictReader(measured_csv(found).splitlines())] == ["0", "1"]
+    assert "failed      circuit (=DESTROYED?;" in measured_text(found) and "a guess" in measured_text(found)
+    with pytest.raises(InputError, match=f"Did you mean.*\n  {fingerprint(7)} relay7"):
+        diprober.measure("relai7", config=config_file())
 
 
 def test_circuits_that_are_never_built_time_out_and_are_closed(config):
@@ -259,14 +316,6 @@ def test_bad_configuration(tmp_path, text, cause):
     (tmp_path / "c.toml").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_config(tmp_path / "c.toml")
-
-
-def test_chutneys_authorities_are_read_from_a_torrc(tmp_path):
-    with pytest.raises(InputError, match="net/nodes"):
-        chutney_config(tmp_path)
-    (tmp_path / "000a").mkdir()
-    (tmp_path / "000a" / "torrc").write_text(f"ORPort 5000\n# DirAuthority no\n{PRIVATE}\n")
-    assert chutney_config(tmp_path).tor.lines == ("TestingTorNetwork 1", PRIVATE)
 
 
 def test_a_relay_that_misses_one_consensus_keeps_its_line(config, tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ from estimator.interface import Capacities, InferredLoad, Z
 from estimator.methods.net.calibration import Calibration
 from estimator.methods.net.constants import WEIGHT_ERROR
 from estimator.methods.self_reports import within_rate_limit
-from estimator.pairs import Pairs, classes_of
+from estimator.pairs import Mark, Pairs, classes_of
 from estimator.support.arrays import Array, Bools, Floats, grown
 
 _LATEST = np.dtype([(name, float) for name in ("weight", "group", "limit", "lasting")])
@@ -22,6 +22,7 @@ class Relays:
         has_weight = ~np.isnan(pairs.weight)
         # Position probabilities stand in for unknown weights, but compare only within a class.
         weight, group = np.where(has_weight, pairs.weight, pairs.w), np.where(has_weight, -1, classes_of(pairs.p))
+        weight *= ~pairs.marked(Mark.UNMEASURED)
         lasting = np.nan_to_num(report_error, nan=self._calibration.model.lasting)
         self._latest = grown(self._latest, int(pairs.relay.max()) + 1, 0)
         self._latest[pairs.relay] = np.rec.fromarrays([weight, group, pairs.advertised, lasting], _LATEST)

@@ -32,4 +32,4 @@ CROWDED = 2.0  # What clients want, over the capacity. From here up, they are al
 COMMON_SHARE = 0.15  # Of the pairs. A noise of 15% makes fewer look as if probe 1 had kept its rate.
 LEAST_LIMITS = 30  # With fewer stated rate limits, a handful of relays could move everyone's estimate.
 # How many pairs a survey of levels, a fit on a grid, and a calibration read. More would only take longer.
-SURVEY_PAIRS, FIT_PAIRS, SAMPLE_PAIRS = 300, 1500, 60_000
+SURVEY_PAIRS, FIT_PAIRS, SAMPLE_PAIRS = 300, 1500, 40_000

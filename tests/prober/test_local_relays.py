@@ -1,13 +1,12 @@
-"""The mean of a relay's byte counter over its quiet time, and where a chutney network's counters are found."""
+"""The mean of a relay's byte counter over its quiet time, and the load on its CPU."""
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.errors import InputError
-from prober.settings.chutney import chutney_config
+from prober.local.watching import CpuLoad, LocalRelays, QuietMean
 from prober.settings.config import ScannerConfig
-from prober.tor.traffic_reports import NodeTraffic, QuietMean
 
 
 @given(st.lists(st.booleans(), max_size=60))
@@ -31,22 +30,18 @@ def test_a_restarted_counter_costs_one_interval():
 
 
 def test_a_control_port_that_is_not_there_is_named_and_gives_no_figure(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("prober.tor.traffic_reports.LEAST_QUIET_SECONDS", 0)
-    with NodeTraffic([str(tmp_path / "control")], set) as traffic:
-        traffic.await_figures()
-    assert traffic.of("A" * 40) is None and caplog.text.count(str(tmp_path / "control")) == 1
+    monkeypatch.setattr("prober.local.watching.LEAST_QUIET_SECONDS", 0)
+    with LocalRelays([str(tmp_path / "control")], bool) as relays:
+        relays.await_figures()
+    assert relays.traffic("A" * 40) is None and caplog.text.count(str(tmp_path / "control")) == 1
 
 
-def test_chutneys_relays_are_asked_on_a_socket_or_else_a_port_and_its_clients_not_at_all(tmp_path):
-    nodes = {
-        "000a": "ORPort 5000\nControlPort 8000\nControlSocket /net/000a/control\nDirAuthority a 127.0.0.1:7000 AA",
-        "001r": "OrPort 5001\nControlSocket 0\nControlPort 127.0.0.1:8001",
-        "002c": "ControlPort 8002",
-    }
-    for name, torrc in nodes.items():
-        (tmp_path / name).mkdir()
-        (tmp_path / name / "torrc").write_text(torrc)
-    assert chutney_config(tmp_path).scanner.relay_controls == ("/net/000a/control", "8001")
+@pytest.mark.parametrize(("thread", "busy", "share"), [(0.2, 30, 0.3), (0.95, 10, 0.95), (0.4, 100, 1)])
+def test_the_cpu_load_is_the_relays_or_the_machines_in_the_last_seconds(thread, busy, share):
+    load = CpuLoad()
+    for now in range(-9, 9):  # The machine is idle at first.
+        load.add(now, thread * max(now, 0), busy * max(now, 0), 100 * now - busy * max(now, 0))
+    assert load.share == share
 
 
 def test_a_port_out_of_range_is_refused():

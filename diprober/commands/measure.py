@@ -1,0 +1,164 @@
+"""Measures a few relays now. It runs a scanner in a temporary folder, and publishes nothing."""
+
+import contextlib
+import logging
+import math
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from diprober.commands.demo import show_record
+from diprober.commands.scan import Setup, ready_to_probe
+from diprober.text.measured import MeasuredRelay, summarised
+from estimator.errors import DiProberError, InputError
+from estimator.interface import Load
+from estimator.log.measurements import from_records
+from estimator.log.record import Record
+from estimator.log.writer import LogWriter
+from estimator.methods.names import DEFAULT_METHOD
+from estimator.methods.registry import build_estimator
+from estimator.methods.self_reports import MOST_CREDIT, Reports
+from estimator.pairs import Pairs
+from estimator.parsing.relay_names import find_relay
+from estimator.support.progress import Progress
+from estimator.tracker import Tracker
+from prober.http.destinations import check_directly
+from prober.service.lock import is_locked, locked
+from prober.service.main_loop import Service
+from prober.service.priority import measurable
+from prober.service.turns import visitors_turn
+from prober.settings.config import Config, PathsConfig, TorConfig
+from prober.settings.tor_lines import lines_beside_a_scanner
+from prober.tor.directory import Relay
+from prober.tor.traffic_reports import extra_info
+
+logger = logging.getLogger(__name__)
+
+# A weighted median of so many reports is within a few percent of all relays'.
+_SAMPLED_REPORTS = 400
+_REPORTS_DEADLINE = 60
+
+
+def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | None) -> list[MeasuredRelay]:
+    if not names or repeat < 1:
+        raise InputError("Name at least one relay, and measure it at least once.")
+    if setup.chutney:  # A wrong name should not have to wait for a consensus.
+        nodes = {node.fingerprint: node.nickname for node in setup.chutney.nodes if node.is_relay}
+        names = [find_relay(name, nodes, str(setup.chutney.folder)) for name in names]
+    records: list[Record] = []
+    with contextlib.ExitStack() as stack:
+        home = PathsConfig(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="diprober-"))))
+        config = stack.enter_context(ready_to_probe(replace(setup, config=_for_a_visit(setup.config, home))))
+        _check_destinations(config)
+        keep = stack.enter_context(_keeping(records, log))
+        stack.enter_context(visitors_turn(setup.config.paths))
+        _copy_directory(setup.config.paths, home)
+        service = stack.enter_context(Service(config, keep))
+        listed = service.tors.network().relays
+        nicknames = {fingerprint: relay.status.nickname for fingerprint, relay in listed.items()}
+        targets = service.scanner.only = list(dict.fromkeys(find_relay(n, nicknames, "the consensus") for n in names))
+        reported = _reported_total(service, [listed[relay] for relay in targets])
+        for _ in range(repeat):
+            if not any(record.type == "pair" for record in service.scan_epoch()):
+                break
+        counted = {relay for relay in targets if service.local.traffic(relay) is not None}
+    given = config.estimator.load
+    load = given if given.total_traffic is not None or math.isnan(reported) else replace(given, traffic=reported)
+    tracker = Tracker(build_estimator(DEFAULT_METHOD, load))
+    tracker.feed(from_records(records).pairs)
+    estimates = tracker.estimates()
+    return [
+        summarised(
+            MeasuredRelay(relay, nicknames[relay]),
+            [record for record in records if record.fingerprint == relay],
+            estimates,
+            lambda pair: _source(pair, load, load is given, pair.fingerprint in counted),
+        )
+        for relay in targets
+    ]
+
+
+def _for_a_visit(config: Config, paths: PathsConfig) -> Config:
+    """Only diprober-net gives intervals. One visit leaves nothing to compare covert pairs or joint tests with."""
+    return replace(
+        config,
+        scanner=replace(config.scanner, joint_share=0, covert_share=0, hosts=1, host_number=1),
+        estimator=replace(config.estimator, method=DEFAULT_METHOD),
+        paths=paths,
+        tor=TorConfig(lines_beside_a_scanner(config.tor.lines)),
+    )
+
+
+@contextlib.contextmanager
+def _keeping(records: list[Record], log: Path | None) -> Iterator[Callable[[Record], None]]:
+    with contextlib.ExitStack() as stack:
+        writer = None
+        if log:
+            stack.enter_context(locked(log))
+            writer = stack.enter_context(contextlib.closing(LogWriter(log)))
+
+        def keep(record: Record) -> None:
+            records.append(record)
+            show_record(record)
+            if writer:
+                writer.append([record])
+
+        yield keep
+
+
+def _check_destinations(config: Config) -> None:
+    """A scanner would wait for one to come back, but someone is waiting for this."""
+    faults = []
+    for destination in config.destinations:
+        if not destination.check_directly or not isinstance(fault := check_directly(destination, False), str):
+            return
+        faults.append(f"{destination.public_url} is unusable ({fault}).")
+    raise DiProberError(f"{' '.join(faults)} Check its server, or give --destination URL.")
+
+
+def _copy_directory(scanners: PathsConfig, ours: PathsConfig) -> None:
+    """A running scanner's copy is current, which spares us and the authorities a download of the whole directory."""
+    if is_locked(scanners.home):
+        for number in (1, 2):
+            ours.tor_folder(number).mkdir(0o700)
+            with contextlib.suppress(OSError):
+                for file in scanners.tor_folder(number).glob("cached-*"):
+                    shutil.copyfile(file, ours.tor_folder(number) / file.name)
+
+
+def _reported_total(service: Service, targets: list[Relay]) -> float:
+    """The network's traffic, or NaN. It bounds what each target's own report is believed, as it does in a scan."""
+    if not service.config.estimator.reports:
+        return math.nan
+    relays = sorted(measurable(service.tors.network(), service.config.scanner), key=lambda relay: -sum(relay.p))
+    sample, client = relays[:: len(relays) // _SAMPLED_REPORTS + 1], service.tors.clients[0]
+    awaited, deadline = [*targets, *sample], time.monotonic() + _REPORTS_DEADLINE
+    with Progress("Waiting for the relays' traffic reports"):
+        while time.monotonic() < deadline:
+            awaited = [
+                r for r in awaited if service.local.traffic(r.fingerprint) is None and extra_info(client, r) is None
+            ]
+            # A few of a large network's never come.
+            if len(awaited) <= len(sample) // 10 and not any(target in awaited for target in targets):
+                break
+            time.sleep(0.5)
+    reports = np.array([service.reported_traffic(relay.fingerprint) for relay in sample], float)
+    pairs = Pairs.of((), range(len(sample)), [relay.p for relay in sample], relayed=reports)
+    return Reports(Load()).take(pairs).total if sample else math.nan
+
+
+def _source(pair: Record, load: Load, is_given: bool, is_counted: bool) -> str:
+    if not (w := pair.p_guard + pair.p_middle + pair.p_exit):
+        return "no-weight"
+    if load.total_traffic is None:
+        return "inferred"
+    if pair.relayed is None:
+        return "given" if is_given else "weight"
+    if pair.relayed > MOST_CREDIT * load.total_traffic * w:
+        return "capped-report"
+    return "control-port" if is_counted else "report"
