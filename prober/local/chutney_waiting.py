@@ -44,7 +44,7 @@ def await_relays(network: ChutneyNetwork) -> None:
             what = f"{_names(missing)} to reach the consensus" if consensus else "the authorities' first consensus"
             outlook = f" The next vote is in {format_span(interval - time.time() % interval)}."
         elif waited < patience and (behind := [node for node in uptimes if _refuses_some(node, listed)]):
-            what, outlook = f"the exits {_names(behind)} to fetch that consensus", ""
+            what, outlook = "the exits to fetch that consensus", f" Still without it: {_names(behind)}."
         else:
             _warn_of_those_left_out(missing, uptimes)
             return

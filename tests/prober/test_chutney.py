@@ -99,7 +99,7 @@ def test_the_wait_ends_when_all_are_listed_and_the_exits_know_it(waiting, caplog
     assert list(dict.fromkeys(message.partition(" The next")[0] for message in caplog.messages)) == [
         "Waiting for the authorities' first consensus.",
         "Waiting for test003r, slowMiddle to reach the consensus.",
-        "Waiting for the exits test003r to fetch that consensus.",
+        "Waiting for the exits to fetch that consensus. Still without it: test003r.",
     ]
     assert caplog.messages[0].endswith("vote is in 20 s.") and caplog.messages[2].endswith("vote is in 99 s.")
 
