@@ -74,7 +74,10 @@ _REMOVALS: dict[str, tuple[str, _Patches]] = {
     "wavering": ("idle table, 0.5% noise", _without_source("wavering")),
     "the rate from crowded relays": ("paper, under, early", [(Residuals, "with_mean_rate", lambda _, model: model)]),
     "the sum over flows": ("paper, under", [(readings, "KNOWN_ERROR", 0)]),
-    "the hour's factor": ("sparse, daily swing", [(variation.Hours, "factor", _returning(1.0))]),
+    "the hour's factor": (
+        "sparse, daily swing",
+        [(variation.Hours, "factors", lambda _, sample, *rest: np.ones(len(sample.surveys)))],
+    ),
     "the passing scatter": ("restless traffic", _with_scatters(passing=0, pair_noise=0)),
     "the lasting scatter": ("public, scatter 0.5, no reports", _with_scatters(lasting=0)),
     "slow paths": ("table from slow paths", [(calibration, "fit_slowest_path", _returning((math.inf, False)))]),

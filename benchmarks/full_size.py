@@ -12,30 +12,35 @@ from pathlib import Path
 import numpy as np
 
 from estimator.files.documents import read_document
+from estimator.log.record import Record, Step
 from estimator.log.writer import LogWriter
 from prober.paths.path_selection import HelperPool
 from prober.policy.expectations import Expectations, Need
-from prober.policy.widening import DEFAULT_MAX_WIDTH
+from prober.policy.widening import DEFAULT_MAX_WIDTH, Pair, Verdict
 from prober.service.main_loop import Service
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig
 from prober.tor.directory import Relay
 from tests.support import mock_tor
 
-_DAYS = 6
+# The default budget pays for about 1000 visits a day, so this is twice what it would log.
+_DAYS, _VISITS_AN_HOUR = 90, 80
 
 
 def _write_history(service: Service, log: LogWriter) -> int:
-    """A pair for every relay in every hour, as a scanner that restarts would find."""
-    rng, relays = np.random.default_rng(1), list(service.scanner.network.relays.values())
+    """What a scanner that restarts would find."""
+    rng, relays = np.random.default_rng(1), [r for r in service.scanner.network.relays.values() if r.status.weight]
     for hour in range(24 * _DAYS, 0, -1):
-        epoch = int(time.time()) - 3600 * hour
-        rates = np.exp(0.1 * rng.standard_normal((len(relays), 2))) * [0.4, 0.2]
-        log.append(
-            relay.record(time=epoch + 0.3 * i, epoch=epoch, m1=m1 * weight, m2=m2 * weight, helpers=("0" * 40,) * 2)
-            for i, (relay, (m1, m2)) in enumerate(zip(relays, rates.tolist(), strict=True))
-            if (weight := relay.status.weight)
-        )
-    return 24 * _DAYS * len(relays)
+        epoch, records = int(time.time()) - 3600 * hour, []
+        for turn, place in enumerate(rng.choice(len(relays), _VISITS_AN_HOUR, replace=False).tolist()):
+            weight, now = relays[place].status.weight, epoch + turn * 3600 / _VISITS_AN_HOUR
+            m1, m2 = (np.exp(0.1 * rng.standard_normal(2)) * [0.4 * weight, 0.2 * weight]).tolist()
+            steps = Step((4, 0), (m1, 0), 4), Step((4, 4), (m2, m2), 4)
+            fields = Verdict(Pair(*steps, m1), "target").fields() | {"steps": steps, "helpers": ("0" * 40,) * 8}
+            records.append(relays[place].record(time=now, epoch=epoch, relayed=0.2 * weight, **fields))
+            records.append(Record.about("", now, type="spent", epoch=epoch, downloaded=5e7))
+        log.append(records)
+    log.tidy(time.time(), service.config.paths.keep_logs)
+    return 24 * _DAYS * _VISITS_AN_HOUR
 
 
 def _need(expectations: Expectations, relay: Relay) -> Need:
@@ -53,14 +58,13 @@ def main(consensus: str, folder: Path) -> None:
     del service
     started = time.perf_counter()
     with Service(config) as service:
-        service.scan_epoch(seconds=0)
         lines = service.bandwidth_file().count("\n")
         print(
             f"Start, resume from {pairs:,} pairs, estimate, write {lines} lines: {time.perf_counter() - started:.0f} s"
         )
         network, started = service.scanner.network, time.perf_counter()
-        relays = service.scanner.priority.order(list(network.relays.values()), time.time())
         expected = partial(_need, Expectations())
+        relays = service.scanner.priority.order(list(network.relays.values()), time.time(), lambda r: expected(r).rate)
         pool = HelperPool(network, destination, config.scanner, random.Random(1), lambda relay: expected(relay).rate)
         busy = {relay.fingerprint for relay in random.Random(2).sample(relays, 500)}
         routes = sum(

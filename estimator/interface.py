@@ -15,6 +15,8 @@ Z = 1.96
 """A 95% interval reaches so many standard deviations either way."""
 USUAL_UTILISATION = 0.35
 """Tor Metrics has shown the public network 26 to 47% full."""
+CHANGE_RATE = 0.04 / (31 * 86400)
+"""The chance in a second that a capacity halves or doubles. In a month of 2026, 4% of the advertised bandwidth did."""
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,8 @@ class Capacities:
     """The part of each estimate that is put down to clients, and that the probes did not get."""
     suspicions: Ints | None = None
     groups: tuple[Group, ...] = ()
+    doubt: Floats | None = None
+    """The relative error that one more pair is expected to remove. The scanner's schedule follows it."""
 
 
 class Estimator(ABC):
@@ -130,6 +134,8 @@ class Estimator(ABC):
     """False if the estimates mean something only in proportion to each other."""
     needs_pairs: bool = True
     """False if the method can do without m2 and the position probabilities."""
+    needs_m1: bool = True
+    """False if the method also takes short visits, whose m1 is NaN. Others are never given those."""
 
     @abstractmethod
     def update(self, pairs: Pairs) -> None:

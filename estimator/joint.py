@@ -13,8 +13,8 @@ import numpy as np
 
 from estimator.support.arrays import Floats
 
-MEMORY_SECONDS = 5 * 86400
-"""An older test no longer counts."""
+MEMORY_SECONDS = 60 * 86400
+"""An older test no longer counts. On the default budget, testing each shared address once takes about half of that."""
 # Losses are logarithms. With 10% noise on a step, two unrelated relays lose the first between them once in 70 tests.
 _TELLING_LOSS, _PLAIN_LOSS = 0.22, 0.35
 # A member must lose this itself, and this part of what all lose, so that no relay can drag another in by slowing down.

@@ -35,6 +35,8 @@ class Mark(IntFlag):
     """The target was the middle of three hops, where a probe looks like a client."""
     UNMEASURED = 64
     """No scanner stands behind the relay's weight, so that says nothing of its capacity."""
+    SHORT = 128
+    """A short visit: both probes confirmed the relay's plateau, so probe 1 never ran alone."""
 
 
 @dataclass(frozen=True)

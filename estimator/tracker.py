@@ -9,7 +9,7 @@ import numpy as np
 from estimator.errors import InputError
 from estimator.interface import Capacities, Estimator, Group, InferredLoad, Suspicion
 from estimator.joint import JointTest
-from estimator.pairs import Pairs
+from estimator.pairs import Mark, Pairs
 from estimator.support.arrays import Array, Bools, Floats, Ints, grown
 
 
@@ -29,6 +29,8 @@ class Estimates:
     suspicions: Ints | None = None
     groups: tuple[Group, ...] = ()
     """Relays that share a link."""
+    doubt: Floats | None = None
+    """The relative error that one more pair is expected to remove."""
 
     def as_dict(self) -> dict[str, float]:
         return dict(zip(self.fingerprints, self.capacity.tolist(), strict=True))
@@ -53,6 +55,7 @@ class Tracker:
         self.estimator = estimator
         self._fingerprints: list[str] = []
         self._numbers: dict[str, int] = {}
+        self._order: list[int] = []
         self._table: Sequence[str] = ()
         self._number_in_table = np.empty(0, np.int64)
         self._joint: tuple[JointTest, ...] = ()
@@ -68,6 +71,8 @@ class Tracker:
         if pairs.joint is not self._joint:
             self._joint = pairs.joint
             self._joint_to_pass += pairs.joint
+        if self.estimator.needs_m1 and (is_short := pairs.marked(Mark.SHORT)).any():
+            pairs = pairs[~is_short]
         for epoch in pairs.epochs():
             for newcomer in np.unique(epoch.relay[self._number_in_table[epoch.relay] < 0]).tolist():
                 self._number_in_table[newcomer] = self._numbers[self._table[newcomer]] = len(self._numbers)
@@ -83,7 +88,9 @@ class Tracker:
         return self.named(self.estimator.capacities())
 
     def named(self, found: Capacities) -> Estimates:
-        order = np.array(sorted(range(len(self._fingerprints)), key=self._fingerprints.__getitem__))
+        self._order += range(len(self._order), len(self._fingerprints))
+        self._order.sort(key=self._fingerprints.__getitem__)
+        order = np.array(self._order)
         capacity = grown(np.asarray(found.capacity, float), len(order), np.nan)
         order = order[np.isfinite(capacity[order])]
 
@@ -91,7 +98,7 @@ class Tracker:
             return None if values is None else np.asarray(values, kind)[order]
 
         return Estimates(
-            [self._fingerprints[i] for i in order],
+            [self._fingerprints[i] for i in order.tolist()],
             capacity[order],
             column(found.low, float),
             column(found.high, float),
@@ -100,4 +107,5 @@ class Tracker:
             column(found.inferred, float),
             column(found.suspicions, int),
             found.groups,
+            column(found.doubt, float),
         )

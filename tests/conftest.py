@@ -28,9 +28,9 @@ def shared_data():
 def cli(tmp_path):
     """Runs the command line in tmp_path, and checks its exit status."""
 
-    def run(*arguments, status=0, **options):
+    def run(*arguments, status=0, timeout=400, **options):
         command = [sys.executable, "-m", "diprober", *map(str, arguments)]
-        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400, **options)
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=timeout, **options)
         assert "Traceback" not in result.stderr
         assert result.returncode == status, result.stderr
         return result

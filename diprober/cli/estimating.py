@@ -88,6 +88,9 @@ def estimate(
         float | None,
         typer.Option(metavar="X", help="v3bw: the most of the total for one relay, such as 0.05."),
     ] = None,
+    vote_for: Annotated[
+        str | None, typer.Option(metavar="TIME", help="v3bw: how long a relay's last pair counts. [default: 28d]")
+    ] = None,
     dirauth_nickname: Annotated[
         str | None, typer.Option(metavar="NAME", help="v3bw: the authority that the file is for.")
     ] = None,
@@ -100,21 +103,23 @@ def estimate(
     from diprober.text import tables
     from diprober.text.terminal import text_for_people
     from estimator.loading.overwrite_guard import check_output, with_contents
-    from estimator.log.history import History
+    from estimator.log.history import VOTE_SECONDS, History
     from estimator.methods.registry import build_estimator
-    from estimator.parsing.values import parse_nickname
+    from estimator.parsing.values import parse_duration, parse_nickname
     from estimator.support.progress import Progress
     from estimator.tracker import Tracker
     from estimator.v3bw.publishing import check_replacement
     from estimator.v3bw.writer import FileOptions, bandwidth_file
 
     headers = {"dirauth_nickname": parse_nickname(dirauth_nickname)} if dirauth_nickname else {}
-    method, options = check_method(method), FileOptions(scale_to_consensus, max_share, headers)
+    seconds = parse_duration(vote_for) if vote_for else VOTE_SECONDS
+    method, options = check_method(method), FileOptions(scale_to_consensus, max_share, headers, seconds)
     check_output(output, format.value, [*inputs, *with_contents(consensus or ())])
     if relay is not None and format is not Format.table:
         raise InputError("--relay explains a relay in words, which no --format changes. Leave one of the two out.")
     _warn_of_unused_options([method], clients, client_bandwidth, traffic, tolerance)
     for_files = {"--scale-to-consensus": scale_to_consensus, "--max-share": max_share, "--dirauth-nickname": headers}
+    for_files["--vote-for"] = bool(vote_for)
     for option in [option for option, value in for_files.items() if value and format is not Format.v3bw]:
         logger.warning("%s has no effect without --format v3bw", option)
     tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth, traffic, reports), tolerance))

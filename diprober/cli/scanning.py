@@ -142,22 +142,16 @@ def status(
     """Show coverage, age and failures. The exit status is 0 if all is well, and 1 if not."""
     from diprober.commands.status import check_health, health_json, health_text
     from estimator.parsing.values import parse_duration
-    from estimator.v3bw.publishing import LATEST
 
-    bandwidth_file, hosts, link_rate = None, 1, None
+    chosen = None
     if config or chutney:
         from diprober.commands.scan import choose_setup
 
         chosen = choose_setup(config, chutney, log).config
-        log, bandwidth_file, hosts = (
-            chosen.paths.log_folder,
-            chosen.paths.bandwidth_folder / LATEST,
-            chosen.scanner.hosts,
-        )
-        link_rate = min(filter(None, (chosen.scanner.link_rate, chosen.scanner.max_bandwidth)), default=None)
+        log = chosen.paths.log_folder
     if log is None:
         raise InputError("Give --config FILE, --chutney NODES_DIR or --log DIR.")
-    health = check_health(log, bandwidth_file, parse_duration(max_age), hosts, link_rate)
+    health = check_health(log, parse_duration(max_age), chosen)
     emit((health_json if format is Format.json else health_text)(health, log))
     raise typer.Exit(1 if health.problems else 0)
 

@@ -88,12 +88,12 @@ def show_record(record: Record) -> None:
         logger.info(
             "  %-19s and %d more, jointly: %s", record.nickname, len(record.members) - 1, _joint_outcome(record)
         )
-    elif record.m1 and record.m2:
+    elif record.is_success and record.m2:
         logger.info(
             "  %-19s %2d circuits   m1 %11s   m2 %11s   %s",
             record.nickname,
             2 * record.width,
-            format_rate(record.m1),
+            format_rate(record.m1) if record.m1 else "(short)",
             format_rate(record.m2),
             "filled" if record.limit == "target" else f"a lower bound (limit: {record.limit})",
         )

@@ -62,9 +62,13 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
         listed = service.tors.network().relays
         nicknames = {fingerprint: relay.status.nickname for fingerprint, relay in listed.items()}
         targets = service.scanner.only = list(dict.fromkeys(find_relay(n, nicknames, "the consensus") for n in names))
+        if excluded := [nicknames[relay] for relay in targets if relay in service.scanner.exclusions.intervals]:
+            raise InputError(
+                f"scanner.exclude spares {', '.join(excluded)}. Ask its owner before you take it out of there."
+            )
         reported = _reported_total(service, [listed[relay] for relay in targets])
         for _ in range(repeat):
-            if not any(record.type == "pair" for record in service.scan_epoch()):
+            if not any(record.is_success for record in service.scan_epoch()):
                 break
         counted = {relay for relay in targets if service.local.traffic(relay) is not None}
     given = config.estimator.load
@@ -87,7 +91,9 @@ def _for_a_visit(config: Config, paths: PathsConfig) -> Config:
     """Only diprober-net gives intervals. One visit leaves nothing to compare covert pairs or joint tests with."""
     return replace(
         config,
-        scanner=replace(config.scanner, joint_share=0, covert_share=0, hosts=1, host_number=1),
+        scanner=replace(
+            config.scanner, joint_share=0, covert_share=0, hosts=1, host_number=1, budget="none", short_visits=False
+        ),
         estimator=replace(config.estimator, method=DEFAULT_METHOD),
         paths=paths,
         tor=TorConfig(lines_beside_a_scanner(config.tor.lines)),

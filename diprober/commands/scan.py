@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import math
 import resource
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
@@ -18,9 +19,10 @@ from prober.http.destination_server import DestinationServer, serving
 from prober.local.chutney_feeding import feed_authorities
 from prober.local.chutney_waiting import await_relays
 from prober.service.config_warnings import config_warnings
+from prober.service.exclusions import Exclusions
 from prober.service.main_loop import NO_DESTINATION, Service
 from prober.service.metrics import Metrics
-from prober.service.preflight import folders
+from prober.service.preflight import cost, folders
 from prober.settings.chutney import ChutneyNetwork, read_chutney
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.config_file import read_config
@@ -96,6 +98,8 @@ def run_scan(setup: Setup, epochs: int | None, metrics_port: int | None, feeds_a
             len(service.scanner.targets()),
             config.paths.bandwidth_folder,
         )
+        if math.isfinite(config.scanner.budget_rate):
+            logger.info("The budget: %s", cost(config).text)
         if port := metrics_port or config.scanner.metrics_port:
             stack.enter_context(metrics.serving(service, port))
         service.run(epochs, feed_once)
@@ -113,15 +117,16 @@ def check_config(config: Config, needs_destination: bool) -> None:
             )
     if not config.scanner.public_network:
         refuse_public_torrc(config.tor.lines)
+    Exclusions(config.scanner.exclude)
     for warning in config_warnings(config):
         logger.warning("%s", warning)
 
 
 def checked_config_text(config: Config, needs_destination: bool) -> str:
-    """The configuration as JSON. It also says where the bandwidth file will appear."""
+    """The configuration as JSON. It also says where the bandwidth file will appear, and what the scan will cost."""
     check_config(config, needs_destination)
-    for finding in folders(config):
-        if finding.verdict != "ok" or finding.subject == "bandwidth file":
+    for finding in (*folders(config), cost(config)):
+        if finding.verdict != "ok" or finding.subject in ("bandwidth file", "budget"):
             logger.log(
                 logging.INFO if finding.verdict == "ok" else logging.WARNING,
                 "The %s: %s",

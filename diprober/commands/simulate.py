@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict, astuple
+from dataclasses import asdict, astuple, fields
 from pathlib import Path
 
 from diprober.text.tables import aligned, describe_load, to_json
@@ -11,9 +11,10 @@ from estimator.pairs import CLASS_NAMES, Pairs
 from estimator.support.progress import Progress
 from estimator.tables.delimited import csv_text
 from sim.flow.recording import Recorder
-from sim.flow.results import ByClass, Outcome, PassCost
+from sim.flow.results import ByClass, Day, Outcome, PassCost
 from sim.flow.scenario import Scenario, unused_keys
 from sim.flow.simulation import Simulation
+from sim.flow.weeks import simulation_of
 
 logger = logging.getLogger(__name__)
 
@@ -30,13 +31,13 @@ def run_methods(
     for warning in unused_keys(scenario):
         logger.warning("%s", warning)
     for name, method in methods.items():
-        simulation = Simulation(scenario, method, threads)
+        simulation = simulation_of(scenario, method, threads)
         logger.info(
             "%s: %d relays, %d %s, seed %d",
             name,
             len(simulation.population),
-            scenario.epochs,
-            "epoch" if scenario.epochs == 1 else "epochs",
+            length := scenario.days or scenario.epochs,
+            ("day" if scenario.days else "epoch") + "s" * (length > 1),
             scenario.seed,
         )
         folder = log / name if log and len(methods) > 1 else log
@@ -55,7 +56,7 @@ def _run(simulation: Simulation, recorder: Recorder | None, kept: list[Pairs] | 
             kept.append(pairs)
         progress.done += 1
 
-    with Progress("  Simulating", simulation.scenario.epochs) as progress:
+    with Progress("  Simulating", simulation.scenario.all_epochs) as progress:
         outcome = simulation.run(on_pairs)
     if recorder:
         recorder.write_truth(outcome.final)
@@ -92,8 +93,24 @@ def outcomes_table(outcomes: Mapping[str, Outcome]) -> str:
         "\nErrors are guard / middle / exit. From mean to max is the clients' bandwidth in kB/s.\n"
         "Misplaced is the traffic that the estimates would send to the wrong relay; "
         f"the starting consensus misplaces {_first_misplaced(outcomes):.1%}.\n"
-        "The last three columns are for one pass: the capacity on relays that it filled, and what it cost.\n"
+        + (
+            _days_table(outcomes)
+            or "The last three columns are for one pass: the capacity on relays that it filled, and what it cost.\n"
+        )
     )
+
+
+def _days_table(outcomes: Mapping[str, Outcome]) -> str:
+    rows = [
+        [name, str(day.day), f"{day.bytes / 1e9:,.1f}"]
+        + [f"{100 * share:.1f}" for share in (day.measured, day.misplaced, day.consensus_misplaced)]
+        + ["-" if day.coverage is None else f"{100 * day.coverage:.0f}"]
+        for name, outcome in outcomes.items()
+        for day in outcome.by_day
+    ]
+    header = ["method", "day", "GB", "measured %", "misplaced %", "by the consensus %", "coverage %"]
+    words = "The last three columns are for all days. A relay without an estimate counts at its share of the consensus."
+    return f"{words}\n\n{aligned(header, rows)}" if rows else ""
 
 
 def _cost_cells(cost: PassCost) -> list[str]:
@@ -113,7 +130,7 @@ def outcomes_json(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> str:
 
 
 def outcomes_csv(outcomes: Mapping[str, Outcome]) -> str:
-    """A row for each method and epoch; what is known of the last epoch alone stands on its row."""
+    """A row for each method and epoch, or day; what is known of the last epoch alone stands on its row."""
     metrics, statistics = ("error", "share_error"), ("mean", "std", "min", "max")
     header = [
         "method",
@@ -122,6 +139,7 @@ def outcomes_csv(outcomes: Mapping[str, Outcome]) -> str:
         *(f"path_bandwidth_{s}" for s in statistics),
         *("misplaced", "consensus_misplaced", "pass_bytes", "pass_hours", "pass_filled", "pass_joint_bytes"),
     ]
+    header += [f"day_{field.name}" for field in fields(Day)[1:] if next(iter(outcomes.values())).by_day]
     rows = []
     for name, outcome in outcomes.items():
         finals = [outcome.path_bandwidth[s] for s in statistics]
@@ -129,4 +147,5 @@ def outcomes_csv(outcomes: Mapping[str, Outcome]) -> str:
         for epoch, errors in enumerate(outcome.by_epoch, 1):
             last_cells = finals if epoch == len(outcome.by_epoch) else [None] * len(finals)
             rows.append([name, epoch, *(errors[m][c] for m in metrics for c in CLASS_NAMES), *last_cells])
+            rows[-1] += astuple(outcome.by_day[epoch - 1])[1:] if outcome.by_day else ()
     return csv_text(header, rows)

@@ -1,5 +1,5 @@
 // One relay: the reasons for its estimate, its last measurement, and its history.
-const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"], [16, "filled"], [32, "covert"]];
+const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"], [16, "filled"], [32, "covert"], [128, "short"]];
 const LIMITED = 1 | 4;
 const snapshots = data.history.map((at) => ({ time: at.time, capacity: unpack(at.capacity), low: unpack(at.low), high: unpack(at.high) }));
 

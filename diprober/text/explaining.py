@@ -19,6 +19,7 @@ SENTENCES = {
     "covert": "That time it was the middle of three hops, where probes look like clients.",
     "target": "The probes gave way to each other or to its clients, so the limit was the relay or its link.",
     "rate-limit": "The probes gave way to each other at what its own rate limit delivers.",
+    "short": "That was a short visit: both probes got about what had filled it before.",
     "machine": MACHINE,
     "outran": OUTRAN,
     "paths": "The first probe did not give way to the second, so their paths were the limit, and it may have more.",
@@ -87,7 +88,9 @@ class Explainer:
         if pairs.marks[row] & Mark.COVERT:
             yield ("covert",)
         record = facts.last_record(place)
-        if limit := (record and bottleneck(record)) or facts.last_limit(place):
+        if pairs.marks[row] & Mark.SHORT:
+            yield ("short",)
+        elif limit := (record and bottleneck(record)) or facts.last_limit(place):
             yield (limit,)
         elif last.circuits[1]:
             yield ("halved" if pairs.m1[row] > _HALVED * pairs.m2[row] else "unclear",)

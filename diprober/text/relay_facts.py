@@ -91,7 +91,7 @@ class RelayFacts:
             float(pairs.first[row]),
         )
         both = Step((width, width), (m2 if np.isnan(first) else first, m2), 0)
-        return (Step((width, 0), (m1, 0), 0), *([] if np.isnan(m2) else [both]))
+        return tuple(step for step in (Step((width, 0), (m1, 0), 0), both) if not np.isnan(step.total))
 
     def last_limit(self, place: int) -> str:
         """As the log names it; nothing where that is not known."""

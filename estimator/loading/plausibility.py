@@ -115,7 +115,7 @@ def _parts(pairs: Pairs) -> Ints:
 
 
 def _swapped(pairs: Pairs) -> str:
-    ratios = (pairs.m2 / pairs.m1)[~np.isnan(pairs.m2)]
+    ratios = (pairs.m2 / pairs.m1)[~np.isnan(pairs.m2 + pairs.m1)]
     if len(ratios) < _ENOUGH_PAIRS or 1 / 8 < (usual := float(np.median(ratios))) < 1.3:
         return ""
     return (

@@ -9,17 +9,24 @@ from estimator.joint import MEMORY_SECONDS, JointTest
 from estimator.log.measurements import Measurements
 from estimator.log.record import Record
 from estimator.pairs import Mark
+from estimator.parsing.values import MONTH
 
 RECENT_DAYS = 5
+"""Of the counts of successes and failures."""
+VOTE_SECONDS = 28 * 86400.0
+"""By default, a relay keeps its vote for so long after its last pair, as in sbws."""
 SUCCESS = "success"
 _DAY = 86400
 
 
 class History:
-    """Grows by whole epochs, and stays the size of the network however long it runs."""
+    """Grows with the relays that the log names, and not with their pairs."""
 
     def __init__(self, *parts: Measurements) -> None:
         self.latest: dict[str, Record] = {}
+        self.last_pairs: dict[str, Record] = {}
+        self.spent: list[tuple[float, float]] = []
+        """The times and the bytes of the last month's downloads, under a budget."""
         self.last_success: dict[str, float] = {}
         self.last_attempt: dict[str, float] = {}
         self._last_measured: dict[str, float] = {}
@@ -40,6 +47,9 @@ class History:
         """Take measurements that were made after those already here."""
         pairs, names = measurements.pairs, measurements.pairs.fingerprints
         self.latest.update(measurements.latest)
+        self.last_pairs.update(measurements.last_pairs)
+        spent = [*self.spent, *measurements.spent]
+        self.spent = [entry for entry in spent if entry[0] > spent[-1][0] - MONTH]
         tests = [*self.joint_tests, *pairs.joint]
         self.joint_tests = [test for test in tests if test.time >= tests[-1].time - MEMORY_SECONDS]
         self.earliest = min(self.earliest, pairs.time.min(initial=np.inf))
@@ -62,12 +72,6 @@ class History:
             del self._outcomes[day]
         self._epochs = {epoch: day for epoch, day in self._epochs.items() if day in self._outcomes}
 
-    def forget_before(self, time: float) -> None:
-        """Drop the relays that have not been tried since `time`."""
-        for relay in [relay for relay, last in self.last_attempt.items() if last < time]:
-            for table in (self.latest, self.last_success, self.last_attempt, self._last_measured):
-                table.pop(relay, None)
-
     def outcomes(self) -> Counter[tuple[str, str, str]]:
         """Recent counts by fingerprint, cause (or SUCCESS) and blame."""
         total: Counter[tuple[str, str, str]] = Counter()
@@ -76,9 +80,11 @@ class History:
                 total.update(counts)
         return total
 
-    def weight_covered(self, now: float) -> tuple[float, float]:
-        """The parts of the network's weight that recent pairs have measured, and have only bounded."""
-        since = now - RECENT_DAYS * _DAY
+    def spent_since(self, time: float) -> float:
+        return sum(size for at, size in self.spent if at > time)
+
+    def weight_covered(self, since: float) -> tuple[float, float]:
+        """The parts of the network's weight that pairs have measured since then, and have only bounded."""
         recent = {relay: record for relay, record in self.latest.items() if record.time > since}
         p = np.array([(record.p_guard, record.p_middle, record.p_exit) for record in recent.values()]).reshape(-1, 3)
         shares = weight_shares(p, np.array([record.weight for record in recent.values()], float))

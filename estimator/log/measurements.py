@@ -30,6 +30,8 @@ class Measurements:
     """The relays in the consensus that was in force at the newest pair, if that was given."""
     last_pairs: dict[str, Record] = field(default_factory=dict)
     """Each relay's newest pair in a log, for its steps."""
+    spent: list[tuple[float, float]] = field(default_factory=list)
+    """A scanner with a budget notes what it has downloaded. These are the times and the bytes, in order."""
 
 
 class Collector:
@@ -42,6 +44,7 @@ class Collector:
         self._latest: dict[str, Record] = {}
         self._last_pairs: dict[str, Record] = {}
         self._joint: set[JointTest] = set()
+        self._spent: set[tuple[float, float]] = set()
 
     def number(self, fingerprint: str) -> int:
         """The relay's number. Raises InputError if `fingerprint` is none."""
@@ -52,7 +55,9 @@ class Collector:
 
     def add_records(self, records: Sequence[Record]) -> None:
         """Raises InputError, having added nothing, if a record has no fingerprint."""
-        for spelling in {record.fingerprint for record in records}.difference(self._spellings):
+        for spelling in {record.fingerprint for record in records if record.type != "spent"}.difference(
+            self._spellings
+        ):
             self.number(spelling)
         since, until = self._since, self._until
         pairs = []
@@ -61,12 +66,14 @@ class Collector:
                 continue
             if record.type == "joint":
                 self._joint.add(joint_test_of(record))
+            elif record.type == "spent":
+                self._spent.add((record.time, record.downloaded))
             else:
-                latest = self._last_pairs if record.type == "pair" else self._latest
+                latest = self._latest if record.type == "failure" else self._last_pairs
                 known = latest.get(record.fingerprint)
                 if known is None or known.time <= record.time:
                     latest[record.fingerprint] = record
-                if record.type == "pair":
+                if latest is self._last_pairs:
                     pairs.append(record)
                 else:
                     record.fingerprint = parse_fingerprint(record.fingerprint)
@@ -96,7 +103,7 @@ class Collector:
             [self._spellings[record.fingerprint] for record in records],
             np.stack([column("p_guard"), column("p_middle"), column("p_exit")], axis=1),
             epoch=[record.epoch for record in records],
-            marks=[marks_of(r.limit, r.marks, bool(r.helpers), r.covert, r.unmeasured) for r in records],
+            marks=[marks_of(r.limit, r.marks, bool(r.helpers), r.covert, r.unmeasured, not r.m1) for r in records],
             width=[record.width for record in records],
             flows=[record.connections / 2 or record.width for record in records],
             **{name: column(name) for name in ("time", *RATE_COLUMNS)},
@@ -118,7 +125,8 @@ class Collector:
             [self._failures[key] for key in sorted(self._failures)],
             _newest(self._last_pairs.values()),
         )
-        return Measurements(pairs, failures, _newest([*self._latest.values(), *last_pairs.values()]), None, last_pairs)
+        latest = _newest([*self._latest.values(), *last_pairs.values()])
+        return Measurements(pairs, failures, latest, None, last_pairs, sorted(self._spent))
 
 
 def _newest(records: Iterable[Record]) -> dict[str, Record]:
@@ -132,8 +140,11 @@ def marks_of(
     is_live: bool = False,
     is_covert: bool = False,
     is_unmeasured: bool = False,
+    is_short: bool = False,
 ) -> int:
-    marks = Mark(Mark.LIVE * is_live | Mark.COVERT * is_covert | Mark.UNMEASURED * is_unmeasured)
+    marks = Mark(
+        Mark.LIVE * is_live | Mark.COVERT * is_covert | Mark.UNMEASURED * is_unmeasured | Mark.SHORT * is_short
+    )
     if limit:
         marks |= Mark.FILLED if limit == "target" else Mark.LIMITED
     for name in names:
@@ -166,7 +177,7 @@ def _without_duplicates(pairs: Pairs) -> Pairs:
         return pairs
     order: Ints = np.lexsort((pairs.relay, pairs.time))
     if np.any((np.diff(pairs.time[order]) == 0) & (np.diff(pairs.relay[order]) == 0)):
-        keys = (np.nan_to_num(pairs.m2), pairs.m1, pairs.relay, pairs.time)
+        keys = (np.nan_to_num(pairs.m2), np.nan_to_num(pairs.m1), pairs.relay, pairs.time)
         order = np.lexsort((np.nan_to_num(pairs.relayed, nan=np.inf), -pairs.epoch, *keys))
         order = order[np.r_[True, np.any([np.diff(key[order]) != 0 for key in keys], axis=0)]]
     return pairs[order]

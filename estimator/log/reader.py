@@ -42,9 +42,11 @@ def parse_json(line: bytes) -> Any:
 
 
 def _checked(records: list[Record]) -> list[Record]:
-    for record in [record for record in records if record.m1 is None or record.m2 is None or record.type == "joint"]:
+    for record in [record for record in records if record.m1 is None or record.m2 is None or record.type != "pair"]:
         if record.type == "pair":
             raise InputError("a pair without m1 or m2")
+        if record.type == "short" and (record.first is None or record.m2 is None or record.m1):
+            raise InputError("a short visit needs first and m2, and has no m1")
         if record.type == "joint":
             joint_test_of(record)
     return records
@@ -64,7 +66,8 @@ def _good_lines(block: bytes, path: object, first: int, into: Collector, bad_row
                     f"{LOG_VERSION}, which this release reads. Upgrade DiProber."
                 )
             record = msgspec.convert(fields, Record, strict=False)  # Data tools write 1 as 1.0, or as text.
-            into.number(record.fingerprint)
+            if record.type != "spent":
+                into.number(record.fingerprint)
             records += _checked([record])
         except NewerLogError:
             raise

@@ -50,10 +50,10 @@ class JointMember(msgspec.Struct, frozen=True, gc=False):
 
 
 class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
-    """A pair, a failure or a joint test. It stands alone, so that a lost line costs nothing else."""
+    """A pair, a short visit, a failure, a joint test or bytes spent. A lost line costs no other."""
 
     v: Literal[1]
-    type: Literal["pair", "failure", "joint"]
+    type: Literal["pair", "short", "failure", "joint", "spent"]
     time: Annotated[float, msgspec.Meta(ge=0, le=MAX_TIME)]
     epoch: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
     fingerprint: str
@@ -79,6 +79,7 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
 
     nickname: str = ""
     ed25519: str = ""
+    address: str = ""
     weight: _Rate | None = None
     unmeasured: bool = False
     advertised: _Rate | None = None
@@ -91,6 +92,11 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     received: int = 0
     seconds: float = 0.0
     cpu_load: _Probability | None = None
+    downloaded: _Rate = 0.0
+
+    @property
+    def is_success(self) -> bool:
+        return self.type == "pair" or self.type == "short"
 
     @classmethod
     def about(cls, fingerprint: str, time: float, **fields: Any) -> Self:

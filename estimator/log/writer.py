@@ -100,8 +100,8 @@ class LogWriter:
                     file.truncate(size)
                 raise
 
-    def tidy(self, now: float, keep_seconds: float) -> None:
-        """Compress the days before yesterday, and delete those past `keep_seconds`."""
+    def tidy(self, now: float, keep_seconds: float) -> bool:
+        """Compress the days before yesterday, and delete those past `keep_seconds`. Returns whether it deleted any."""
         with self._lock:
             files = log_files(self.folder)
             days = sorted({path.name[:10] for path in files})
@@ -116,3 +116,4 @@ class LogWriter:
                     earlier = packed.read_bytes() if packed.exists() else b""
                     write_atomically(packed, earlier + gzip.compress(path.read_bytes() + b"\n", 6))
                     path.unlink()
+            return len({path.name[:10] for path in log_files(self.folder)}) < len(days)

@@ -14,6 +14,8 @@ _PAIR = np.dtype([(name, float) for name in ("probes", "w", "believed", "is_boun
 
 
 class Plain(Estimator):
+    needs_m1 = False
+
     def __init__(self, given: Load) -> None:
         self._given_traffic = given.total_traffic
         self._reports = Reports(given)

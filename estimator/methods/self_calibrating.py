@@ -18,9 +18,9 @@ from estimator.methods.self_reports import Reported, Reports
 from estimator.pairs import Pairs
 from estimator.support.arrays import Floats
 
-# These bound the memory and the time that a long scan takes.
-MAX_PAIRS, MAX_EPOCHS = 1_000_000, 256
-_GROWTH, _SMALL, _LONGEST_WAIT = 0.5, 500, 24
+# These bound the memory and the time that a long scan takes. So many hours make over a hundred days.
+MAX_PAIRS, MAX_EPOCHS = 1_000_000, 2600
+_GROWTH, _SMALL, _LEAST_WAIT = 0.5, 500, 24
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class SelfCalibrating(Estimator):
     def __init__(self, given: Load) -> None:
         self._given, self._survey, self._reports = given, LevelSurvey(), Reports(given)
         self._calibrated_on: deque[Epoch] = deque()
+        self._known = 0
+        """The pairs in those epochs."""
         self._since: list[Epoch] = []
         self._taken: int | None = None
         """The epochs that the present calibration has been applied to, if there is one."""
@@ -59,13 +61,15 @@ class SelfCalibrating(Estimator):
     def update(self, pairs: Pairs) -> None:
         reported, survey = self._reports.take(pairs), self._survey.take(pairs)
         self._since.append(Epoch(Sample(pairs, reported.believed, np.zeros(len(pairs), np.int64), [survey]), reported))
-        known, new = (sum(len(epoch.pairs) for epoch in epochs) for epochs in (self._calibrated_on, self._since))
-        if known < _SMALL or new >= _GROWTH * known or len(self._since) >= _LONGEST_WAIT:
+        new, longest_wait = (
+            sum(len(epoch.pairs) for epoch in self._since),
+            max(_LEAST_WAIT, len(self._calibrated_on) / 8),
+        )
+        if self._known < _SMALL or new >= _GROWTH * self._known or len(self._since) >= longest_wait:
             self._calibrated_on += self._since
-            self._since, self._taken = [], None
-            held = known + new
-            while len(self._calibrated_on) > MAX_EPOCHS or (held > MAX_PAIRS and len(self._calibrated_on) > 1):
-                held -= len(self._calibrated_on.popleft().pairs)
+            self._since, self._taken, self._known = [], None, self._known + new
+            while len(self._calibrated_on) > MAX_EPOCHS or (self._known > MAX_PAIRS and len(self._calibrated_on) > 1):
+                self._known -= len(self._calibrated_on.popleft().pairs)
 
     def capacities(self) -> Capacities:
         if self._taken is None:

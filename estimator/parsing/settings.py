@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 from estimator.errors import InputError, quoted
 from estimator.files.documents import read_document
 from estimator.parsing.numbers import parse_number
-from estimator.parsing.values import parse_bytes, parse_duration, parse_fingerprint
+from estimator.parsing.values import parse_budget, parse_bytes, parse_duration, parse_fingerprint
 
 _Settings = TypeVar("_Settings")
 _TRUTHS = {
@@ -43,8 +43,15 @@ class Parsed:
     parse: Callable[[str], Any]
 
 
+def _checked_budget(text: str) -> str:
+    """It stays text, since a bare number would not say over what time."""
+    parse_budget(text)
+    return text
+
+
 Bytes = Annotated[float, Parsed(parse_bytes)]
 Seconds = Annotated[float, Parsed(parse_duration)]
+BudgetText = Annotated[str, Parsed(_checked_budget)]
 Fingerprint = Annotated[str, Parsed(parse_fingerprint)]
 
 

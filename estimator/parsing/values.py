@@ -1,14 +1,19 @@
 """Rates, durations and fingerprints as people type them."""
 
+import math
 import re
 
 from estimator.errors import InputError, quoted
 
-_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+MONTH = 31 * 86400
+"""The longest one, so that a monthly budget holds in every month."""
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _QUANTITY = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*"
-_BYTES = re.compile(_QUANTITY + r"(?i:([kmg]i?)?)((?i:bytes?|bits?)|B|b)?(?:/s|ps)?\s*")
+_BYTES = re.compile(_QUANTITY + r"(?i:([kmgt]i?)?)((?i:bytes?|bits?)|B|b)?(?:/s|ps)?\s*")
 _DURATION = re.compile(_QUANTITY + r"(s|sec|seconds?|m|min|minutes?|h|hours?|d|days?)?\s*", re.IGNORECASE)
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_BUDGET = re.compile(r"(.{1,50}?[a-z])\s*(?:/|\s(?:per|an?|each)\s)\s*(\w+?)s?", re.IGNORECASE)
+_SPANS = {"h": 3600, "hour": 3600, "d": 86400, "day": 86400, "week": 7 * 86400, "mo": MONTH, "month": MONTH}
 _FINGERPRINT = re.compile(r"\$?([0-9A-F]{40})(?:[~=]\w*)?")
 
 
@@ -31,6 +36,17 @@ def parse_duration(text: str) -> float:
     return float(match[1]) * _SECONDS[(match[2] or "s")[0].lower()]
 
 
+def parse_budget(text: str) -> float:
+    """Bytes/s from `100 GB/day` or `3 TB a month`, and infinity from `none`."""
+    if (text := text.strip()).lower() in ("none", "unlimited", "off"):
+        return math.inf
+    if not (match := _BUDGET.fullmatch(text)) or match[2].lower() not in _SPANS:
+        raise InputError(f'{quoted(text)} is not a budget. Write it like "100 GB/day", "3 TB/month" or "none".')
+    if (rate := parse_bytes(match[1]) / _SPANS[match[2].lower()]) < 1e6 / 86400:
+        raise InputError(f'{quoted(text)} is too little to visit any relay. For no limit, write "none".')
+    return rate
+
+
 def parse_fingerprint(text: str) -> str:
     """40 upper-case hex digits, from any of the forms in which tor shows them."""
     match = _FINGERPRINT.fullmatch("".join(text.replace(":", "").split()).upper().lstrip("'"))
@@ -50,6 +66,13 @@ def format_rate(rate: float) -> str:
         if rate >= size:
             return f"{rate / size:.4g} {unit}"
     return f"{rate:.4g} B/s"
+
+
+def format_size(size: float) -> str:
+    unit, scale = next(
+        (u, s) for u, s in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)) if size >= s or s == 1e3
+    )
+    return f"{size / scale:.3g} {unit}".replace("1e+03", "1000")
 
 
 def printable(text: str) -> str:

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from estimator.errors import InputError
-from estimator.log.history import RECENT_DAYS, SUCCESS, History
+from estimator.log.history import SUCCESS, VOTE_SECONDS, History
 from estimator.log.record import Record
 from estimator.parsing.times import format_time
 from estimator.support.arrays import Floats
@@ -32,6 +32,9 @@ class FileOptions:
     max_share: float | None = None
     """The largest fraction of the total that one relay may get."""
     headers: Mapping[str, str] = field(default_factory=dict)
+    vote_for: float = VOTE_SECONDS
+    excluded: Collection[str] = ()
+    """Relays that the operator has taken out of the scan."""
 
     def __post_init__(self) -> None:
         if self.max_share is not None and not 0 < self.max_share <= 1:
@@ -53,17 +56,18 @@ def bandwidth_file(
     if not history.last_success:
         raise InputError("No relay has been measured, so there is nothing to put in a bandwidth file.")
     newest = min(history.newest, now)
-    since = newest - RECENT_DAYS * 86400
+    since = newest - options.vote_for
     fresh = {relay for relay, time in history.last_success.items() if time >= since}
     # A relay that drops out of a consensus or two needs its line when it comes back.
     known = fresh if current is not None else {relay for relay, time in history.last_attempt.items() if time >= since}
     described = {relay: history.latest.get(relay) or Record.about(relay, 0) for relay in known}
     described |= {relay: _updated(history.latest.get(relay), record) for relay, record in (current or {}).items()}
-    with_values = sorted(relay for relay in described if relay in capacities and relay in fresh)
+    voted = fresh.difference(options.excluded)
+    with_values = sorted(relay for relay in described if relay in capacities and relay in voted)
     values = _values(np.array([capacities[r] for r in with_values]), [described[r] for r in with_values], options)
     bw = dict(zip(with_values, values, strict=True))
     eligible = [relay for relay in with_values if current is None or relay in current]
-    network = max(history.network_size(), len(eligible)) if current is None else len(current)
+    network = max(history.network_size(), len(eligible)) if current is None else len(current.keys() - options.excluded)
     enough = 100 * len(eligible) >= MIN_PERCENT_ELIGIBLE * network
     if not enough:
         logger.warning(
@@ -81,6 +85,7 @@ def bandwidth_file(
             history.last_success.get(relay) or history.last_attempt.get(relay, newest),
         )
         keys |= {} if relay in bw else {"unmeasured": 1, "vote": 0}
+        keys |= {"excluded": 1} if relay in options.excluded else {}
         keys |= {"lower_bound": 1} if relay in bw and relay in bounded else {}
         keys |= {} if enough else {"under_min_report": 1, "vote": 0}
         lines.append(" ".join([f"bw={bw.get(relay, 1)}", f"node_id=${relay}", *_pairs(keys)]))

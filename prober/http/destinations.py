@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from estimator.parsing.values import format_rate
 from prober.http.download import Download
@@ -20,6 +21,10 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 1800.0
 _CHECK_DEADLINE, _CHECK_SECONDS, _CONNECTIONS = 6.0, 1.5, 8
 _CHECK_BYTES, _LOCAL_CHECK_BYTES, _QUICK_CHECK_BYTES = 2**29, 2**26, 2**17
 _CEILING_MAX_AGE = 600.0
+# Under a budget, a survey takes at most what accrues in so many seconds, and all of them this part of it.
+_SURVEY_BUDGET_SECONDS, _SURVEY_SHARE = 300.0, 0.01
+# The kernel's buffers for one connection, which the server may have filled when we hang up.
+_BUFFERED_BYTES = 2**23
 _SLOWEST_USABLE = 10_000.0
 _NEARLY_FULL = 0.8
 
@@ -40,22 +45,30 @@ class Destination:
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
-def check_directly(config: DestinationConfig, in_full: bool = True) -> float | str:
-    """The rate of a short download without tor, or what is wrong.
+def check_directly(
+    config: DestinationConfig,
+    in_full: bool = True,
+    scale: float = 1.0,
+    count: Callable[[int], None] = lambda size: None,
+) -> float | str:
+    """The rate of a short download without tor, or what is wrong. `count` hears of its bytes.
 
     Only one `in_full` shows a ceiling. It takes several connections, since distance limits each but not their sum.
     """
-    most_bytes = (_LOCAL_CHECK_BYTES if config.is_local else _CHECK_BYTES) if in_full else _QUICK_CHECK_BYTES
+    connections = _CONNECTIONS if in_full else 1
+    length = max(int(scale * _survey_bytes(config) * in_full) // connections, _QUICK_CHECK_BYTES)
     meter, trace, started = Meter(), Trace(), time.monotonic()
-    downloads = [Download(config, None, meter, _CHECK_DEADLINE) for _ in range(_CONNECTIONS if in_full else 1)]
-    while time.monotonic() - started < _CHECK_DEADLINE and not all(download.failure for download in downloads):
+    downloads = [Download(config, None, meter, _CHECK_DEADLINE, length=length) for _ in range(connections)]
+    while time.monotonic() - started < _CHECK_DEADLINE:
+        is_over = all(download.is_over for download in downloads)
         if meter.total:
             trace.add(time.monotonic(), [meter.total])
-            if meter.total >= most_bytes or trace.times[-1] - trace.times[0] > _CHECK_SECONDS:
-                break
+        if is_over or (trace.times and trace.times[-1] - trace.times[0] > _CHECK_SECONDS):
+            break
         time.sleep(0.01)
     for download in downloads:
         download.stop()
+    count(sum(min(download.received + _BUFFERED_BYTES, length) for download in downloads if download.received))
     # A server may limit how many connections one address has, which does not hinder the exits.
     if all(failures := [download.failure for download in downloads]) and failures[0]:
         return failures[0].detail
@@ -63,20 +76,34 @@ def check_directly(config: DestinationConfig, in_full: bool = True) -> float | s
         return f"no data in {_CHECK_DEADLINE:g} s"
     first, last = trace.times[0], trace.times[-1]
     rate = float(trace.rates((2 * first + last) / 3, last).sum())
-    if meter.total >= most_bytes:
+    if is_over:
         rate = max(rate, meter.total / (last - started))
     return rate if rate >= _SLOWEST_USABLE else f"it sends only {format_rate(rate)}"
+
+
+def _survey_bytes(config: DestinationConfig) -> int:
+    return _LOCAL_CHECK_BYTES if config.is_local else _CHECK_BYTES
 
 
 class Destinations:
     def __init__(
         self,
         configs: Sequence[DestinationConfig],
-        check: Callable[[DestinationConfig, bool], float | str] = check_directly,
+        check: Callable[[DestinationConfig, bool], float | str] | None = None,
         clock: Callable[[], float] = time.monotonic,
+        budget_rate: float = math.inf,
     ) -> None:
         self.all = [Destination(config) for config in configs]
-        self._check, self._clock = check, clock
+        self.downloaded = 0
+        """By the direct checks."""
+        self._scale = min(budget_rate * _SURVEY_BUDGET_SECONDS / _CHECK_BYTES, 1.0)
+        self._check, self._clock = check or partial(check_directly, scale=self._scale, count=self._count), clock
+        self._max_age = max(_CEILING_MAX_AGE, self._scale * _CHECK_BYTES * len(configs) / _SURVEY_SHARE / budget_rate)
+
+    @property
+    def survey_cost(self) -> float:
+        """The most that `survey` would download now."""
+        return self._scale * sum(_survey_bytes(destination.config) for destination in self._due())
 
     @property
     def ceiling(self) -> float:
@@ -86,10 +113,8 @@ class Destinations:
 
     def survey(self) -> None:
         """Renew the ceilings. Call it while no probe runs."""
-        for destination in self.all:
-            due = self._clock() - destination.ceiling_at > _CEILING_MAX_AGE
-            if destination.config.check_directly and due and self._clock() >= destination.paused_until:
-                self._examine(destination, idle=True)
+        for destination in self._due():
+            self._examine(destination, idle=True)
 
     def choose(self) -> Destination | None:
         for destination in self.all:
@@ -133,6 +158,13 @@ class Destinations:
                 format_rate(destination.ceiling or 0),
             )
         return full
+
+    def _due(self) -> list[Destination]:
+        now, checked = self._clock(), (destination for destination in self.all if destination.config.check_directly)
+        return [each for each in checked if now - each.ceiling_at > self._max_age and now >= each.paused_until]
+
+    def _count(self, size: int) -> None:
+        self.downloaded += size
 
     def _examine(self, destination: Destination, idle: bool = False) -> None:
         destination.checked_at = self._clock()

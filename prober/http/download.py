@@ -1,4 +1,4 @@
-"""An endless download from a destination, in its own thread."""
+"""A download from a destination, in its own thread."""
 
 import errno
 import fcntl
@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from importlib.metadata import version
+from urllib.parse import quote
 
 import requests
 import urllib3
@@ -30,13 +31,19 @@ _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
 
 
 class Download:
-    """Asks for one range after another until it is stopped. Whoever watches it keeps the total deadlines.
+    """Asks for one range after another, until it is stopped or has `length` bytes. Its watcher keeps the deadlines.
 
     One that is `held` opens its connection and then waits for `release`, so that it can start in one round trip.
     """
 
     def __init__(
-        self, destination: DestinationConfig, proxy: str | None, meter: Meter, silence: float, held: bool = False
+        self,
+        destination: DestinationConfig,
+        proxy: str | None,
+        meter: Meter,
+        silence: float,
+        held: bool = False,
+        length: int = sys.maxsize,
     ) -> None:
         self.received = 0
         self.failure: ProbeFailure | None = None
@@ -45,8 +52,12 @@ class Download:
         self._destination, self._proxy, self._meter, self._silence = destination, proxy, meter, silence
         self._size: int | None = None
         self._stopping, self._released = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._run, args=(held,), name="download", daemon=True)
+        self._thread = threading.Thread(target=self._run, args=(held, length), name="download", daemon=True)
         self._thread.start()
+
+    @property
+    def is_over(self) -> bool:
+        return not self._thread.is_alive()
 
     def release(self) -> None:
         self._released.set()
@@ -58,15 +69,15 @@ class Download:
     def join(self, timeout: float) -> None:
         self._thread.join(timeout)
 
-    def _run(self, held: bool) -> None:
+    def _run(self, held: bool, length: int) -> None:
         try:
             with session_for(self._destination, self._proxy) as session:
                 if held:
                     sum(self._pieces(session, 1))
                     self._released.wait()
                 with self._meter.stream():
-                    while not self._stopping.is_set():
-                        self._count(self._pieces(session, _LONGEST_RANGE))
+                    while not self._stopping.is_set() and self.received < length:
+                        self._count(self._pieces(session, min(length - self.received, _LONGEST_RANGE)))
         except ProbeFailure as failure:
             self.failure = failure
         except requests.exceptions.SSLError as error:
@@ -123,7 +134,9 @@ def session_for(destination: DestinationConfig, proxy: str | None) -> requests.S
     session.trust_env = False  # Proxy variables would override ours.
     session.proxies = {"http": proxy, "https": proxy} if proxy else {}
     session.verify = destination.verify
-    session.headers.update({"Accept-Encoding": "identity", "User-Agent": _USER_AGENT})
+    contact = quote(destination.contact, safe=" !#$%&'*+,/:;<=>?@[]")
+    agent = f"{_USER_AGENT} (Tor bandwidth scanner{'; ' * bool(contact)}{contact})"
+    session.headers.update({"Accept-Encoding": "identity", "User-Agent": agent})
     return session
 
 

@@ -17,7 +17,7 @@ class Meter:
         self._limit = limit
         self._lock = threading.Lock()
         self._free_at = 0.0
-        self._streams = self.total = 0
+        self._streams = self.streams_ended = self.total = 0
         self.cpu_seconds = 0.0
         self.last_throttled = -float("inf")
 
@@ -35,6 +35,7 @@ class Meter:
         finally:
             with self._lock:
                 self._streams -= 1
+                self.streams_ended += 1
 
     def count(self, size: int, cpu_seconds: float = 0.0) -> float:
         """How long the caller must wait before it reads again."""

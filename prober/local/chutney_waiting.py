@@ -19,13 +19,15 @@ logger = logging.getLogger(__name__)
 STARTING_SECONDS = 15.0
 # A relay gets this long for its self-test, and then two votes.
 SELF_TEST_SECONDS, _LONGEST_WAIT = 120.0, 600.0
+# On loopback, a self-test that can pass does so within seconds of the first consensus.
+_STUCK_SECONDS = 45.0
 _POLL_SECONDS, _REPEAT_SECONDS, _MOST_NAMED = 1.0, 60.0, 12
 
 
 def await_relays(network: ChutneyNetwork) -> None:
     """Returns once every relay that may yet come is in the consensus, and warns of the others."""
     started, said, said_at = time.monotonic(), "", -math.inf
-    relays = [node for node in network.nodes if node.is_relay]
+    relays, waived_at = [node for node in network.nodes if node.is_relay], dict[Node, float]()
     while True:
         waited = time.monotonic() - started
         uptimes = {node: uptime for node in relays if (uptime := _uptime(node, waited)) is not None}
@@ -33,11 +35,17 @@ def await_relays(network: ChutneyNetwork) -> None:
             raise InputError(f"No authority of the network in {network.folder} is running. Start it with chutney.")
         consensus = _newest_consensus(node for node in uptimes if node.votes)
         interval = _voting_interval(network, consensus)
-        patience = min(SELF_TEST_SECONDS + 2 * interval, _LONGEST_WAIT)
-        coming = {node for node, uptime in uptimes.items() if uptime < patience}
-        coming |= {node for node in relays if node not in uptimes and waited <= STARTING_SECONDS}
         listed = _listed(consensus)
         missing = [node for node in relays if node.fingerprint not in listed]
+        late = (node for node in missing if uptimes.get(node, 0) > _STUCK_SECONDS and node not in waived_at)
+        if consensus and (stuck := list(filter(_waives_its_self_test, late))):
+            logger.warning(
+                "%s cannot pass their self-test, so AssumeReachable is set until they restart", _names(stuck)
+            )
+            waived_at |= {node: uptimes[node] for node in stuck}
+        patience = min(SELF_TEST_SECONDS + 2 * interval, _LONGEST_WAIT)
+        coming = {node for node, uptime in uptimes.items() if uptime - waived_at.get(node, 0) < patience}
+        coming |= {node for node in relays if node not in uptimes and waited <= STARTING_SECONDS}
         if not consensus and not coming:
             raise DiProberError(f"The authorities in {network.folder} have no consensus. Their notice.log says why.")
         if consensus is None or coming.intersection(missing):
@@ -59,6 +67,14 @@ def _uptime(node: Node, otherwise: float) -> float | None:
     with contextlib.closing(NodeControl(node.control)) as control, contextlib.suppress(ControlError, ValueError):
         return float(control.info("uptime")) if node.control else otherwise
     return None
+
+
+def _waives_its_self_test(node: Node) -> bool:
+    """With only three authorities listed, tor 0.4.9 finds no path for that test, and so never publishes."""
+    with contextlib.closing(NodeControl(node.control)) as control, contextlib.suppress(ControlError):
+        if node.control and control.info("status/reachability-succeeded/or") == "0":
+            return bool(control.command("SETCONF AssumeReachable=1"))
+    return False
 
 
 def _newest_consensus(nodes: Iterable[Node]) -> Consensus | None:
@@ -95,11 +111,7 @@ def _warn_of_those_left_out(missing: list[Node], uptimes: Mapping[Node, float]) 
     if stopped := [node for node in missing if node not in uptimes]:
         logger.warning("Left out, since they are not running: %s. Their notice.log may say why", _names(stopped))
     if unlisted := [node for node in missing if node in uptimes]:
-        logger.warning(
-            "Left out, since the consensus still lacks them: %s. If their notice.log shows no passed self-test, "
-            "add `AssumeReachable 1` to their torrc",
-            _names(unlisted),
-        )
+        logger.warning("Left out, since the consensus still lacks them: %s. See their notice.log", _names(unlisted))
 
 
 def _names(nodes: list[Node]) -> str:

@@ -36,7 +36,6 @@ class Attempt(Worker):
     def _measured(self, measurement: Measurement) -> Record:
         self._resources.destinations.succeeded(self._destination)
         return self._record(
-            type="pair",
             **measurement.verdict.fields(),
             steps=tuple(measurement.steps),
             connections=measurement.connections,

@@ -57,8 +57,9 @@ class DualProbe(Probe):
         need, allowance = self._route.need, self._resources.allowance
         try:
             self._spend_long_burst()
-            limit = self.circuit_set.bucket_rate
-            while isinstance(decision := decide(self.steps, need.width, allowance, need.is_known, limit), Take):
+            # A rate that a shared helper allows would confirm nothing.
+            known = need.is_known, self.circuit_set.bucket_rate, None if self._route.shares_a_helper else need.plateau
+            while isinstance(decision := decide(self.steps, need.width, allowance, *known), Take):
                 self.steps.append(self._take(decision))
             if len({transfer.helper.fingerprint for transfer in self.circuit_set.transfers}) >= 2 * decision.pair.width:
                 decision = unless_crowded(decision, need.usual_circuit_rate)

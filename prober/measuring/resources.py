@@ -35,8 +35,9 @@ class Resources:
             scanner.max_full_time,
             WARM_UP + scanner.window,
             scanner.phase_timeout,
+            math.isfinite(scanner.budget_rate),
         )
-        destinations = Destinations(config.destinations)
+        destinations = Destinations(config.destinations, budget_rate=scanner.budget_rate)
         most = min(scanner.link_rate or math.inf, scanner.max_bandwidth or math.inf)
         link = LinkBudget(lambda: min(most, destinations.ceiling), threading.Lock())
         return cls(scanner, allowance, tors, destinations, Meter(scanner.max_bandwidth), link)

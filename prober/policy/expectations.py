@@ -23,6 +23,9 @@ _DOUBT_OF_A_WEIGHT = 1.25
 # is measured and little inferred. On a relay with hundreds of them no width would do that, hence the limit.
 _FOR_EACH_RIVAL, _MOST_AGAINST_RIVALS = 1.5, 4
 _REMEMBERED, _PRIOR_COUNT = 200, 2
+_USUAL_STEP_SECONDS = 5.0
+SHORT_SHARE = 0.9
+"""Of the visits that may be short. The others show anew that the probes fill the relay, and how its clients yield."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,16 @@ class Need:
     """The relay has no pair yet."""
     usual_circuit_rate: float = field(default=0.0, compare=False)
     """What a path allows, on this network and from this scanner."""
+    plateau: float | None = field(default=None, compare=False)
+    """The rate for a short visit to confirm. There is one only if probe 1 filled the relay by itself."""
+
+    @property
+    def cost(self) -> float:
+        """A visit's bytes, roughly."""
+        return self.rate * _USUAL_STEP_SECONDS * (1 if self.plateau else 2)
+
+    def in_full(self) -> "Need":
+        return replace(self, plateau=None)
 
 
 @dataclass
@@ -90,6 +103,8 @@ class Expectations:
     ) -> None:
         """`helpers` and `connections` are those of both probes together."""
         if (pair := latest_pair(steps)) is None:
+            if len(steps) == 1 and limit == "target":
+                self._learn_from_short_visit(fingerprint, steps[0])
             return
         rate, width = pair.both.total, min(pair.width, self._max_width)
         known = self._known.setdefault(fingerprint, _Known(Need(rate, width)))
@@ -104,7 +119,14 @@ class Expectations:
             width = int(min(width, 2 * known.telling_width))
             known.rivals = (known.rivals + _rivals(pair, (connections or 2 * pair.width) / 2)) / 2
             least = max(min(round(_FOR_EACH_RIVAL * known.rivals), _MOST_AGAINST_RIVALS, self._max_width), 1)
-            known.need = Need(rate, max(width, least), known.need.helpers, is_known=True, connections=least)
+            # Where probe 1 fell short of the plateau, it now gets the circuits that it lacked, if there are more.
+            has_margin = pair.fills_alone or (least == 1 and width * pair.best_alone >= pair.width * rate)
+            plateau = (
+                (rate + max(pair.alone.total, rate * (not pair.fills_alone))) / 2
+                if pair.gave_way and has_margin
+                else None
+            )
+            known.need = Need(rate, max(width, least), known.need.helpers, True, least, plateau=plateau)
             if weight > 0:
                 self._rates_over_weights.append(rate / weight)
                 self._rate_over_weight = median(self._rates_over_weights)
@@ -115,6 +137,12 @@ class Expectations:
 
     def keep_only(self, fingerprints: Collection[str]) -> None:
         self._known = {relay: known for relay, known in self._known.items() if relay in fingerprints}
+
+    def _learn_from_short_visit(self, fingerprint: str, step: Step) -> None:
+        """After a restart, it may be all that is known of the relay."""
+        width = min(step.circuits[0], self._max_width)
+        known = self._known.setdefault(fingerprint, _Known(Need(step.total, width, is_known=True)))
+        known.need = replace(known.need, rate=(rate := (known.need.rate + step.total) / 2), plateau=rate)
 
     def _learn_of_paths(self, known: _Known, steps: Sequence[Step], pair: Pair) -> None:
         """Only a step that fell short of the last one shows what a circuit can carry."""

@@ -1,5 +1,6 @@
 """Which relays to test for a shared link, and when. No clock, no sockets: the simulator uses it too."""
 
+import math
 import random
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,10 +13,12 @@ from estimator.log.record import OwnLimit
 MOST_MEMBERS = 8
 """As many as tor allows on one address."""
 _DAY = 86400.0
-# Both come round well within the tests' memory. A group comes sooner, so that it recovers if it has moved apart.
+# At the soonest, if the credit allows. A group comes sooner, so that it recovers if it has moved apart.
 _GROUP_EVERY, _OTHERS_EVERY = _DAY, 3 * _DAY
 _MOST_IN_A_ROW, _ROW_SECONDS = 3, 1800.0
 _UNRELATED_SHARE = 0.1
+# Under a budget, tests that had saved up for longer would keep newcomers waiting.
+_SAVED_SECONDS = 3600.0
 # Each member is loaded for two steps of a test, as for two of a pair.
 _LOADED_SECONDS = 8.0
 # Relays on one link all seem as fast as the link, so unrelated ones are drawn from this many that are nearest in rate.
@@ -37,10 +40,13 @@ JointSet = tuple[Candidate, ...]
 
 
 class Planner:
-    """Joint tests may take `share` of the bytes that pairs take. Sets of the most weight go first."""
+    """Joint tests may take `share` of the bytes that pairs take. The most overdue sets go first."""
 
-    def __init__(self, share: float, rng: random.Random, tests: Iterable[JointTest] = ()) -> None:
+    def __init__(
+        self, share: float, rng: random.Random, tests: Iterable[JointTest] = (), budget_rate: float = math.inf
+    ) -> None:
         self._share, self._rng, self._series = share, rng, by_relays(tests)
+        self._most_saved = share * budget_rate * _SAVED_SECONDS if share else 0.0
         self._candidates: list[Candidate] = []
         self._due: deque[JointSet] = deque()
         self._repeats: deque[JointSet] = deque()
@@ -59,7 +65,7 @@ class Planner:
         self._candidates, self._link_rate = sorted(candidates, key=lambda relay: relay.rate), link_rate
         self._series = by_relays(t for tests in self._series.values() for t in tests if t.time > now - MEMORY_SECONDS)
         # Credit that found no use is not saved up for a burst.
-        self._credit = min(self._credit, 2 * self._share * _cost(candidates))
+        self._credit = min(self._credit, 2 * self._share * cost_of(candidates), self._most_saved)
         named, hosts = {relay.fingerprint: relay for relay in candidates}, defaultdict(list)
         for relay in candidates:
             hosts[relay.host].append(relay)
@@ -68,7 +74,7 @@ class Planner:
         sets = {_names(each): each for each in [*(tuple(map(named.__getitem__, sorted(r))) for r in found), *on_a_host]}
         first = [each for names, each in sets.items() if is_ours(min(names)) and self._is_due(names, now)]
         second = list(self._across_hosts(named, now, is_ours))
-        self._due = deque(each for tier in (first, second) for each in sorted(tier, key=self._weight_or_so))
+        self._due = deque(each for tier in (first, second) for each in sorted(tier, key=lambda s: self._rank(s, now)))
 
     def propose(self) -> JointSet | None:
         """The next set to test, if the credit allows one. `note` must hear how it went."""
@@ -79,19 +85,22 @@ class Planner:
             chosen = self._repeats.popleft()
         elif self._due and self._credit > 0:
             chosen = self._due.popleft()
-        elif self._unrelated and self._unrelated_credit >= _cost(self._unrelated):
+        elif self._unrelated and self._unrelated_credit >= cost_of(self._unrelated):
             chosen, self._unrelated = self._unrelated, ()
-            self._unrelated_credit, self._credit = self._unrelated_credit - _cost(chosen), self._credit + _cost(chosen)
+            self._unrelated_credit, self._credit = (
+                self._unrelated_credit - cost_of(chosen),
+                self._credit + cost_of(chosen),
+            )
         else:
             return None
-        self._credit -= _cost(chosen)
+        self._credit -= cost_of(chosen)
         self._under_way.add(_names(chosen))
         return chosen
 
     def note(self, joint_set: JointSet, test: JointTest | None, received: float) -> None:
         """A test that leaves the set in doubt, or was spoilt, is repeated at once, which is with other helpers."""
         self._under_way.discard(_names(joint_set))
-        self._credit += _cost(joint_set) - received
+        self._credit += cost_of(joint_set) - received
         if test is None:
             return
         series = self._series.setdefault(test.relays, [])
@@ -111,12 +120,13 @@ class Planner:
         return sides
 
     def _is_due(self, relays: frozenset[str], now: float) -> bool:
-        tests = self._series.get(relays)
-        if not tests:
-            return True
-        return now - tests[-1].time > self._rng.uniform(0.7, 1.3) * (
-            _GROUP_EVERY if finding_of(tests) else _OTHERS_EVERY
-        )
+        return self._overdue(relays, now) > self._rng.uniform(0.7, 1.3)
+
+    def _overdue(self, relays: frozenset[str], now: float) -> float:
+        """The time since their last test, over the least time between two."""
+        if not (tests := self._series.get(relays)):
+            return MEMORY_SECONDS / _OTHERS_EVERY
+        return (now - tests[-1].time) / (_GROUP_EVERY if finding_of(tests) else _OTHERS_EVERY)
 
     def _across_hosts(
         self, named: dict[str, Candidate], now: float, is_ours: Callable[[str], bool]
@@ -159,8 +169,10 @@ class Planner:
             count -= 1
         return tuple(relays[:count])
 
-    def _weight_or_so(self, joint_set: JointSet) -> float:
-        return -sum(relay.weight for relay in joint_set) * self._rng.uniform(0.7, 1.3)
+    def _rank(self, joint_set: JointSet, now: float) -> tuple[float, float]:
+        """A test's cost grows with the weight at stake, so the weight only decides among sets that are equally due."""
+        weight = sum(relay.weight for relay in joint_set) * self._rng.uniform(0.7, 1.3)
+        return -round(self._overdue(_names(joint_set), now)), -weight
 
 
 def _names(joint_set: Iterable[Candidate]) -> frozenset[str]:
@@ -171,7 +183,7 @@ def _heaviest(relays: Sequence[Candidate]) -> JointSet:
     return tuple(sorted(relays, key=lambda relay: (-relay.weight, relay.fingerprint))[:MOST_MEMBERS])
 
 
-def _cost(relays: Iterable[Candidate]) -> float:
+def cost_of(relays: Iterable[Candidate]) -> float:
     return _LOADED_SECONDS * sum(relay.rate for relay in relays)
 
 

@@ -36,6 +36,8 @@ class Allowance:
     """For how long the target may be held full. The last step may overrun it by `shortest_step`."""
     shortest_step: float = 3.5
     longest_step: float = 8.0
+    is_frugal: bool = False
+    """Under a budget, a pair that filled the relay is not repeated with wider probes."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,15 @@ class Pair:
     @property
     def width(self) -> int:
         return self.alone.circuits[0]
+
+    @property
+    def is_short(self) -> bool:
+        """Probe 1 never ran alone, and the step with both stands for that one too."""
+        return self.alone is self.both
+
+    @property
+    def fills_alone(self) -> bool:
+        return self.alone.total >= _ON_THE_PLATEAU * self.both.total
 
     @property
     def least_change(self) -> float:
@@ -85,8 +96,8 @@ class Verdict:
     def fields(self) -> dict[str, Any]:
         """As the log has them."""
         first, m2 = self.pair.both.rates
-        rates = {"m1": self.pair.alone.total, "m2": m2, "first": first}
-        return rates | {"width": self.pair.width, "limit": self.limit, "marks": self.marks}
+        kind = {"type": "short"} if self.pair.is_short else {"type": "pair", "m1": self.pair.alone.total}
+        return kind | {"m2": m2, "first": first, "width": self.pair.width, "limit": self.limit, "marks": self.marks}
 
 
 @dataclass(frozen=True)
@@ -99,11 +110,27 @@ class _Remedy:
 
 
 def decide(
-    steps: Sequence[Step], first_width: int, allowance: Allowance, is_known: bool = False, bucket_rate: float = math.inf
+    steps: Sequence[Step],
+    first_width: int,
+    allowance: Allowance,
+    is_known: bool = False,
+    bucket_rate: float = math.inf,
+    plateau: float | None = None,
 ) -> Take | Verdict:
-    """`is_known` says that `first_width` comes from measuring this relay before. `bucket_rate` is its stated limit."""
+    """`is_known` says that `first_width` comes from measuring this relay before. `bucket_rate` is its stated limit.
+
+    Given the `plateau` to expect, both probes start at once, and the visit is over if they confirm it. If they
+    do not, that step may have drawn on a burst or been in slow start, so a whole pair follows.
+    """
+    first_width = min(first_width, allowance.max_width)
+    if plateau:
+        if not steps:
+            return Take((first_width, first_width), step_seconds(allowance))
+        if _confirms(steps[0], plateau):
+            return Verdict(Pair(steps[0], steps[0], steps[0].total), "target")
+        steps = steps[1:]
     if not steps:
-        return Take((min(first_width, allowance.max_width), 0), step_seconds(allowance))
+        return Take((first_width, 0), step_seconds(allowance))
     pair = latest_pair(_comparable(steps))
     if pair is None:
         return _complete_pair(steps, allowance)
@@ -112,7 +139,7 @@ def decide(
     verdict = Verdict(pair, "target" if pair.gave_way else "paths")
     is_repeated = sum(step.circuits[0] == pair.width for step in steps) > 2
     # If probe 1 gives way but never fills the relay alone, it is meeting greedy clients, and more circuits won't help.
-    is_wide_enough = pair.gave_way and is_known
+    is_wide_enough = pair.gave_way and (is_known or allowance.is_frugal)
     remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else allowance.max_width, bucket_rate)
     if remedy is None or len(steps) + remedy.steps > MAX_STEPS:
         return verdict
@@ -124,6 +151,11 @@ def decide(
     if received + remedy.steps * allowance.shortest_step * pair.both.total > allowance.max_bytes:
         return verdict if pair.gave_way else Verdict(pair, "budget")
     return Take(remedy.first, step_seconds(allowance, held, remedy.steps), remedy.replace_slow_helpers)
+
+
+def _confirms(step: Step, plateau: float) -> bool:
+    """The probes could carry twice the plateau or more, so only the relay would hold them to it again."""
+    return not step.limit and _ON_THE_PLATEAU < step.total / plateau < 1 / _ON_THE_PLATEAU
 
 
 def unless_crowded(verdict: Verdict, usual_circuit_rate: float) -> Verdict:
@@ -165,7 +197,7 @@ def _remedy(pair: Pair, is_repeated: bool, max_width: int, bucket_rate: float) -
         may_be_a_burst = not is_repeated and not is_near_its_limit(pair.alone.total, bucket_rate)
         if pair.both.total < _ON_THE_PLATEAU * pair.alone.total and may_be_a_burst:
             return _Remedy((width, 0), 1)
-        if pair.alone.total < _ON_THE_PLATEAU * pair.both.total and width < max_width:
+        if not pair.fills_alone and width < max_width:
             return _Remedy((min(2 * width, max_width), 0), 2)
         return None
     # Probe 1 cannot gain by probe 2. It was still starting when it ran alone, or it met a burst of the clients'.

@@ -1,5 +1,6 @@
 """Settings and networks that are valid, and yet will not give what the operator expects."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 
@@ -26,6 +27,12 @@ def config_warnings(config: Config) -> Iterator[str]:
             "scanner.link_rate is not set, so only direct downloads show how fast this host's link is. "
             'If they cannot, a full link is taken for a full relay. Set it, as in link_rate = "1 Gbit/s"'
         )
+    if scanner.public_network and not all(destination.contact for destination in config.destinations):
+        yield "scanner.contact is not set. Give a URL or a mail address, so that whoever sees the requests can ask"
+    if scanner.short_visits and method in SINGLE_CIRCUIT_METHODS:
+        yield f"scanner.short_visits has no effect, since {method} needs whole pairs"
+    if config.paths.keep_logs < config.publish.vote_for and math.isfinite(scanner.budget_rate):
+        yield "paths.keep_logs is shorter than publish.vote_for, so relays lose their votes with the log. Keep 100d"
     if method in SINGLE_CIRCUIT_METHODS and (scanner.max_width or 1) > 1:
         yield f"{method} is defined for probes of one circuit, and scanner.max_width makes them wider"
     if method in SINGLE_CIRCUIT_METHODS and scanner.covert_share:

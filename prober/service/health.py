@@ -1,9 +1,11 @@
 """Whether the scanner is doing its job, judged from its log and its bandwidth file."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 
-from estimator.log.history import RECENT_DAYS, SUCCESS, History
+from estimator.log.history import SUCCESS, VOTE_SECONDS, History
+from estimator.parsing.values import MONTH
 from estimator.v3bw.writer import MIN_PERCENT_ELIGIBLE
 
 
@@ -25,6 +27,11 @@ class Health:
     probe_rate: float | None = None
     """Bytes/s, over the last epoch."""
     link_budget: float | None = None
+    vote_for: float = VOTE_SECONDS
+    spent_in_a_day: float | None = None
+    """Bytes, in the last 24 hours. Only a scanner with a budget logs them."""
+    spent_in_a_month: float | None = None
+    daily_budget: float | None = None
 
     @property
     def coverage(self) -> float:
@@ -38,6 +45,8 @@ def assess(
     file_time: float | None = None,
     hosts: int = 1,
     link_budget: float | None = None,
+    vote_for: float = VOTE_SECONDS,
+    budget_rate: float = math.inf,
 ) -> Health:
     """`file_time` is the bandwidth file's timestamp: 0 if it is missing, None if none is expected."""
     outcomes: Counter[tuple[str, str]] = Counter()
@@ -48,7 +57,7 @@ def assess(
     for (cause, blame), count in outcomes.most_common():
         failures.setdefault(cause, {})[blame] = count
     relays = history.network_size() // hosts
-    measured = sum(time > now - RECENT_DAYS * 86400 for time in history.last_success.values())
+    measured = sum(time > now - vote_for for time in history.last_success.values())
     age = now - history.newest if history.last_success else None
     file_age = now - file_time if file_time else None
     problems = []
@@ -69,8 +78,12 @@ def assess(
         file_age,
         history.time_to_cover_half(relays),
         problems,
-        *history.weight_covered(now),
+        *history.weight_covered(now - vote_for),
         history.pass_seconds(relays),
         history.recent_rate(),
         link_budget,
+        vote_for,
+        history.spent_since(now - 86400) if history.spent else None,
+        history.spent_since(now - MONTH) if history.spent else None,
+        budget_rate * 86400 if math.isfinite(budget_rate) else None,
     )

@@ -17,6 +17,7 @@ class Job:
     tried_helpers: set[str] = field(default_factory=set)
     as_entry: bool = False
     is_covert: bool = False
+    may_be_short: bool = False
     had_company: bool = False
     """Other measurements ran beside its last attempt."""
 

@@ -1,5 +1,6 @@
 """Fits joint tests in between the scanner's pairs: asks the planner for a set, and books its relays and helpers."""
 
+import math
 import random
 import time
 from collections.abc import Callable, Collection, Iterable
@@ -22,20 +23,25 @@ class JointTests:
         self, resources: Resources, bookings: Bookings, need: Callable[[Relay], Need], earlier: Iterable[JointTest]
     ) -> None:
         self._resources, self._bookings, self._need = resources, bookings, need
-        self._planner = Planner(resources.config.joint_share, random.SystemRandom(), earlier)
+        config = resources.config
+        self._planner = Planner(config.joint_share, random.SystemRandom(), earlier, config.budget_rate)
         self._has_pair: dict[str, bool] = {}
         """Whether each relay's last attempt succeeded."""
         self.waiting: JointSet | None = None
 
     def hear(self, record: Record, is_new: bool = True) -> None:
         """Of each pair, and each failure that ends an attempt."""
-        self._has_pair[record.fingerprint] = record.type == "pair"
-        self._planner.earn(record.received if is_new else 0)
+        # Under a budget, the first pass does not wait for joint tests.
+        earns = record.fingerprint in self._has_pair or math.isinf(self._resources.config.budget_rate)
+        self._has_pair[record.fingerprint] = record.is_success
+        self._planner.earn(record.received if is_new and earns else 0)
 
-    def survey(self, network: Network) -> None:
+    def survey(self, network: Network, spared: Collection[str] = ()) -> None:
         """An address waits until each of its relays has had its turn."""
         config = self._resources.config
-        relays = [relay for relay in measurable(network, config) if relay.descriptor]
+        relays = [
+            relay for relay in measurable(network, config) if relay.descriptor and relay.fingerprint not in spared
+        ]
         self._has_pair = {relay: has for relay, has in self._has_pair.items() if relay in network.relays}
         untried = {r.host for r in relays if is_ours(r.fingerprint, config) and r.fingerprint not in self._has_pair}
         candidates = [

@@ -5,6 +5,7 @@ import itertools
 import logging
 import math
 import random
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -12,8 +13,8 @@ from typing import Self
 
 from estimator.errors import DiProberError, InputError
 from estimator.interface import InferredLoad
-from estimator.loading.inputs import load_measurements
-from estimator.log.history import RECENT_DAYS, History
+from estimator.loading.daily import load_daily
+from estimator.log.history import History
 from estimator.log.measurements import Measurements, from_records
 from estimator.log.record import Record
 from estimator.log.writer import LogWriter, recent_log_files
@@ -28,18 +29,18 @@ from prober.failures import Cancelled
 from prober.local.watching import LocalRelays
 from prober.paths.route import Bookings
 from prober.service.lock import locked
-from prober.service.priority import measurable
+from prober.service.priority import Priority, measurable
 from prober.service.scanner import Scanner
 from prober.service.turns import ScannersTurn
 from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
-from prober.tor.traffic_reports import published_traffic
+from prober.tor.traffic_reports import PublishedTraffic
 
 logger = logging.getLogger(__name__)
 
 # A scan of a set number of epochs should end, so it gives up when it has recorded nothing for this long.
 _GIVE_UP_SECONDS = 120
-_MOST_STRETCH = 1.25
+_MOST_STRETCH = 0.25
 NO_DESTINATION = "There is no destination. Add [[destinations]] with a url, or pass --destination URL."
 
 
@@ -52,9 +53,8 @@ class Service:
         self.config = config
         self.cancel = threading.Event()
         self.tors = ClientPool(config, self.cancel)
-        self.history = History()
-        self._tracker = Tracker(build_estimator(config.estimator.method, config.estimator.load))
-        self._is_contradicted = False
+        self._start_afresh()
+        self._is_contradicted, self._published_traffic = False, PublishedTraffic()
         self.estimates = self._tracker.estimates()
         self.published_at = 0.0
         self._on_record = on_record
@@ -68,7 +68,9 @@ class Service:
             for folder in dict.fromkeys([paths.log_folder.resolve(), paths.home.resolve()]):
                 stack.enter_context(locked(folder))
             self.log = stack.enter_context(contextlib.closing(LogWriter(paths.log_folder)))
-            self._resume()
+            self._read_log()
+            if self.history.last_attempt:
+                logger.info("Resuming with %d relays from %s", len(self.history.last_attempt), self.log.folder)
             bookings, turn = Bookings(), ScannersTurn(paths)
             self.local = stack.enter_context(
                 LocalRelays(
@@ -78,10 +80,11 @@ class Service:
             stack.callback(self.tors.close)
             with Progress("Waiting for tor's directory"):
                 self.tors.start()
-            self.scanner = Scanner(self.config, self.tors, self.cancel, self.history.joint_tests, bookings)
-            self.scanner.priority.last_attempt.update(self.history.last_attempt)
-            for record in self.history.latest.values():
-                self.scanner.learn(record, is_new=False)
+            priority = Priority(
+                self.history, lambda relay: self.reported_traffic(relay.fingerprint), self.config.publish.vote_for
+            )
+            self.scanner = Scanner(self.config, self.tors, self.cancel, priority, bookings, self._note_spending)
+            stack.callback(self.scanner.spending.note)
             self._estimate()
             if self.config.estimator.reports:
                 self.local.await_figures()
@@ -96,37 +99,49 @@ class Service:
         last_published, measured = -math.inf, 0
         for number in range(1, epochs + 1) if epochs else itertools.count(1):
             consensus = self.scanner.network.consensus
-            period = self.config.scanner.period or max(consensus.fresh_until - consensus.valid_after, 10)
-            started = time.monotonic()
-            records = self.scan_epoch(math.inf if epochs else period)
-            pairs = len({record.fingerprint for record in records if record.type == "pair"})
+            interval, started = max(consensus.fresh_until - consensus.valid_after, 10), time.monotonic()
+            period = self.config.scanner.period or interval
+            # A pass under a budget takes days, so the order and the file are renewed with each consensus.
+            seconds = interval if math.isfinite(self.config.scanner.budget_rate) else period
+            records = self.scan_epoch() if epochs else self.scan_epoch(seconds, period)
+            pairs = len({record.fingerprint for record in records if record.is_success})
             measured += pairs
-            failures = sum(record.type == "failure" for record in records)
-            logger.info("Epoch %d: %d relays measured, %d failures", number, pairs, failures)
-            if pairs and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
+            if records or epochs:
+                failures = sum(record.type == "failure" for record in records)
+                logger.info("Epoch %d: %d relays measured, %d failures", number, pairs, failures)
+            # A service that was restarted within its period may have a file to catch up on.
+            has_news = pairs or (number == 1 and not epochs and self.history.last_success)
+            if has_news and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
                 if self._publish_or_warn():
                     on_published()
                 last_published = time.monotonic()
             self._tidy()
-            # A random pause, so that a small network's relays cannot count on the hour either.
-            resuming = started + period * random.SystemRandom().uniform(1, _MOST_STRETCH)
-            while not epochs and not self.scanner.is_behind and time.monotonic() < resuming:
-                if self.cancel.wait(1):
-                    raise Cancelled
-                self.tors.network()
+            if not epochs and not self.scanner.is_behind:
+                self._pause(started, period, interval)
         if not measured:
             raise DiProberError(
                 f"No relay could be measured. `diprober status --log {self.log.folder}` has the causes."
             )
 
-    def scan_epoch(self, seconds: float = math.inf) -> list[Record]:
+    def _pause(self, started: float, period: float, interval: float) -> None:
+        """Until a relay is due, or a consensus may have brought a new one."""
+        due_in = min((self.scanner.due_in(relay, period) for relay in self.scanner.targets()), default=interval)
+        # A random stretch, so that a small network's relays cannot count on the hour either.
+        stretch = random.SystemRandom().uniform(0, _MOST_STRETCH) * min(period, interval)
+        resuming = max(time.monotonic() + min(due_in, interval), started + min(period, interval)) + stretch
+        while time.monotonic() < resuming:
+            if self.cancel.wait(1):
+                raise Cancelled
+            self.tors.network()
+
+    def scan_epoch(self, seconds: float = math.inf, period: float = 0.0) -> list[Record]:
         # Epochs never run backwards, whatever the clock does.
         self._epoch = max(self._epoch + 1, int(time.time()))
         records: list[Record] = []
         tried, started = set[str](), time.monotonic()
 
         def emit(record: Record) -> None:
-            if record.type == "pair":
+            if record.is_success:
                 record.relayed = self.reported_traffic(record.fingerprint)
                 record.cpu_load = self.local.cpu_load(record.fingerprint)
             self.log.append([record])
@@ -136,7 +151,7 @@ class Service:
             self._on_record(record)
 
         with Progress("Measuring", len(self.scanner.targets()), 15, is_watched=math.isinf(seconds)) as progress:
-            self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf)
+            self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf, period)
         self._take(from_records(records))
         self._estimate()
         return records
@@ -148,18 +163,15 @@ class Service:
         if (counted := self.local.traffic(fingerprint)) is not None:
             return counted
         relay = self.scanner.network.relays.get(fingerprint)
-        return published_traffic(self.tors.clients[0], relay) if relay else None
+        return self._published_traffic.of(relay, self.tors.clients[0]) if relay else None
 
     def _estimate(self) -> None:
-        self.estimates = found = self._tracker.estimates()
+        self.estimates = self.scanner.priority.estimates = found = self._tracker.estimates()
         self._warn_of_contradiction(found.load)
         # Kept as plain numbers, since the metrics are read from another thread.
-        self.weight_covered = self.history.weight_covered(time.time())
+        self.weight_covered = self.history.weight_covered(time.time() - self.config.publish.vote_for)
         self.pass_seconds = self.history.pass_seconds(self.history.network_size() // self.config.scanner.hosts)
         self.scanner.suspected = found.suspected()
-        if found.low is not None and found.high is not None:
-            widths = ((found.high - found.low) / found.capacity).tolist()
-            self.scanner.priority.uncertainty = dict(zip(found.fingerprints, widths, strict=True))
 
     def _warn_of_contradiction(self, load: InferredLoad | None) -> None:
         was_contradicted = self._is_contradicted
@@ -181,8 +193,11 @@ class Service:
             "destinations_countries": ",".join(sorted({d.country for d in config.destinations})),
             "tor_version": self.tors.version,
         }
-        options = FileOptions(config.publish.scale_to_consensus, config.publish.max_share, headers)
-        current = {relay.fingerprint: relay.record(time=0) for relay in measurable(self.tors.network(), config.scanner)}
+        self.scanner.exclusions.applied(network := self.tors.network())
+        excluded = {relay for relay, interval in self.scanner.exclusions.intervals.items() if math.isinf(interval)}
+        publish = config.publish
+        options = FileOptions(publish.scale_to_consensus, publish.max_share, headers, publish.vote_for, excluded)
+        current = {relay.fingerprint: relay.record(time=0) for relay in measurable(network, config.scanner)}
         return bandwidth_file(
             self.estimates.as_dict(), self.history, time.time(), options, current, self.estimates.bounded()
         )
@@ -202,24 +217,32 @@ class Service:
         self.published_at = time.time()
         return True
 
-    def _resume(self) -> None:
-        """A day at a time, which bounds the memory that it takes."""
-        for path in recent_log_files(self.log.folder, RECENT_DAYS + 1, time.time()):
-            self._take(load_measurements([path]))
-        if self.history.last_attempt:
-            logger.info("Resuming with %d relays from %s", len(self.history.last_attempt), self.log.folder)
+    def _note_spending(self, record: Record) -> None:
+        record.epoch = self._epoch
+        self.log.append([record])
+        self.history.spent.append((record.time, record.downloaded))
+
+    def _start_afresh(self) -> None:
+        self.history = History()
+        self._tracker = Tracker(build_estimator(self.config.estimator.method, self.config.estimator.load))
+
+    def _read_log(self) -> None:
+        """All of it, so that `diprober estimate` gives the same."""
+        for measurements in load_daily(recent_log_files(self.log.folder, sys.maxsize, time.time())):
+            self._take(measurements)
 
     def _take(self, measurements: Measurements) -> None:
         self._tracker.feed(measurements.pairs)
         self.history.add(measurements)
-        self._epoch = max(self._epoch, int(measurements.pairs.epoch.max(initial=0)))
+        epochs = (record.epoch for record in measurements.failures)
+        self._epoch = max(self._epoch, int(measurements.pairs.epoch.max(initial=0)), *epochs)
 
     def _tidy(self) -> None:
-        keep = self.config.paths.keep_logs
-        self.history.forget_before(self.history.newest - keep)
-        attempts = self.scanner.priority.last_attempt
-        self.scanner.priority.last_attempt = {r: at for r, at in attempts.items() if r in self.history.last_attempt}
+        """What leaves the log leaves the scanner's memory too."""
         try:
-            self.log.tidy(time.time(), keep)
+            if self.log.tidy(time.time(), self.config.paths.keep_logs) and self.log.fault is None:
+                self._start_afresh()
+                self.scanner.priority.history = self.history
+                self._read_log()
         except (OSError, DiProberError) as error:
-            logger.error("Old logs could not be compressed: %s", error)
+            logger.error("Old logs could not be compressed or read: %s", error)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Iterator
 
 from prometheus_client import (
@@ -23,6 +24,7 @@ class Metrics:
         self._registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self._pairs = Counter("diprober_pairs", "Pairs measured.", registry=registry)
+        self._short_visits = Counter("diprober_short_visits", "The pairs that took one step.", registry=registry)
         self._marks = Counter("diprober_marked_pairs", "Pairs by mark.", ["mark"], registry=registry)
         self._limits = Counter("diprober_limited_pairs", "Pairs by what limited them.", ["limit"], registry=registry)
         self._failures = Counter("diprober_failures", "Failed attempts.", ["cause", "blame"], registry=registry)
@@ -46,6 +48,7 @@ class Metrics:
             self._failures.labels(record.cause, record.blame).inc()
             return
         self._pairs.inc()
+        self._short_visits.inc(record.type == "short")
         self._newest.set(record.time)
         self._limits.labels(record.limit).inc()
         for mark in record.marks:
@@ -61,6 +64,12 @@ class Metrics:
             "weight_bounded_ratio": ("The weight on relays with only lower bounds.", lambda: service.weight_covered[1]),
             "link_budget_bytes_per_second": ("What measurements may book.", lambda: link.budget),
             "link_booked_bytes_per_second": ("What running measurements have booked.", lambda: link.booked),
+            "budget_bytes_per_day": ("What scanner.budget allows.", lambda: 86400 * service.config.scanner.budget_rate),
+            "spent_bytes_last_day": (
+                "All that was downloaded in 24 hours, across restarts. It is counted under a budget only.",
+                lambda: service.history.spent_since(time.time() - 86400),
+            ),
+            "spent_bytes": ("All that was downloaded since the start.", lambda: service.scanner.spending.total),
             "pass_seconds": ("How long a pass over all relays takes.", lambda: service.pass_seconds or math.nan),
             "working_destinations": ("Destinations in use.", lambda: sum(not d.fault for d in destinations)),
             "tor_clients": ("tor clients that run.", lambda: len(service.tors.clients)),

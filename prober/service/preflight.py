@@ -1,5 +1,6 @@
 """Checks the machine and the destinations before a first scan. It starts no tor that could reach a network."""
 
+import math
 import os
 import re
 import resource
@@ -16,8 +17,10 @@ from typing import Literal
 import requests
 
 from estimator.errors import DiProberError
-from estimator.parsing.values import format_rate
+from estimator.parsing.values import MONTH, format_rate, format_size
+from estimator.support.progress import format_span
 from estimator.v3bw.publishing import LATEST
+from estimator.v3bw.writer import MIN_PERCENT_ELIGIBLE
 from prober.http.destinations import check_directly
 from prober.http.download import innermost, session_for
 from prober.policy.widening import DEFAULT_MAX_WIDTH
@@ -33,6 +36,12 @@ _LEAST_FILE_BYTES = 2**28
 _MOST_SKEW = 120
 _LEAST_FREE_BYTES = 2 * 2**30
 _TIMEOUT = 10
+# From the simulated public network: a first pass with its overhead, and the part of a link that a scan can use.
+_FIRST_PASS_BYTES, _USED_LINK, _VISIT_SECONDS = 1.4e12, 0.6, 10
+_BESIDE_SBWS = (
+    "A trial beside sbws is not harmless. A visit can raise a relay's observed bandwidth for five days, and every sbws "
+    "multiplies its vote by that. Agree the scan with Tor's network-health team first"
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,29 @@ def preflight(config: Config) -> Iterator[Finding]:
         skews += [] if skew is None else [skew]
         yield finding
     yield _clock(skews)
+    yield cost(config)
+    if config.scanner.public_network:
+        yield Finding("other scanners", "warning", _BESIDE_SBWS)
+
+
+def cost(config: Config) -> Finding:
+    scanner = config.scanner
+    rate = min(scanner.budget_rate, _USED_LINK * min(scanner.link_rate or math.inf, scanner.max_bandwidth or math.inf))
+    if math.isinf(rate) and scanner.public_network:
+        return Finding("budget", "warning", 'There is none, which costs over 6 TB a day at 1 Gbit/s. Try "100 GB/day"')
+    if math.isinf(rate):
+        return Finding("budget", "ok", "There is none")
+    bound = "At most" if rate == scanner.budget_rate else "The link allows about"
+    text = f"{bound} {format_size(86400 * rate)} a day, and {format_size(MONTH * rate)} in a month of 31 days. "
+    if not scanner.public_network:
+        each = format_span(_VISIT_SECONDS * 1e7 / rate)
+        return Finding("budget", "ok", f"{text}The first whole pass takes {each} for each 10 MB/s that the relays have")
+    seconds = _FIRST_PASS_BYTES / scanner.hosts / rate
+    voted = format_span(seconds * MIN_PERCENT_ELIGIBLE / 100)
+    text += f"The first whole pass takes about {format_span(seconds)}, and authorities vote on the file after {voted}"
+    if seconds > config.publish.vote_for:
+        return Finding("budget", "warning", f"{text}. Votes would lapse meanwhile: raise it, or publish.vote_for")
+    return Finding("budget", "ok", text)
 
 
 def folders(config: Config) -> Iterator[Finding]:

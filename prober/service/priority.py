@@ -1,15 +1,17 @@
-"""Which relays this host measures, and in what order."""
+"""Which relays this host measures, when each is due, and what the schedule knows of it."""
 
 import math
-import random
-from collections.abc import Mapping
-from itertools import zip_longest
+import zlib
+from collections.abc import Callable, Mapping
 
+import numpy as np
+
+from estimator.log.history import VOTE_SECONDS, History
+from estimator.log.record import Record
+from estimator.tracker import Estimates
+from prober.policy.visiting_order import SIGNS, STANDING, visiting_order
 from prober.settings.config import ScannerConfig
 from prober.tor.directory import Network, Relay
-
-_MAX_URGENCY = 4.0
-_BOOST_EVERY = _OVERDUE = 86400.0
 
 
 def measurable(network: Network, config: ScannerConfig) -> list[Relay]:
@@ -23,53 +25,49 @@ def is_ours(fingerprint: str, config: ScannerConfig) -> bool:
 
 
 class Priority:
-    """New relays first, then by waiting time times urgency.
+    """It keeps no state of its own. All comes from the log's history, and so survives a restart."""
 
-    Urgency grows with weight times uncertainty, which is the traffic at stake. It is bounded, so no relay starves.
-    Each rank has a random factor, or a relay could foresee its turn and borrow capacity for it.
-    """
+    def __init__(
+        self,
+        history: History,
+        reported_traffic: Callable[[Relay], float | None] = lambda relay: None,
+        vote_seconds: float = VOTE_SECONDS,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        self.history, self._reported_traffic, self._vote_seconds = history, reported_traffic, vote_seconds
+        self._rng = rng or np.random.default_rng()
+        self.estimates = Estimates([], np.empty(0))
 
-    def __init__(self, rng: random.Random | None = None) -> None:
-        self._rng = rng or random.SystemRandom()
-        self.last_attempt: dict[str, float] = {}
-        self.uncertainty: Mapping[str, float] = {}
-        """The width of each relay's interval, over its estimate."""
-        self._advertised: dict[str, float | None] = {}
-        self._boosted_at: dict[str, float] = {}
+    def due_in(self, relay: str, now: float, period: float, intervals: Mapping[str, float]) -> float:
+        """The seconds until it may be visited. A period counts from the start of the epoch of its last visit."""
+        if (last := self.history.latest.get(relay)) is None:
+            return 0.0
+        spans = (last.epoch, period), (last.time, intervals.get(relay, 0.0))
+        # A time far ahead was logged under a wrong clock.
+        return max(since + span - now if abs(now - since) < span else 0.0 for since, span in spans)
 
-    def order(self, relays: list[Relay], now: float) -> list[Relay]:
-        boosted = {relay.fingerprint for relay in relays if self._earns_boost(relay, now)}
-        self._advertised = {r.fingerprint: r.descriptor.advertised for r in relays if r.descriptor}
-        self._boosted_at = {relay: at for relay, at in self._boosted_at.items() if now - at < _BOOST_EVERY}
-        latest = max([now, *self.last_attempt.values()])  # The clock may have been set back.
-        stakes = {r.fingerprint: r.status.weight * self.uncertainty.get(r.fingerprint, 0.0) for r in relays}
-        mean_stake = sum(stakes.values()) / max(len(stakes), 1) or 1.0
+    def order(self, relays: list[Relay], now: float, rate: Callable[[Relay], float]) -> list[Relay]:
+        history, found = self.history, self.estimates
+        names, standing = [relay.fingerprint for relay in relays], np.zeros(len(relays), STANDING)
+        latest = max([now, *history.last_attempt.values()])  # The clock may have been set back.
+        for column, times in (("waited", history.last_attempt), ("age", history.last_success)):
+            standing[column] = [latest - times.get(name, -math.inf) for name in names]
+        places = {name: place for place, name in enumerate(found.fingerprints)}
+        rows = np.array([places.get(name, -1) for name in names], np.int64)
+        for column, values in (("capacity", found.capacity), ("doubt", found.doubt)):
+            standing[column] = np.nan if values is None else np.append(values, np.nan)[rows]
+        standing["rate"] = list(map(rate, relays))
+        then = [history.last_pairs.get(name) for name in names]
+        current = [
+            relay.record(time=now, relayed=self._reported_traffic(relay) if last and last.relayed else None)
+            for relay, last in zip(relays, then, strict=True)
+        ]
+        standing["then"], standing["now"] = (np.array(list(map(_signs, each)), SIGNS) for each in (then, current))
+        return [relays[place] for place in visiting_order(standing, self._vote_seconds, self._rng).tolist()]
 
-        luck = {relay.fingerprint: self._rng.expovariate(1) + 1e-9 for relay in relays}
 
-        def rank(relay: Relay) -> tuple[float, float]:
-            fingerprint = relay.fingerprint
-            waited = latest + 1 - self.last_attempt.get(fingerprint, -math.inf)
-            urgency = min(1 + stakes[fingerprint] / mean_stake, _MAX_URGENCY)
-            claim = math.inf if fingerprint in boosted else waited * urgency
-            return -claim * luck[fingerprint], -relay.status.weight * luck[fingerprint]
-
-        ordered = sorted(relays, key=rank)
-        # A flood of newcomers leaves every other turn to relays that have waited for a day.
-        new = [relay for relay in ordered if rank(relay)[0] == -math.inf]
-        overdue = [r for r in ordered[len(new) :] if latest - self.last_attempt[r.fingerprint] > _OVERDUE][: len(new)]
-        first = [relay for pair in zip_longest(new, overdue) for relay in pair if relay]
-        return list({relay.fingerprint: relay for relay in [*first, *ordered]}.values())
-
-    def _earns_boost(self, relay: Relay, now: float) -> bool:
-        """A changed rate limit moves a relay to the front, once a day at most, so that it cannot be gamed."""
-        fingerprint = relay.fingerprint
-        if relay.descriptor is None or self._advertised.get(fingerprint) in (
-            None,
-            relay.descriptor.advertised,
-        ):
-            return False
-        if now - self._boosted_at.get(fingerprint, -math.inf) < _BOOST_EVERY:
-            return False
-        self._boosted_at[fingerprint] = now
-        return True
+def _signs(record: Record | None) -> tuple[float | None, ...]:
+    if record is None:
+        return None, None, None, None
+    address = zlib.crc32(record.address.encode()) if record.address else None
+    return address, record.advertised, record.observed, record.relayed

@@ -56,6 +56,7 @@ class Router:
 
     def _book(self, job: Job, pool: HelperPool, busy: set[str]) -> Route | None:
         need, most = self._need(job.target), self._resources.allowance.max_width
+        need = need if job.may_be_short else need.in_full()
         shunned = self.bookings.shunned() | job.tried_helpers
         if job.is_covert:
             if found := pool.select_covert(job.target, covert_need(need, most), busy | shunned, most):

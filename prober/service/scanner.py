@@ -1,4 +1,4 @@
-"""Measures the network one epoch at a time, as many relays at once as the slots, the link and the helpers allow."""
+"""Measures the network one epoch at a time, as many relays at once as slots, link, helpers and budget allow."""
 
 import contextlib
 import logging
@@ -7,11 +7,12 @@ import queue
 import random
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from estimator.interface import Suspicion
-from estimator.joint import JointTest
 from estimator.log.record import Record
+from estimator.methods.registry import build_estimator
+from estimator.support.progress import format_span
 from estimator.support.threads import available_cores
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.attempt import Attempt
@@ -20,13 +21,15 @@ from prober.measuring.resources import Resources
 from prober.measuring.worker import Worker
 from prober.paths.route import Bookings
 from prober.policy.covert import covert_chance
-from prober.policy.expectations import Expectations, Need
-from prober.policy.joint_planner import JointSet
+from prober.policy.expectations import SHORT_SHARE, Expectations, Need
+from prober.policy.joint_planner import JointSet, cost_of
 from prober.policy.link_budget import Queue
+from prober.service.exclusions import Exclusions
 from prober.service.job import Job
 from prober.service.joint_tests import JointTests
 from prober.service.priority import Priority, is_ours, measurable
 from prober.service.routing import Router
+from prober.service.spending import Spending
 from prober.service.turns import ScannersTurn
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config
 from prober.tor.client_pool import ClientPool
@@ -34,7 +37,7 @@ from prober.tor.directory import Network, Relay
 
 logger = logging.getLogger(__name__)
 
-_NETWORK_REFRESH_SECONDS = 5
+_NETWORK_REFRESH_SECONDS, _WORTH_SAYING_SECONDS = 5, 10
 
 
 class Scanner:
@@ -45,23 +48,30 @@ class Scanner:
         config: Config,
         tors: ClientPool,
         cancel: threading.Event,
-        joint_tests: Iterable[JointTest] = (),
-        bookings: Bookings | None = None,
+        priority: Priority,
+        bookings: Bookings,
+        note_spending: Callable[[Record], None],
     ) -> None:
         self._config, self._cancel = config.scanner, cancel
-        self.resources = Resources.of(config, tors)
-        self.priority, self._turn = Priority(), ScannersTurn(config.paths)
+        self.resources, self.exclusions = Resources.of(config, tors), Exclusions(config.scanner.exclude)
+        self.priority, self._turn, history = priority, ScannersTurn(config.paths), priority.history
+        self.spending = Spending(self.resources, history.spent, note_spending)
+        is_understood = not build_estimator(config.estimator.method, config.estimator.load).needs_m1
+        self._short_share = SHORT_SHARE * (config.scanner.makes_short_visits and is_understood)
         self.only: Collection[str] | None = None
         """If given, these relays are measured and no others, whoever they are."""
         self._expectations = Expectations(self.resources.allowance.max_width)
-        self._bookings = bookings or Bookings()
+        self._bookings = bookings
         self._router, self._network_size = Router(tors.network(), self._bookings, self.resources, self._need), 0
         self.suspected: Mapping[str, Suspicion] = {}
-        self._joint = JointTests(self.resources, self._bookings, self._need, joint_tests)
+        self._joint = JointTests(self.resources, self._bookings, self._need, history.joint_tests)
         self._rng = random.SystemRandom()
         self._running: dict[Worker, Job | JointSet] = {}
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-        self._adopt(self.network)
+        self._waiting = Queue[Job]((), lambda job: 0.0)
+        self._adopt()
+        for record in [*history.last_pairs.values(), *(r for r in history.latest.values() if not r.is_success)]:
+            self._learn(record, is_new=False)
 
     @property
     def network(self) -> Network:
@@ -73,14 +83,17 @@ class Scanner:
         return bool(self._waiting)
 
     def targets(self) -> list[str]:
-        """The relays that the next epoch would measure."""
-        self._adopt(self.resources.tors.network())
+        """The relays that are this host's to measure."""
+        self._adopt()
         if self.only is not None:
             return [relay for relay in self.only if relay in self.network.relays]
         relays = measurable(self.network, self._config)
         return [relay.fingerprint for relay in relays if is_ours(relay.fingerprint, self._config)]
 
-    def learn(self, record: Record, is_new: bool = True) -> None:
+    def due_in(self, relay: str, period: float) -> float:
+        return self.priority.due_in(relay, time.time(), period, self.exclusions.intervals)
+
+    def _learn(self, record: Record, is_new: bool = True) -> None:
         """Note the width and the rate that the relay's next measurement should start from."""
         self._joint.hear(record, is_new)
         # Covert circuits are slower, which says nothing of the others.
@@ -96,33 +109,36 @@ class Scanner:
         emit: Callable[[Record], None],
         seconds: float = math.inf,
         patience: float = math.inf,
+        period: float = 0.0,
     ) -> None:
-        """Measure each relay once, starting none after `seconds` or after `patience` seconds of idleness.
+        """Measure each relay that is due once, starting none after `seconds` or after `patience` seconds of idleness.
 
         Raises Cancelled if told to stop.
         """
         self._epoch, self._emit = epoch, emit
-        if not self._turn.is_asked_for():
-            self.resources.destinations.survey()
-        ours = self.targets()
-        self._expectations.keep_only({*self.network.relays, *self.priority.last_attempt})
-        ordered = self.priority.order([self.network.relays[relay] for relay in ours], time.time())
-        jobs = (Job(relay, self._config.attempts, is_covert=self._draws_covert(relay)) for relay in ordered)
-        self._waiting = Queue(jobs, lambda job: self._need(job.target).rate)
+        due = [self.network.relays[relay] for relay in self.targets() if not self.due_in(relay, period)]
+        self._expectations.keep_only({*self.network.relays, *self.priority.history.last_attempt})
+        ordered = self.priority.order(due, time.time(), lambda relay: self._need(relay).rate)
+        self._waiting = Queue(map(self._job, ordered), lambda job: self._need(job.target).rate)
+        if due:
+            self._survey_destinations()
         closing, busy_at = time.monotonic() + seconds, time.monotonic()
-        self._joint.survey(self.network)
-        self._is_surveyed_again = False
+        self._joint.survey(self.network, self.exclusions.intervals)
+        self._is_surveyed_again = self._is_saving = self._has_started = False
         try:
-            while self._running or (time.monotonic() < min(closing, busy_at + patience) and self._has_work()):
-                has_turn = self._turn.take()
-                busy_at = time.monotonic() if self._running or not has_turn else busy_at
+            while True:
+                # An epoch outlasts the saving for its first visit, or cheap relays would take every turn.
+                is_open = time.monotonic() < closing or (self._is_saving and not self._has_started)
+                if not self._running and not (is_open and time.monotonic() < busy_at + patience and self._has_work()):
+                    return
                 if self._cancel.is_set():
                     raise Cancelled
                 if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS or not self.resources.tors.healthy():
-                    self._adopt(self.resources.tors.network())
-                may_start = has_turn and time.monotonic() < closing
-                while may_start and len(self._running) < self._config.slots and self._start_one():
+                    self._adopt()
+                has_turn, self._is_saving = self._turn.take(), False
+                while has_turn and is_open and len(self._running) < self._config.slots and self._start_one():
                     pass
+                busy_at = time.monotonic() if self._running or self._is_saving or not has_turn else busy_at
                 if not self._running:
                     self._turn.release()
                 self._collect(wait=0.1)
@@ -130,12 +146,34 @@ class Scanner:
         finally:
             self._stop_attempts()
             self._turn.release()
+            self.spending.note()
 
-    def _adopt(self, network: Network) -> None:
-        self._adopted_at = time.monotonic()
+    def _survey_destinations(self) -> None:
+        destinations = self.resources.destinations
+        if (cost := destinations.survey_cost) and (wait := self.spending.wait(cost)) > _WORTH_SAYING_SECONDS:
+            logger.info("The budget allows the next downloads in %s", format_span(wait))
+        while cost and self.spending.wait(cost):
+            if self._cancel.wait(0.1):
+                raise Cancelled
+        if not self._turn.is_asked_for():
+            destinations.survey()
+            self.spending.note()
+
+    def _adopt(self) -> None:
+        network, self._adopted_at = self.exclusions.applied(self.resources.tors.network()), time.monotonic()
         if network is not self.network or not self._network_size:
             self._network_size = len(measurable(network, self._config))
         self._router.adopt(network)
+
+    def _job(self, relay: Relay) -> Job:
+        may_be_short = self._rng.random() < self._short_share
+        return Job(relay, self._config.attempts, is_covert=self._draws_covert(relay), may_be_short=may_be_short)
+
+    def _can_afford(self, cost: float) -> bool:
+        """What runs is counted in full until it ends, though it has spent some of that already."""
+        promised = sum(route.need.cost for worker in self._running for route in worker.routes)
+        self._is_saving = self.spending.wait(cost + promised) > 0
+        return not self._is_saving
 
     def _need(self, relay: Relay) -> Need:
         return self._expectations.need(relay.fingerprint, relay.status.weight, relay.bucket_rate)
@@ -150,7 +188,7 @@ class Scanner:
         """Once the pairs are done, relays that were new can be tested jointly too."""
         if not self._waiting:
             if not self._is_surveyed_again:
-                self._joint.survey(self.network)
+                self._joint.survey(self.network, self.exclusions.intervals)
             self._is_surveyed_again = True
             self._joint.choose()
         return bool(self._waiting or self._joint.waiting)
@@ -163,10 +201,15 @@ class Scanner:
         if destination is None:
             return False
         if self._joint.waiting:  # Nothing may pass it, or its relays would never all be free.
+            if not self._can_afford(cost_of(self._joint.waiting)):
+                return False
             if booked := self._joint.book(self.network, self._router.pool(destination)):
                 self._add(JointAttempt(*booked, destination, self.resources, self._finished.put), booked[0])
             return not self._joint.waiting
         for job in self._waiting.fitting(self.resources.link.room):
+            need = self._need(job.target)
+            if not self._can_afford((need if job.may_be_short else need.in_full()).cost):
+                return False
             try:
                 route = self._router.route(job, destination)
             except (LookupError, ProbeFailure) as error:
@@ -174,7 +217,7 @@ class Scanner:
                 if isinstance(error, ProbeFailure):
                     details = {"cause": error.cause, "detail": error.detail, "blame": error.blame}
                     self._log(failure := job.target.record(time=time.time(), type="failure", **details))
-                    self.learn(failure)
+                    self._learn(failure)
                 return True
             if route:
                 self._waiting.remove(job)
@@ -184,7 +227,7 @@ class Scanner:
         return False
 
     def _add(self, worker: Worker, task: Job | JointSet) -> None:
-        self._running[worker] = task
+        self._running[worker], self._has_started = task, True
         for running in self._running.values():
             if isinstance(running, Job):
                 running.had_company = len(self._running) > 1
@@ -207,9 +250,10 @@ class Scanner:
         elif record:
             self._follow_up(task, record)
         self._joint.choose()
+        self.spending.note()
 
     def _follow_up(self, job: Job, record: Record) -> None:
-        self.learn(record)
+        self._learn(record)
         if record.limit == "cpu" and len(tors := self.resources.tors.clients) < available_cores():
             self.resources.tors.want(len(tors) + 2)
         if record.blame == "helper":
@@ -224,8 +268,6 @@ class Scanner:
 
     def _log(self, record: Record) -> None:
         record.epoch, record.consensus_relays = self._epoch, self._network_size
-        if record.type != "joint":
-            self.priority.last_attempt[record.fingerprint] = record.time
         self._emit(record)
 
     def _abandon_stuck(self) -> None:

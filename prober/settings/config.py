@@ -1,6 +1,7 @@
 """The scanner's settings. docs/deploying.md describes each."""
 
 import ipaddress
+import math
 import os
 import re
 from dataclasses import dataclass, field, replace
@@ -11,12 +12,14 @@ from urllib.parse import urlsplit
 from estimator.errors import InputError, quoted
 from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
-from estimator.parsing.settings import Between, Bytes, Fingerprint, Parsed, Seconds
-from estimator.parsing.values import parse_nickname
+from estimator.parsing.settings import Between, BudgetText, Bytes, Fingerprint, Parsed, Seconds
+from estimator.parsing.values import parse_budget, parse_nickname
+from prober.settings.exclusion_list import parse_exclusion
 
 _DAY = 86400.0
 DEFAULT_JOINT_SHARE = 0.2
 PUBLIC_COVERT_SHARE = 0.25
+PUBLIC_BUDGET = "100 GB/day"
 
 
 def _country(text: str) -> str:
@@ -25,7 +28,14 @@ def _country(text: str) -> str:
     return code
 
 
+def _contact(text: str) -> str:
+    if not (text := text.strip()).isprintable() or len(text) > 200:
+        raise InputError(f"{quoted(text)} must be one line of at most 200 characters, such as a URL or a mail address.")
+    return text
+
+
 Country = Annotated[str, Parsed(_country)]
+Contact = Annotated[str, Parsed(_contact)]
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,8 @@ class DestinationConfig:
     country: Country = "ZZ"
     check_directly: bool = True
     max_failures: Annotated[int, Between(1, 1000)] = 10
+    contact: Contact = ""
+    """For the requests' User-Agent. By default, the scanner's."""
 
     def __post_init__(self) -> None:
         try:
@@ -112,6 +124,22 @@ class ScannerConfig:
     dirauth_nickname: Annotated[str, Parsed(parse_nickname)] = ""
     relay_controls: tuple[str, ...] = ()
     """The control ports of a private network's relays, for their traffic: ports on loopback, or sockets' paths."""
+    budget: BudgetText | None = None
+    """By default, PUBLIC_BUDGET on the public network and none on a private one."""
+    short_visits: bool | None = None
+    """By default, under a budget."""
+    exclude: tuple[str, ...] = ()
+    """Fingerprints and addresses, and files of them."""
+    contact: Contact = ""
+
+    @property
+    def budget_rate(self) -> float:
+        """In bytes/s, and infinite if there is none."""
+        return parse_budget(self.budget or (PUBLIC_BUDGET if self.public_network else "none"))
+
+    @property
+    def makes_short_visits(self) -> bool:
+        return math.isfinite(self.budget_rate) if self.short_visits is None else self.short_visits
 
     def __post_init__(self) -> None:
         if self.host_number > self.hosts:
@@ -151,6 +179,8 @@ class PublishConfig:
     keep: Annotated[Seconds, Between(0, 3650 * _DAY)] = 7 * _DAY
     file_name: str = "{}.v3bw"
     """The braces stand for the time."""
+    vote_for: Annotated[Seconds, Between(3600, 100 * _DAY)] = 28 * _DAY
+    """How long a relay keeps its vote after its last pair."""
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[^/{}.\0][^/{}\0]*|([^/{}.\0][^/{}\0]*)?\{\}[^/{}\0]*", self.file_name):
@@ -164,7 +194,7 @@ class PathsConfig:
     home: Path = Path("diprober-data")
     log: Path | None = None
     bandwidth_files: Path | None = None
-    keep_logs: Annotated[Seconds, Between(_DAY, 3650 * _DAY)] = 28 * _DAY
+    keep_logs: Annotated[Seconds, Between(_DAY, 3650 * _DAY)] = 100 * _DAY
 
     @property
     def log_folder(self) -> Path:
@@ -198,9 +228,16 @@ class Config:
     paths: PathsConfig = field(default_factory=PathsConfig)
     tor: TorConfig = field(default_factory=TorConfig)
 
+    def __post_init__(self) -> None:
+        named = (replace(each, contact=each.contact or self.scanner.contact) for each in self.destinations)
+        object.__setattr__(self, "destinations", tuple(named))
+
     def anchored_at(self, folder: Path) -> Self:
-        """With the default home and the certificates' paths taken from `folder`."""
+        """With the default home, and the paths of certificates and lists of exclusions, taken from `folder`."""
+        exclude = (e if parse_exclusion(e) else str(folder / os.path.expanduser(e)) for e in self.scanner.exclude)
+        scanner = replace(self.scanner, exclude=tuple(exclude))
         paths = (
             replace(self.paths, home=folder / self.paths.home) if self.paths.home == PathsConfig.home else self.paths
         )
-        return replace(self, paths=paths, destinations=tuple(d.anchored_at(folder) for d in self.destinations))
+        destinations = tuple(destination.anchored_at(folder) for destination in self.destinations)
+        return replace(self, scanner=scanner, paths=paths, destinations=destinations)

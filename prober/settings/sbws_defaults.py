@@ -46,6 +46,6 @@ DEFAULTS = {
     },
     "relayprioritizer": {"measure_authorities": "off", "fraction_relays": "0.05", "min_relays": "50"},
 }
-PLACEHOLDERS = {("scanner", "country"), ("scanner", "dirauth_nickname")}
-"""Their defaults only show that nobody has set them."""
+PLACEHOLDERS = {("scanner", "country"), ("scanner", "dirauth_nickname"), ("cleanup", "data_files_delete_after_days")}
+"""Their defaults only show that nobody has set them. Our log must last longer than sbws's results."""
 SYSTEM_HOME = "/var/lib/sbws"

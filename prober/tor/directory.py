@@ -71,6 +71,7 @@ class Relay:
             p_middle=self.p[1],
             p_exit=self.p[2],
             nickname=self.status.nickname,
+            address=self.status.address,
             weight=self.status.weight,
             unmeasured=self.status.unmeasured,
             ed25519=descriptor.ed25519,

@@ -16,6 +16,18 @@ def extra_info(client: TorClient, relay: Relay) -> str | None:
         return None
 
 
-def published_traffic(client: TorClient, relay: Relay) -> float | None:
-    text = extra_info(client, relay) or ""
-    return next((r.relayed for r in traffic_reports([text.encode()]) if r.fingerprint == relay.fingerprint), None)
+class PublishedTraffic:
+    """The schedule asks for every relay's in each epoch, so each descriptor is read only once."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, tuple[str, float | None]] = {}
+
+    def of(self, relay: Relay, client: TorClient) -> float | None:
+        digest = relay.descriptor.extra_info_digest if relay.descriptor else ""
+        if (known := self._known.get(relay.fingerprint)) and known[0] == digest:
+            return known[1]
+        if not (text := extra_info(client, relay)):
+            return None
+        found = next((r.relayed for r in traffic_reports([text.encode()]) if r.fingerprint == relay.fingerprint), None)
+        self._known[relay.fingerprint] = digest, found
+        return found

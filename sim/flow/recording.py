@@ -28,20 +28,21 @@ class Recorder:
 
     def write(self, pairs: Pairs, details: Mapping[str, Mapping[str, Any]]) -> None:
         """`details` holds further fields of a relay's record."""
-        names = ("epoch", "time", "m1", "m2", "first", "width", "weight", "observed")
+        names = ("epoch", "time", "m2", "first", "width", "weight", "observed")
         columns = {name: getattr(pairs, name).tolist() for name in names} | {
             "fingerprint": [pairs.fingerprints[relay] for relay in pairs.relay.tolist()],
+            "type": ["short" if is_short else "pair" for is_short in pairs.marked(Mark.SHORT).tolist()],
             "marks": [_MARK_NAMES[bits % Mark.LIVE.value] for bits in pairs.marks.tolist()],
             **{
                 name: [None if math.isnan(rate) else rate for rate in getattr(pairs, name).tolist()]
-                for name in ("advertised", "relayed")
+                for name in ("m1", "advertised", "relayed")
             },
             **dict(zip(("p_guard", "p_middle", "p_exit"), pairs.p.T.tolist(), strict=True)),
         }
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+        listed = int(self._relays.is_listed.sum())
         self._writer.append(
-            Record(v=1, type="pair", consensus_relays=len(self._relays), **row, **details.get(row["fingerprint"], {}))
-            for row in rows
+            Record(v=1, consensus_relays=listed, **row, **details.get(row["fingerprint"], {})) for row in rows
         )
         self._writer.append(map(_joint_record, pairs.joint))
         self._writer.close()

@@ -1,7 +1,7 @@
 """How far a simulation's estimates are from the truth."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,13 @@ class Snapshot:
         known = np.isfinite(self.estimate)
         return float(np.average(self.share_error()[known], weights=self.truth[known])) / 2 if known.any() else np.nan
 
+    def completed_by(self, weight: Floats) -> "Snapshot":
+        """A relay without an estimate gets the share of its class that it has of these weights."""
+        known = np.isfinite(self.estimate)
+        estimated, weighed = (np.bincount(self.classes[known], each[known], 3) for each in (self.estimate, weight))
+        scale = np.divide(estimated, weighed, out=np.ones(3), where=weighed > 0)
+        return replace(self, estimate=np.where(known, self.estimate, weight * scale[self.classes]))
+
     def errors(self) -> dict[str, ByClass]:
         return {
             "error": self.class_means(self.relative_error()),
@@ -78,6 +85,19 @@ class PassCost:
     """The part of the bytes that joint tests took."""
 
 
+@dataclass(frozen=True)
+class Day:
+    """The bytes of one day in real time, and the figures at its end."""
+
+    day: int
+    bytes: float
+    misplaced: float
+    coverage: float | None
+    consensus_misplaced: float
+    measured: float
+    """The share of all capacity that is on relays with an estimate."""
+
+
 _UNKNOWN_COST = PassCost(np.nan, None, np.nan)
 
 
@@ -96,6 +116,7 @@ class Outcome:
     first_misplaced: float = np.nan
     """Of the consensus that the run started from."""
     last_pass: PassCost = _UNKNOWN_COST
+    by_day: list[Day] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         figures = {
@@ -104,6 +125,7 @@ class Outcome:
         return figures | {
             "misplaced": self.misplaced,
             "pass": asdict(self.last_pass),
+            **({"by_day": list(map(asdict, self.by_day))} if self.by_day else {}),
             "unmeasured": int(np.isnan(self.final.estimate).sum()),
             "inferred_load": asdict(self.final.load) if self.final.load else None,
         }

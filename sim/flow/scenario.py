@@ -8,12 +8,24 @@ from typing import Annotated, Any, Literal
 
 from estimator.errors import InputError, quoted
 from estimator.methods.names import DEFAULT_TOLERANCE
-from estimator.parsing.settings import Between, Bytes, build, check_ranges, normal_key, parse_toml, read_settings_text
+from estimator.parsing.settings import (
+    Between,
+    BudgetText,
+    Bytes,
+    build,
+    check_ranges,
+    normal_key,
+    parse_toml,
+    read_settings_text,
+)
 from prober.policy.widening import DEFAULT_MAX_WIDTH
-from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_COVERT_SHARE
+from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_BUDGET, PUBLIC_COVERT_SHARE
 
 PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
 MAX_CLIENTS = 2e7
+START, HOUR = 1767225600, 3600  # 2026-01-01, at midnight.
+HOURS_A_DRAW = 6
+"""With `days`, the clients and the consensus are renewed this often, since that is most of the work."""
 _Share = Annotated[float, Between(0, 1)]
 
 
@@ -33,6 +45,14 @@ class Scenario:
     weight_error: _Share = 0.0
     other_scanners: Annotated[int, Between(0, 20)] = 0
     steady_weights: bool = False
+
+    days: Annotated[int | None, Between(1, 400)] = None
+    budget: BudgetText | None = None
+    short_visits: bool | None = None
+    daily_churn: _Share = 0.0
+    daily_capacity_changes: _Share = 0.0
+    diprobers: Annotated[int, Between(1, 21)] = 1
+    floods_raise_votes: bool = True
 
     noise: _Share = 0.0
     noise_degrees: Annotated[float | None, Between(1, 1000)] = None
@@ -93,12 +113,24 @@ class Scenario:
             raise InputError("Joint tests, covert pairs and colluding helpers need wide probes. Set max_width = 16.")
         if self.network not in GENERATED_NETWORKS and self.scale != 1:
             raise InputError(f'scale needs network = "paper" or "public", not {self.network!r}. Remove one of the two.')
+        if self.diprobers > self.other_scanners + 1:
+            raise InputError(
+                f"diprobers is {self.diprobers}, of only {self.other_scanners + 1} scanners. Raise other_scanners."
+            )
         if self.mean_clients > MAX_CLIENTS:
             raise InputError(f"That scale implies over {MAX_CLIENTS:,.0f} clients, which is the limit. Set clients.")
 
     @property
     def mean_clients(self) -> float:
         return 1e6 * self.scale if self.clients is None else self.clients
+
+    @property
+    def all_epochs(self) -> int:
+        return 24 * self.days if self.days else self.epochs
+
+    @property
+    def daily_budget(self) -> str:
+        return self.budget or PUBLIC_BUDGET
 
     @property
     def probes_in_turn(self) -> bool:
@@ -163,7 +195,14 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
 def unused_keys(scenario: Scenario) -> Iterator[str]:
     """A sentence for each key that is set, and that does nothing without another."""
     needs = {
-        "slots": (scenario.max_width > 1, "max_width"),
+        "slots": (scenario.max_width > 1 or scenario.days, "max_width"),
+        **dict.fromkeys(
+            ("budget", "short_visits", "daily_churn", "daily_capacity_changes", "diprobers", "floods_raise_votes"),
+            (scenario.days, "days"),
+        ),
+        **dict.fromkeys(
+            ("epochs", "measured_share", "probe_width"), (not scenario.days, "passes, which days replaces")
+        ),
         "lie_factor": (scenario.liars or scenario.report_liars, "liars or report_liars"),
         "report_scatter": (scenario.reports, "reports"),
         "report_gaps": (scenario.reports, "reports"),
@@ -178,8 +217,8 @@ def unused_keys(scenario: Scenario) -> Iterator[str]:
             'colluders, on "rate-limits" or "reports"',
         ),
         "daily_swing": (scenario.mean_clients, "clients"),
-        "churn": (scenario.epochs > 1, "a second epoch"),
-        "capacity_changes": (scenario.epochs > 1, "a second epoch"),
+        "churn": (scenario.all_epochs > 1, "a second epoch"),
+        "capacity_changes": (scenario.all_epochs > 1, "a second epoch"),
     }
     for key, (is_met, need) in needs.items():
         if not is_met and getattr(scenario, key) != getattr(Scenario, key):

@@ -16,7 +16,7 @@ from estimator.support.progress import Progress
 from estimator.tables.delimited import csv_text
 from sim.flow.network.population import Population
 from sim.flow.scenario import GENERATED_NETWORKS, Scenario
-from sim.flow.simulation import Simulation
+from sim.flow.weeks import simulation_of
 
 logger = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ def _simulate(task: tuple[int, Run, str]) -> tuple[int, Figures]:
     with tempfile.NamedTemporaryFile("w", encoding="utf-8") as copy:  # A remote worker cannot read our files.
         copy.write(network)
         copy.flush()
-        outcome = Simulation(replace(run.scenario, network=copy.name) if network else run.scenario, run.method).run()
+        outcome = simulation_of(replace(run.scenario, network=copy.name) if network else run.scenario, run.method).run()
     figures = outcome.as_dict()
     if run.keep_errors:
         figures["relays"] = {

@@ -70,7 +70,7 @@ def test_the_60_percent_rule_keeps_the_real_values(measured, vote):
 
 
 def test_a_total_far_from_the_consensus_warns_and_can_be_rescaled(caplog):
-    records = [pair(1, 3e6, weight=2e6), pair(2, 9e6, weight=2e6)]
+    records = [pair(1, 3e6, weight=1.5e6), pair(2, 9e6, weight=2.5e6)]
     assert values(parsed(records, scale_to_consensus=True)) == [1000, 3000]
     assert not caplog.text
     assert values(parsed(records)) == [3000, 9000]

@@ -15,8 +15,8 @@ from tests.support.samples import FIXTURES
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("log-v1*.jsonl")), ids=lambda path: path.name)
 def test_every_record_of_a_log_is_read_with_its_optional_fields(path):
     lines = [json.loads(line) for line in path.read_text().splitlines()]
-    pairs, found = [line for line in lines if line["type"] == "pair"], diprober.load(path, strict=True)
-    assert len(found.pairs) + len(found.failures) + len(found.pairs.joint) == len(lines)
+    pairs, found = [line for line in lines if line["type"] in ("pair", "short")], diprober.load(path, strict=True)
+    assert len(found.pairs) + len(found.failures) + len(found.pairs.joint) + len(found.spent) == len(lines)
     assert found.pairs.marked(Mark.COVERT).sum() == sum(pair.get("covert", False) for pair in pairs)
     assert np.nansum(found.pairs.relayed) == pytest.approx(sum(pair.get("relayed", 0) for pair in pairs))
     assert len(diprober.estimate(found).fingerprints) == len({pair["fingerprint"] for pair in pairs})

@@ -113,6 +113,13 @@ def test_a_relay_that_does_not_come_is_named_and_left_out(waiting, caplog, optio
     assert caplog.records[-1].levelname == "WARNING" and f"{cause}: slowMiddle." in caplog.messages[-1]
 
 
+def test_a_relay_that_cannot_pass_its_self_test_is_spared_it_once_and_awaited(waiting, monkeypatch, caplog):
+    spared = []
+    monkeypatch.setattr(chutney_waiting, "_waives_its_self_test", lambda node: not spared.append(node.nickname))
+    assert waiting([(0, "000a", 4), (180, "000a", 5), (181, "003r", 5)], age=3600) == 181
+    assert spared == ["slowMiddle"] and "AssumeReachable is set" in caplog.text and "Left out" not in caplog.text
+
+
 def test_a_network_without_authorities_or_a_consensus_is_an_error(waiting, nodes):
     with pytest.raises(InputError, match=r"No authority .* is running"):
         waiting([(0, "000a", 5)], stopped=["000a", "001a", "002a"])

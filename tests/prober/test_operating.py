@@ -35,7 +35,7 @@ def test_sbwss_defaults_hold_where_the_file_is_silent(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", "/var/lib/sbws")
     config = ini(tmp_path)
     assert (config.scanner.build_timeout, config.scanner.connect_timeout, config.scanner.slots) == (60, 60, 3)
-    assert (str(config.paths.bandwidth_folder), config.paths.keep_logs) == ("/var/lib/sbws/v3bw", 57 * 86400)
+    assert (str(config.paths.bandwidth_folder), config.paths.keep_logs) == ("/var/lib/sbws/v3bw", 100 * 86400)
     assert (config.scanner.country, config.scanner.dirauth_nickname) == ("ZZ", "")
 
 

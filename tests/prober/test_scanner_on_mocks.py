@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import diprober
@@ -16,6 +17,7 @@ from diprober.text.measured import measured_csv, measured_json, measured_text
 from estimator.errors import InputError
 from estimator.files.documents import read_document
 from estimator.log.record import Step
+from estimator.log.writer import LogWriter
 from prober.failures import ProbeFailure
 from prober.measuring.dual_probe import DualProbe, Measurement
 from prober.measuring.joint_probe import JointProbe
@@ -29,7 +31,7 @@ from prober.tor.client import TorClient
 from prober.tor.private_only import refuse_public_torrc
 from prober.tor.programs import find_program
 from tests.support import mock_tor
-from tests.support.samples import FIXTURES, ROOT, consensus_text, current_consensus, fingerprint
+from tests.support.samples import FIXTURES, ROOT, consensus_text, current_consensus, fingerprint, pair
 from tests.support.waiting import wait_until
 
 PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
@@ -116,7 +118,9 @@ def test_measure_believes_a_report_as_far_as_the_other_relays_allow(
     config_file, tmp_path, monkeypatch, own, options, source, clients
 ):
     measuring(monkeypatch, lambda hops, paths: None)
-    monkeypatch.setattr(main_loop, "published_traffic", lambda _, r: own if r.fingerprint == ENTRIES[0] else 4e5)
+    monkeypatch.setattr(
+        main_loop.PublishedTraffic, "of", lambda _, r, client: own if r.fingerprint == ENTRIES[0] else 4e5
+    )
     (found,) = diprober.measure(ENTRIES[0], config=config_file(), repeat=2, log=tmp_path / "kept", **options)
     assert (found.clients_source, found.probes, found.limited_by, found.pairs) == (source, 1e6, "target", 2)
     # The probes are taken to displace a part of the clients' traffic.
@@ -225,8 +229,9 @@ def test_a_download_that_breaks_as_our_tor_dies_blames_no_relay(config, monkeypa
             raise ProbeFailure("transfer", "connection reset", paths[0][0])
 
     measuring(monkeypatch, trouble)
-    with Service(replace(config, scanner=ScannerConfig(slots=1))) as service:
-        monkeypatch.setattr(service.tors.clients[0], "healthy", lambda: not service.scanner.priority.last_attempt)
+    heard = []
+    with Service(replace(config, scanner=ScannerConfig(slots=1)), heard.append) as service:
+        monkeypatch.setattr(service.tors.clients[0], "healthy", lambda: not heard)
         records = service.scan_epoch()
     assert [(r.cause, r.blame) for r in records if r.type == "failure"] == [("tor", "scanner")]
     assert len(service.estimates.capacity) == 24
@@ -364,7 +369,7 @@ def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
     measuring(monkeypatch, lambda hops, paths: None)
     monkeypatch.setattr(JointProbe, "measure", lambda probe: booked.append(list(probe._routes.values())))
     monkeypatch.setattr(DualProbe, "received", 10**9)
-    public = ScannerConfig(public_network=True, slots=8, covert_share=1, joint_share=1)
+    public = ScannerConfig(public_network=True, slots=8, covert_share=1, joint_share=1, budget="none")
     with Service(replace(config, scanner=public, tor=TorConfig())) as service:
         hosts = Counter(relay.host for relay in service.scanner.network.relays.values())
         shared = [host for host, count in hosts.items() if count == 2][:5]
@@ -376,3 +381,63 @@ def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
     for test in booked:
         one, other = ([h for route in test if side in route.probes for h in route.helpers] for side in (0, 1))
         assert one and other and not any(a.is_near(b) for a in one for b in [*other, *(r.target for r in test)])
+
+
+def with_scanner(config, **settings):
+    return replace(config, scanner=replace(config.scanner, **settings))
+
+
+def test_an_excluded_relay_is_neither_target_nor_helper_and_the_file_says_so(config, tmp_path, monkeypatch):
+    used, spared, seldom = set(), {EXITS[0], ENTRIES[0]}, ENTRIES[1]
+    measuring(monkeypatch, lambda hops, paths: used.update(hops))
+    (file := tmp_path / "asked").write_text("")
+    with Service(with_scanner(config, exclude=(str(file), f"{seldom} every 30d"))) as service:
+        service.scan_epoch()
+        file.write_text("\n".join(spared))
+        used.clear()
+        visited = {record.fingerprint for record in service.scan_epoch()}
+        text = service.bandwidth_file()
+    assert not used & spared and visited == {*EXITS, *ENTRIES} - spared - {seldom}
+    lines = {line.split()[1][-40:]: line for line in text.splitlines() if line.startswith("bw=")}
+    assert {relay for relay, line in lines.items() if "vote=0" in line} == spared
+    assert all("excluded=1" in lines[relay] for relay in spared) and "percent_eligible_relays=100\n" in text
+
+
+def test_a_restart_keeps_the_period(config, monkeypatch):
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service:
+        service.scanner.only = ENTRIES
+        service.scan_epoch(period=86400)
+    with Service(config) as service:
+        assert {record.fingerprint for record in service.scan_epoch(period=86400)} == set(EXITS)
+        assert not service.scan_epoch(period=86400)
+
+
+def test_a_restart_keeps_the_debt_and_status_shows_it(config, monkeypatch, cli):
+    budgeted, resources = with_scanner(config, budget="864 GB/day"), []
+
+    def overspend(hops, paths):
+        resources[0].meter.count(10**11)
+
+    measuring(monkeypatch, overspend)
+    with Service(budgeted) as service:
+        resources.append(service.scanner.resources)
+        service.scanner.only = ENTRIES[:1]
+        service.scan_epoch()
+    with Service(budgeted) as service:
+        assert 9000 < service.scanner.spending.wait(0) <= 10_000
+    assert "100 GB in the last day" in cli("status", "--log", config.paths.log_folder, status=1).stdout
+
+
+def test_after_a_restart_the_scanner_agrees_with_its_log_of_months(config):
+    rng, start = np.random.default_rng(1), time.time() // 86400 * 86400 - 95 * 86400 - 1800
+    log = LogWriter(config.paths.log_folder, durable=False)
+    for day in range(0, 95, 4):  # Each epoch runs past midnight, and the first relay has only the oldest pair.
+        for turn, number in enumerate(rng.permutation(np.arange(1 + bool(day), 25)).tolist()):
+            at, rate = start + 86400 * day, 1e5 * number * rng.lognormal(0, 0.1)
+            log.append([pair(number, rate, at + 150 * turn, epoch=int(at), limit="target", relayed=3e4 * number)])
+    with Service(config) as service:
+        ours = service.estimates
+    again = diprober.estimate(diprober.load(config.paths.log_folder))
+    assert len(ours.fingerprints) == 24 and ours.fingerprints == again.fingerprints
+    assert all(np.array_equal(getattr(ours, name), getattr(again, name)) for name in ("capacity", "low", "high"))

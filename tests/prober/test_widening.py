@@ -89,7 +89,15 @@ def test_the_unit_of_the_rates_does_not_matter(spare, circuit, unit):
 def test_a_slow_relay_costs_two_circuits_and_two_steps():
     verdict, steps = measure(Relay(2e5, (3e6, 3e6)).step)
     assert [step.circuits for step in steps] == [(1, 0), (1, 1)]
-    assert verdict.fields() == {"m1": 2e5, "m2": 1e5, "first": 1e5, "width": 1, "limit": "target", "marks": ()}
+    assert verdict.fields() == {
+        "type": "pair",
+        "m1": 2e5,
+        "m2": 1e5,
+        "first": 1e5,
+        "width": 1,
+        "limit": "target",
+        "marks": (),
+    }
     assert seconds_on_plateau(steps) == 10
 
 

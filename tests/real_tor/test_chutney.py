@@ -4,12 +4,16 @@ import contextlib
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
 
 import pytest
 
+from prober.http.destination_server import DestinationServer, serving
+from prober.http.download import Download
+from prober.http.meter import Meter
+from prober.settings.chutney import read_chutney
+from prober.settings.config import DestinationConfig
 from prober.tor.programs import find_program
 from sim.testnet.links.namespace import is_isolated
 from tests.support.waiting import wait_until
@@ -19,8 +23,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-def chutney(script, folder, name):
-    """Starts a shell in which $1 is the network's file."""
+def chutney(verb, folder, name):
     environment = os.environ | {
         "PYTHON": sys.executable,
         "CHUTNEY_DATA_DIR": str(folder),
@@ -29,20 +32,22 @@ def chutney(script, folder, name):
         "CHUTNEY_TOR_SANDBOX": "0",
         "CHUTNEY_DNS_CONF": os.devnull,
         "CHUTNEY_CONTROLLING_PID": str(os.getpid()),
-        "CHUTNEY_DATA_BYTES": "2000000",
     }
-    command = ["sh", "-c", script, "sh", f"networks/{name}"]
-    return subprocess.Popen(command, cwd=os.environ["CHUTNEY_PATH"], env=environment, start_new_session=True)
+    subprocess.run(["./chutney", verb, f"networks/{name}"], cwd=os.environ["CHUTNEY_PATH"], env=environment, check=True)
 
 
 @contextlib.contextmanager
-def clients_sending(folder, name):
-    sender = chutney('while :; do ./chutney verify "$1" >/dev/null 2>&1; sleep 1; done', folder, name)
-    try:
+def clients_sending(nodes):
+    """Each of chutney's clients downloads 1 MB/s. Its own `verify` fails in some versions."""
+    clients = [node for node in read_chutney(nodes).nodes if not node.is_relay]
+    with serving(server := DestinationServer()), contextlib.ExitStack() as stack:
+        for node in clients:
+            wait_until(lambda node=node: "Bootstrapped 100%" in (node.folder / "notice.log").read_text(), 400)
+            proxy = f"socks5h://127.0.0.1:{node.value('SocksPort')}"
+            download = Download(DestinationConfig(server.url), proxy, Meter(1e6), 120)
+            stack.callback(download.stop)
+            wait_until(lambda download=download: download.received > 10**7)
         yield
-    finally:
-        os.killpg(sender.pid, signal.SIGTERM)
-        sender.wait()
 
 
 @pytest.mark.parametrize("name", ["basic", "bwscanner"])
@@ -51,25 +56,25 @@ def test_a_scan_needs_only_the_nodes_folder(cli, tmp_path, name):
 
     def scan(*options):
         """The clients' traffic, after a scan that must reach every relay."""
-        said = cli("scan", "--chutney", nodes, "--epochs=1", *options)
+        said = cli("scan", "--chutney", nodes, "--epochs=1", *options, timeout=900)
         print(said.stderr, said.stdout)
         assert len(re.findall("[0-9A-F]{40}", said.stdout)) == relays and "Left out" not in said.stderr
         assert "total is" not in said.stderr
         lines = sorted(nodes.glob("diprober/log/*.jsonl"))[-1].read_text().splitlines()
         return sum([record["relayed"] for record in map(json.loads, lines) if record["type"] == "pair"][-relays:])
 
-    assert chutney('./chutney configure "$1"', tmp_path, name).wait() == 0
+    chutney("configure", tmp_path, name)
     torrcs = {torrc: torrc.read_text() for torrc in nodes.glob("*/torrc")}
     relays = sum("\nOrPort" in text and "\nAuthoritativeDirectory" not in text for text in torrcs.values())
     for torrc, text in torrcs.items():  # The client in bwscanner is set up for sbws, and would attach no stream.
         torrc.write_text(text.replace("__LeaveStreamsUnattached 1", ""))
     try:
-        assert chutney('./chutney start "$1"', tmp_path, name).wait() == 0
-        idle = scan("--feed-authorities")
+        chutney("start", tmp_path, name)
+        scan("--feed-authorities")
         assert cli("status", "--chutney", nodes).stdout.startswith("OK")
-        with clients_sending(tmp_path, name):
-            assert scan("--feed-authorities") > 2 * idle
+        with clients_sending(nodes):
+            assert scan("--feed-authorities") > 500_000
         consensus = nodes / "000a" / "cached-consensus"
         wait_until(lambda: len(re.findall(r"\nw Bandwidth=\d+\n", consensus.read_text())) == relays, 400)
     finally:
-        chutney('./chutney stop "$1"', tmp_path, name).wait()
+        chutney("stop", tmp_path, name)

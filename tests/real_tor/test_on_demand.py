@@ -102,8 +102,9 @@ def test_a_long_burst_is_spent_first_if_the_settings_allow(network, tmp_path, mo
         if is_enforced:
             control.sendall(f"SETCONF BandwidthRate={limit} BandwidthBurst={burst}\r\n".encode())
         try:
-            found = next(record for record in service.scan_epoch() if record.type == "pair")
+            records = service.scan_epoch()
         finally:
             control.sendall(b"RESETCONF BandwidthRate BandwidthBurst\r\n")
+    found = next(record for record in records if record.type == "pair")
     assert (max(step.total for step in found.steps) < 1.15 * limit) == is_enforced
-    assert found.received > 0.9 * burst
+    assert sum(record.received for record in records) > 0.9 * burst

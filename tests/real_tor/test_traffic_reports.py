@@ -9,7 +9,7 @@ from estimator.dirspec.extra_info import PAYLOAD_SHARE
 from estimator.parsing.times import format_time
 from prober.service.main_loop import Service
 from prober.settings.config import EstimatorConfig, PathsConfig
-from prober.tor.traffic_reports import published_traffic
+from prober.tor.traffic_reports import PublishedTraffic
 from sim.testnet import network as private
 from sim.testnet.clients.steady_flows import Flow
 from sim.testnet.links.namespace import is_isolated
@@ -38,7 +38,7 @@ def test_a_published_history_is_fetched_and_logged_unless_reports_are_off(tmp_pa
         config, target = network.scanner_config(PathsConfig(tmp_path / "on")), network.targets[0]
         with Service(replace(config, scanner=replace(config.scanner, relay_controls=()))) as service:
             tors = service.tors
-            wait_until(lambda: published_traffic(tors.clients[0], tors.network().relays[target.fingerprint]))
+            wait_until(lambda: PublishedTraffic().of(tors.network().relays[target.fingerprint], tors.clients[0]))
             # tor rounds each day down to whole kibibytes.
             assert pair_of(service, target, monkeypatch).relayed == pytest.approx(PAYLOAD_SHARE * 200_000, rel=1e-3)
         with Service(

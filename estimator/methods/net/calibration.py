@@ -14,6 +14,7 @@ from estimator.methods.net.readings import Readings, clients_on, read
 from estimator.methods.net.sample import Sample
 from estimator.methods.net.traffic import LOG_ODDS, settle, wavering
 from estimator.methods.net.variation import Hours, fit_scatters
+from estimator.pairs import Mark
 from estimator.support.arrays import Bools, Floats
 
 
@@ -24,7 +25,8 @@ class Calibration:
         self.spare = 2 * float(pairs.shared.sum()) / max(float(pairs.w.sum()), 1e-9)  # On the scale of T.
         trials, is_measured = self.spare * np.exp(LOG_ODDS), ~is_censored(pairs, self._slowest_path)
         self.sample = sample = sample[is_measured] if is_measured.any() else _as_if_idle(sample[sample.later == 0])
-        displacement = Displacement(sample, trials, given)
+        is_short = sample.pairs.marked(Mark.SHORT)
+        displacement = Displacement(sample if is_short.all() else sample[~is_short], trials, given)
         sources = {"displacement": displacement.log_likelihood, "wavering": wavering(sample, displacement.noise)}
         traffic = settle(sources, trials, given, reported)
         by_weight = replace(sample, believed=np.nan * sample.believed)
@@ -49,7 +51,7 @@ class Calibration:
     def read(self, epoch: Sample) -> tuple[Readings, Bools]:
         """One epoch's readings, and which of them are only lower bounds."""
         (count, flow), is_bound = clients_on(epoch, self.model), is_censored(epoch.pairs, self._slowest_path)
-        return read(epoch, count * self.hours.factor(epoch, count, flow, ~is_bound), flow, self.model), is_bound
+        return read(epoch, count * self.hours.factors(epoch, count, flow, ~is_bound), flow, self.model), is_bound
 
     def interval(self, share: Floats, variance: Floats, lasting: Floats | float) -> tuple[Floats, Floats]:
         """The 95% ends over a capacity. The errors of T and f act on the clients' `share`, and never average away."""

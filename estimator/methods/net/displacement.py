@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import logsumexp, pdtr, softmax
+from scipy.special import pdtr, softmax
 
 from estimator.interface import Load
 from estimator.methods.net import constants
@@ -50,9 +50,8 @@ class Displacement:
             width = np.maximum(np.abs(np.gradient(self._log_rates)) / 2, constants.SYSTEMATIC_ERROR)[:, None]
             self._joint -= ((log_clients - math.log(given.clients)) / width) ** 2 / 2
         # Clients that yield nothing look like none, so no traffic fits worse than an idle network does.
-        fits = np.maximum(summed := logsumexp(self._joint, axis=(0, 1)), summed[0]) / (
-            1 + len(some) / constants.RATIO_WORTH
-        )
+        summed = (top := self._joint.max(axis=(0, 1))) + np.log(np.exp(self._joint - top).sum(axis=(0, 1)))
+        fits = np.maximum(summed, summed[0]) / (1 + len(some) / constants.RATIO_WORTH)
         self.log_likelihood = np.log(blurred(np.exp(fits - fits.max()), constants.RATIO_ERROR) + 1e-300)
 
     def model(self, traffic: float) -> Model:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from estimator.interface import CHANGE_RATE
 from estimator.methods.net.constants import DRIFT, JUMP_CHANCE, OUTLIER_DENSITY, TOO_HIGH_CHANCE, TOO_LOW_CHANCE
 from estimator.methods.net.readings import Readings
 from estimator.pairs import Pairs
@@ -19,7 +20,7 @@ NO_BELIEFS = np.zeros((0, 2), _GAUSSIAN)
 def updated(beliefs: Array, pairs: Pairs, found: Readings, is_bound: Bools, only: Bools | slice = slice(None)) -> Array:
     mean = np.where(is_bound, found.lower_bound, found.log_capacity)
     rows = np.column_stack([0 * mean, mean, found.variance, found.share, ~is_bound, pairs.time]).view(_GAUSSIAN)[:, 0]
-    chances = TOO_LOW_CHANCE, TOO_HIGH_CHANCE, OUTLIER_DENSITY, JUMP_CHANCE, DRIFT
+    chances = TOO_LOW_CHANCE, TOO_HIGH_CHANCE, OUTLIER_DENSITY, JUMP_CHANCE, CHANGE_RATE, DRIFT
     beliefs = grown(beliefs, int(pairs.relay.max()) + 1, 0)
     _filter(beliefs, pairs.relay[only], rows[only], found.terms[only], chances)
     return beliefs
@@ -47,11 +48,11 @@ def _measure(belief: Any, reading: Any, terms: Floats, outlier: float) -> None:
 
 @compiled
 def _filter(beliefs: Array, relay: Ints, readings: Array, terms: Floats, chances: tuple[float, ...]) -> None:
-    too_low, too_high, flat, jump, drift = chances
+    too_low, too_high, flat, jump, rate, drift = chances
     for row, reading in enumerate(readings):
         both = beliefs[relay[row]]
         # The chance of a change includes the chance that all pairs so far were outliers.
-        change = jump + too_low ** both[0].pairs if both[0].pairs else 0.0
+        change = jump + rate * abs(reading.time - both[0].time) + too_low ** both[0].pairs if both[0].pairs else 0.0
         both[0].chance += not both[0].chance
         for belief in both:
             belief.variance += drift * abs(reading.time - belief.time) * (belief.pairs > 0)

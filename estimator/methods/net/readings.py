@@ -9,7 +9,8 @@ import numpy as np
 from estimator.methods.net.constants import KNOWN_ERROR, OUTLIER_DENSITY, SHORTFALL, TOO_LOW_CHANCE
 from estimator.methods.net.flows import Demand, Flow, flow_on
 from estimator.methods.net.sample import Sample
-from estimator.support.arrays import Floats, compiled, lean
+from estimator.pairs import Mark
+from estimator.support.arrays import Bools, Floats, compiled, lean
 
 _Figures = tuple[float, ...]
 # Constants reach compiled functions as arguments, since Numba's cache would not notice a change to them.
@@ -55,7 +56,8 @@ def read(sample: Sample, count: Floats, flow: Flow, model: Model) -> Readings:
     steps, capacity = np.array([probes, flow.mean, flow.square, flow.held]).T.copy(), probes + count * flow.mean
     # Summing over the number of flows helps only if their rate is known. Otherwise one Gaussian stands for all.
     terms = np.zeros((len(count), 9 if model.rate_error < KNOWN_ERROR else 1, 3))
-    _likelihood(terms, steps, count, (model.step_noise, model.pair_noise, model.passing), (model.short_chance, *GAPS))
+    scatters = model.step_noise, model.pair_noise, model.passing
+    _likelihood(terms, steps, sample.pairs.marked(Mark.SHORT), count, scatters, (model.short_chance, *GAPS))
     weights, means, variances = terms.T
     mean = (np.divide(weights, weights.sum(axis=0), out=weights) * means).sum(axis=0)
     variance, per_flow = (weights * (variances + (means - mean) ** 2)).sum(axis=0), count / capacity[1]
@@ -82,7 +84,9 @@ def gap_densities(gap: float, scatter: float, elasticity: float, gaps: _Figures)
 
 
 @compiled
-def _likelihood(terms: Floats, steps: Floats, counts: Floats, scatters: _Figures, gaps: _Figures) -> None:
+def _likelihood(
+    terms: Floats, steps: Floats, lacks_m1: Bools, counts: Floats, scatters: _Figures, gaps: _Figures
+) -> None:
     for row, mean in enumerate(counts):
         # Each count stands for its neighbours, and a single one for all if there are hundreds of flows.
         size, stride = terms.shape[1] if 0 < mean < 300 else 1, max(math.floor(math.sqrt(mean)), 1)
@@ -97,6 +101,8 @@ def _likelihood(terms: Floats, steps: Floats, counts: Floats, scatters: _Figures
             own, gap = (scatters[0] * elasticity_two) ** 2, two - one
             gap_variance = (scatters[0] * elasticity_one) ** 2 + own + (common_one - common_two) ** 2
             agree, short, outlier = gap_densities(gap, math.sqrt(gap_variance), elasticity_one, gaps)
+            if lacks_m1[row]:
+                agree, short, outlier = 0.0, 1 / elasticity_one, 0.0
             # Step 1 counts as far as it agrees with step 2. If the two are at odds, either may be wrong.
             density, gain = agree + short + outlier, (own + common_two * (common_two - common_one)) / gap_variance
             gained = agree / density * gain**2 * (gap_variance - (1 - agree / density) * gap**2)

@@ -23,26 +23,28 @@ class Hours:
     """Measures epochs against the capacities of the sample's relays, so that the sample's median h is 1."""
 
     def __init__(self, sample: Sample, model: Model) -> None:
-        (count, flow), self._noise, epochs = clients_on(sample, model), model.step_noise, range(len(sample.surveys))
+        (count, flow), self._noise, every = clients_on(sample, model), model.step_noise, np.ones(len(sample), bool)
         self.of_sample = np.ones(len(sample))
         for _ in range(2):  # The capacities and the hours, each given the other.
-            readings = read(sample, count * self.of_sample, flow, model)
-            best = updated(NO_BELIEFS, sample.pairs, readings, np.zeros(len(sample), bool))[:, 0]
+            best = updated(NO_BELIEFS, sample.pairs, read(sample, count * self.of_sample, flow, model), ~every)[:, 0]
             self._capacity, self._usual = np.where(best["pairs"] > 1, np.exp(best["mean"]), np.nan), 1.0
-            factors = np.array([self.factor(sample, count, flow, sample.epoch == epoch) for epoch in epochs])
+            factors = self.factors(sample, count, flow, every)
             self._usual = max(float(np.median(factors)), 1e-9)
             self.of_sample = factors[sample.epoch] / self._usual
 
-    def factor(self, sample: Sample, count: Floats, flow: Flow, rows: Bools) -> float:
-        """h: the median of what those pairs imply, shrunk towards 1."""
-        pairs, count, clients = sample.pairs[rows], count[rows], count[rows] * flow.mean[1, rows]
+    def factors(self, sample: Sample, count: Floats, flow: Flow, counted: Bools) -> Floats:
+        """Each epoch's h: the median of what its `counted` pairs imply, shrunk towards 1."""
+        pairs, clients, factors = sample.pairs, count * flow.mean[1], np.ones(len(sample.surveys))
         capacity = grown(self._capacity, int(pairs.relay.max(initial=0)) + 1, np.nan)[pairs.relay]
-        if not (known := clients > 1e-6 * capacity).any():
-            return 1.0
-        variance = (self._noise * capacity) ** 2 + count * flow.square[1, rows] + (WAVERING / 2 * clients) ** 2
-        implied, precision = (capacity - 2 * pairs.shared)[known] / clients[known], (clients**2 / variance)[known]
-        kept = 1 / (1 + math.pi / 2 / precision.sum() / HOUR_SCATTER**2)  # A median has 2/π of a mean's precision.
-        return max(1 + float(kept * (weighted_quantiles(implied, precision, [0.5])[0] - 1)), 0.0) / self._usual
+        variance = (self._noise * capacity) ** 2 + count * flow.square[1] + (WAVERING / 2 * clients) ** 2
+        rows, left = np.flatnonzero(counted & (clients > 1e-6 * capacity)), capacity - 2 * pairs.shared
+        rows = rows[np.argsort(sample.epoch[rows], kind="stable")]
+        for own in np.split(rows, np.flatnonzero(np.diff(sample.epoch[rows], prepend=-1)))[1:]:
+            implied, precision = left[own] / clients[own], clients[own] ** 2 / variance[own]
+            kept = 1 / (1 + math.pi / 2 / precision.sum() / HOUR_SCATTER**2)  # A median has 2/π of a mean's precision.
+            found = 1 + kept * (weighted_quantiles(implied, precision, [0.5])[0] - 1)
+            factors[sample.epoch[own[0]]] = max(found, 0.0) / self._usual
+        return factors
 
 
 def fit_scatters(residuals: Residuals, model: Model) -> Model:

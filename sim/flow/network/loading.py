@@ -1,4 +1,4 @@
-"""The relays to simulate: the paper's network, the public one, a real consensus, or a table of capacities."""
+"""The relays to simulate: the paper's network, the public one, a real consensus, or a table."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from estimator.pairs import EXIT, GUARD, MIDDLE
 from estimator.tables.capacities_table import parse_capacities
 from sim.flow.network.public_network import public_relays
 from sim.flow.network.relays import Relays, draw_capacities, random_fingerprints
+from sim.flow.network.replayed_network import is_daily_table, replayed_relays
 from sim.flow.scenario import PAPER, PUBLIC
 
 # The paper gives counts, totals and the maximum (kB/s). The percentiles are those of the consensus of 2020-02-29.
@@ -27,6 +28,8 @@ def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
     if network == PUBLIC:
         return public_relays(seed, scale)
     text = read_document(network)
+    if is_daily_table(text):
+        return replayed_relays(text, network, seed)
     if is_consensus(text):
         consensus = parse_consensus(text, network)
         used = np.flatnonzero(consensus.flagged("Running") & (consensus.weights > 0))

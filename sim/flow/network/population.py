@@ -7,6 +7,7 @@ from estimator.errors import InputError
 from estimator.files.documents import MAX_RELAYS
 from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT
 from estimator.support.arrays import Bools, Floats
+from estimator.tracker import Estimates
 from sim.flow.network.attackers import claimed_limits, draw_attackers
 from sim.flow.network.loading import load_relays
 from sim.flow.network.relays import random_fingerprints
@@ -29,10 +30,13 @@ class Population:
                 f"{scenario.network} has no {' and no '.join(empty)} relays. A path needs one of each class."
             )
         seats = len(self.classes)
-        self._departures = self._rng.binomial(seats, scenario.churn, scenario.epochs).tolist()
+        hourly = 1 / 24 if scenario.days else 0.0
+        self._changing = scenario.capacity_changes + hourly * scenario.daily_capacity_changes
+        churn = min(scenario.churn + hourly * scenario.daily_churn, 1)
+        self._departures = self._rng.binomial(seats, churn, scenario.all_epochs).tolist()
         if seats + sum(self._departures) > MAX_RELAYS:
             raise InputError(
-                f"That makes over {MAX_RELAYS:,} relays in all, which is the limit. Lower churn or epochs."
+                f"That makes over {MAX_RELAYS:,} relays in all, which is the limit. Lower the churn or the length."
             )
         names = np.array(relays.fingerprints + random_fingerprints(sum(self._departures), self._rng))
         self.fingerprints: list[str] = np.sort(names).tolist()
@@ -50,14 +54,28 @@ class Population:
         self.client_cost = np.where(rng.random(seats) < scenario.costly_relays, scenario.client_cost, 1.0)
         """The capacity that a client's byte takes, where a probe's takes 1."""
         self.address = np.arange(seats) if relays.address is None else relays.address
+        self.names = [self.fingerprints[i] for i in self.identity.tolist()]
+        """The fingerprint in each seat."""
+        self._identities = {fingerprint: i for i, fingerprint in enumerate(self.fingerprints)}
+        if relays.is_listed is not None and not 0 < (scenario.days or 0) <= relays.is_listed.shape[1]:
+            most = relays.is_listed.shape[1]
+            raise InputError(f"{scenario.network} is a table of {most} days to replay. Set days, to {most} at most.")
+        # A table says on which days a relay was listed, so each gets an hour of its own at which it comes or goes.
+        self._hours = rng.integers(24, size=seats)
+        self.is_listed: Bools = np.ones(seats, bool) if relays.is_listed is None else relays.is_listed[:, 0]
 
     def __len__(self) -> int:
         return len(self.classes)
 
-    @property
-    def names(self) -> list[str]:
-        """The fingerprint in each seat."""
-        return [self.fingerprints[i] for i in self.identity.tolist()]
+    def by_seat(self, found: Estimates) -> dict[str, Floats]:
+        """The capacities, their intervals and their doubts, with NaN where there are none."""
+        rows = np.full(len(self.fingerprints), -1)
+        rows[[self._identities[fingerprint] for fingerprint in found.fingerprints]] = np.arange(len(found.capacity))
+        columns = {name: getattr(found, name) for name in ("capacity", "low", "high", "doubt")}
+        return {
+            name: np.full(len(self), np.nan) if values is None else np.append(values, np.nan)[rows[self.identity]]
+            for name, values in columns.items()
+        }
 
     @property
     def rate_limit(self) -> Floats | None:
@@ -80,11 +98,16 @@ class Population:
     def advance(self) -> Bools:
         """Move on by an epoch, and return the seats that changed hands."""
         rng, original = self._rng, self._relays.capacity
-        changing = np.flatnonzero(rng.random(len(self)) < self._scenario.capacity_changes)
+        changing = np.flatnonzero(rng.random(len(self)) < self._changing)
         self.capacity[changing] *= rng.choice([0.5, 2.0], len(changing))
         self.capacity[changing] = np.clip(self.capacity[changing], original.min() / 2, original.max() * 2)
         seats = rng.choice(len(self), self._departures.pop(), replace=False)
         self.identity[seats], self._newcomers = self._newcomers[: len(seats)], self._newcomers[len(seats) :]
+        for seat in seats.tolist():
+            self.names[seat] = self.fingerprints[self.identity[seat]]
+        if (listed := self._relays.is_listed) is not None:
+            self._hours += 1
+            self.is_listed = listed[np.arange(len(self)), np.minimum(self._hours // 24, listed.shape[1] - 1)]
         for kind in np.unique(self.classes[seats]):
             alike = seats[self.classes[seats] == kind]
             self.capacity[alike] = rng.choice(original[self.classes == kind], len(alike))

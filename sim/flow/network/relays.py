@@ -14,7 +14,7 @@ PERCENTS = (0, 1, 5, 10, 25, 50, 75, 90, 95, 99, 100)
 
 @dataclass(frozen=True)
 class Relays:
-    """The last three fields are known for the public network only."""
+    """The fields from `rate_limit` on are known for the public network and for replayed ones only."""
 
     fingerprints: list[str]
     capacity: Floats
@@ -26,6 +26,8 @@ class Relays:
     """Relays with one number share an address."""
     is_far: Bools | None = None
     """On another continent than the scanner."""
+    is_listed: Bools | None = None
+    """Shape (relays, days), for a replayed network."""
 
     @property
     def classes(self) -> Ints:

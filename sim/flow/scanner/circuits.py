@@ -75,14 +75,22 @@ class Crowd:
         (one, _), (two, filled) = run_all(lambda most: self.share(circuits, most), (alone, together), self._threads)
         return np.column_stack([one[:, 0], two]), filled
 
-    def share(self, circuits: Circuits, ceilings: Floats, is_disguised: Bools | bool = False) -> tuple[Floats, Bools]:
-        """Each probe's total, and whether the relay is full. `ceilings`, of shape (relays, 2), caps the totals."""
-        totals, filled = self._share_own(np.arange(len(ceilings)), circuits, ceilings, is_disguised)
-        if self._links and len(seats := self._links.seats):
-            totals[seats], on_link = self._links.share(
-                seats, circuits.limits[seats], circuits.shares[seats], totals[seats]
-            )
-            filled[seats] |= on_link
+    def vacate(self, seats: Bools) -> None:
+        self._spans[seats], self._reserved[seats] = 0, 0
+
+    def share(
+        self, circuits: Circuits, ceilings: Floats, is_disguised: Bools | bool = False, seats: Ints | None = None
+    ) -> tuple[Floats, Bools]:
+        """Each probe's total, and whether the relay is full. `ceilings`, of shape (relays, 2), caps the totals.
+
+        The arrays have a row for each of `seats`, or else for every relay.
+        """
+        seats = np.arange(len(ceilings)) if seats is None else seats
+        totals, filled = self._share_own(seats, circuits, ceilings, is_disguised)
+        if self._links and len(rows := np.flatnonzero(np.isin(seats, self._links.seats))):
+            limits, shares = circuits.limits[rows], circuits.shares[rows]
+            totals[rows], on_link = self._links.share(seats[rows], limits, shares, totals[rows])
+            filled[rows] |= on_link
         return totals, filled
 
     def share_jointly(self, seats: Ints, limits: Floats, shares: Floats) -> Floats:

@@ -2,55 +2,65 @@
 
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from estimator.joint import JointTest, Member
 from estimator.support.arrays import Floats
-from prober.policy.expectations import Need
-from prober.policy.joint_planner import Candidate, JointSet, Planner, fell_short
+from prober.policy.joint_planner import Candidate, JointSet, Planner, cost_of, fell_short
 from prober.policy.link_budget import BOOKABLE_LINK, FULL_LINK
 from sim.flow.network.population import Population
 from sim.flow.scanner.circuits import Crowd, draw_circuits
 from sim.flow.scanner.probing import PHASE_SECONDS, draw_errors
+from sim.flow.scanner.schedule import Shift
+from sim.flow.scanner.wide_probing import WideScanner
 from sim.flow.scenario import Scenario
 
 
 class JointScanner:
-    def __init__(self, scenario: Scenario, relays: Population) -> None:
+    def __init__(
+        self, scenario: Scenario, relays: Population, pairs: WideScanner, budget_rate: float = math.inf
+    ) -> None:
         self._scenario, self._relays, self._link = scenario, relays, scenario.scanner_link or math.inf
-        self._planner = Planner(scenario.joint_share, random.Random(scenario.seed))
+        self._planner = Planner(scenario.joint_share, random.Random(scenario.seed), budget_rate=budget_rate)
+        self._pairs, self.earn = pairs, self._planner.earn
+
+    def survey(self, seats: Sequence[int], weight: Floats, time: float) -> None:
+        names, hosts, weights = self._relays.names, self._relays.address.tolist(), weight.tolist()
+        self._weight, self._seats, rates = (
+            weight,
+            {names[seat]: seat for seat in seats},
+            self._pairs.rates(weight).tolist(),
+        )
+        candidates = [Candidate(names[seat], weights[seat], rates[seat], str(hosts[seat])) for seat in seats]
+        self._planner.survey(candidates, time, BOOKABLE_LINK * self._link, lambda relay: True)
 
     def test(
-        self,
-        crowd: Crowd,
-        needs: Mapping[int, Need],
-        weight: Floats,
-        p: Floats,
-        time: int,
-        pairs_received: float,
-        rng: np.random.Generator,
+        self, crowd: Crowd, p: Floats, epoch: int, shift: Shift, rng: np.random.Generator
     ) -> tuple[tuple[JointTest, ...], float]:
-        """The tests that follow a pass, and their bytes. `needs` has the seats that have been measured."""
-        names = self._relays.names
-        seats = {names[seat]: seat for seat in needs}
-        hosts, weights = self._relays.address.tolist(), weight.tolist()
-        candidates = [Candidate(names[s], weights[s], need.rate, str(hosts[s])) for s, need in needs.items()]
-        self._planner.earn(pairs_received)
-        self._planner.survey(candidates, time, BOOKABLE_LINK * self._link, lambda relay: True)
+        """The tests that are due, and their bytes. They are taken to book the link as the pairs do."""
         tests: list[JointTest] = []
-        all_received = 0.0
-        while joint_set := self._planner.propose():
-            tested = [seats[relay.fingerprint] for relay in joint_set]
-            members, is_on_link = self._carry_out(crowd, joint_set, tested, [needs[s].width for s in tested], p, rng)
+        all_received, relays = 0.0, self._relays
+        while shift.now < shift.end and (joint_set := self._planner.propose()):
+            seats = [self._seats.get(relay.fingerprint, -1) for relay in joint_set]
+            present = {relays.names[seat] for seat in seats if seat >= 0 and relays.is_listed[seat]}
+            if any(relay.fingerprint not in present for relay in joint_set):
+                self._planner.note(joint_set, None, 0)
+                continue
+            widths = [need.width for need in self._pairs.needs(self._weight, seats).values()]
+            members, is_on_link = self._carry_out(crowd, joint_set, seats, widths, p, rng)
+            received = PHASE_SECONDS * sum(member.alone + member.together for member in members)
             # Each has its own time, which keeps their order.
-            test = JointTest(time + len(tests) / 1000, time, members)
+            shift.now += shift.budget.wait(cost_of(joint_set), shift.now) + max(
+                received / BOOKABLE_LINK / self._link, 0.01
+            )
+            shift.spend(received)
+            test = JointTest(round(epoch + shift.now - shift.start, 3), epoch, members)
             tests.append(
                 replace(test, spoilt_by="link" if is_on_link else "paths" if fell_short(joint_set, test) else "")
             )
-            received = PHASE_SECONDS * float(test.rates.sum())
             self._planner.note(joint_set, tests[-1], received)
             all_received += received
         return tuple(tests), all_received

@@ -36,8 +36,12 @@ class Readings:
     received: Floats
     """Bytes, over all steps."""
     width: Ints
+    ended: Floats
+    """The seconds from the epoch's start to each relay's pair, and NaN where there is none."""
     seconds: float | None = None
     """Of the whole pass, if it was scheduled."""
+    flood: Floats = field(default_factory=lambda: np.empty(0))
+    """What the probes took in the best 10 s, which is what tor's observed bandwidth sees."""
     details: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """By fingerprint, the fields of a record that have no column."""
 
@@ -81,7 +85,8 @@ def probe(
     disagree = np.maximum(first, m2) > AGREEMENT * np.minimum(first, m2)
     marks = disagree * Mark.DISAGREE.value + limited * Mark.LIMITED.value
     width = np.full(len(capacity), scenario.probe_width)
-    return Readings(m1, m2, first, marks, filled & measured, PHASE_SECONDS * rates.sum(axis=1), width)
+    received = PHASE_SECONDS * rates.sum(axis=1)
+    return Readings(m1, m2, first, marks, filled & measured, received, width, np.where(measured, 0.0, np.nan))
 
 
 def draw_errors(relays: int, scenario: Scenario, rng: np.random.Generator) -> Floats:

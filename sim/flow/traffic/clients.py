@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from estimator.support.arrays import Array, Bools, Floats
-from sim.flow.scenario import Scenario
+from sim.flow.scenario import HOURS_A_DRAW, Scenario
 from sim.flow.traffic.allocation import Flows, index_flows
 from sim.flow.traffic.paths import draw_paths
 
@@ -38,7 +38,7 @@ class Clients:
         self._guards: Array | None = None
         self._space: Array | None = None
 
-    def arrive(self, p: Floats, hour: int | None, rng: np.random.Generator) -> Flows:
+    def arrive(self, p: Floats, hour: float | None, rng: np.random.Generator) -> Flows:
         """The flows of one epoch, which last until the next call. Without an hour, at the day's mean load."""
         scenario = self._scenario
         swing = 0 if hour is None else scenario.daily_swing * math.cos(2 * math.pi * (hour - _PEAK_HOUR) / 24)
@@ -61,8 +61,8 @@ class Clients:
     def _kept_guards(self, rng: np.random.Generator) -> Array | None:
         if self._guards is None:
             return None
-        guards = rng.permutation(self._guards)
-        guards[rng.random(len(guards)) < 1 / self._scenario.guard_lifetime] = -1
+        guards, hours = rng.permutation(self._guards), HOURS_A_DRAW if self._scenario.days else 1
+        guards[rng.random(len(guards)) < hours / self._scenario.guard_lifetime] = -1
         return guards
 
     def _demand(self, count: int, rng: np.random.Generator) -> Floats:

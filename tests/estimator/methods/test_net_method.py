@@ -116,7 +116,7 @@ def test_an_hour_of_unusual_load_is_not_taken_for_a_change_of_capacity(monkeypat
         replace(e, epoch=e.epoch + 6 * 3600, time=e.time + 6 * 3600) for e in logged(replace(scenario, clients=4e4))[0]
     ]
     before, after = offline(epochs), offline([*epochs, crowd[0], crowd[1]])
-    monkeypatch.setattr(Hours, "factor", lambda *arguments: 1.0)
+    monkeypatch.setattr(Hours, "factors", lambda _, sample, *rest: np.ones(len(sample.surveys)))
     unaware = offline([*epochs, crowd[0], crowd[1]])
     moved, moved_unaware = (np.abs(found.capacity / before.capacity - 1).mean() for found in (after, unaware))
     assert moved < min(0.05, moved_unaware / 2)

@@ -94,7 +94,7 @@ def test_a_groups_estimates_add_up_to_its_link_and_others_keep_theirs(rates, kep
 
 def test_a_finding_that_is_not_renewed_expires():
     tests = [joint_record({1: (1e6, 5e5), 2: (1e6, 5e5)}, at) for at in (10, 20)]
-    for days, groups in ((4, 1), (6, 0)):
+    for days, groups in ((59, 1), (61, 0)):
         pairs = [pair(n, 1e6, at, limit="target") for n in (1, 2) for at in (0, days * DAY)]
         assert len(diprober.estimate(from_records(pairs + tests), traffic=0).groups) == groups
 
@@ -155,7 +155,7 @@ def test_a_new_finding_is_checked_at_once_and_comes_round_sooner_than_a_cleared_
         found.note(joint_set, joint(SHARED, time), 1e9)
     assert names(joint_set) == "ab" and found.propose() is None
     tests = [joint(SHARED), joint(SHARED), joint({"c": (1e6, 1e6), "d": (1e6, 1e6)})]
-    for days, due in ((0.5, ["", ""]), (1.5, ["ab", ""]), (4.5, ["cd", "ab"])):
+    for days, due in ((0.5, ["", ""]), (1.5, ["ab", ""]), (4.5, ["ab", "cd"])):
         found = planner(CANDIDATES[:4], earned=1e8, tests=tests, now=days * DAY)
         assert [names(found.propose()) for _ in due] == due
 

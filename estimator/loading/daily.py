@@ -1,0 +1,33 @@
+"""Loads a scanner's log a day at a time, which bounds the memory that it takes."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from estimator.loading.inputs import load_measurements
+from estimator.log.measurements import Collector, Measurements, from_records
+from estimator.pairs import Pairs
+
+
+def load_daily(files: Iterable[Path]) -> Iterator[Measurements]:
+    """An epoch that runs past midnight comes whole, so that an estimator sees what it would in the whole log."""
+    nothing = from_records([])
+    held = nothing.pairs
+    for path in files:
+        day = load_measurements([path])
+        pairs = _joined(held, day.pairs)
+        cut = int(np.searchsorted(pairs.epoch, pairs.epoch.max(initial=0)))
+        yield replace(day, pairs=replace(pairs[:cut], joint=day.pairs.joint))
+        held = pairs[cut:]
+    yield replace(nothing, pairs=held)
+
+
+def _joined(*parts: Pairs) -> Pairs:
+    collector = Collector()
+    for part in parts:
+        present, relay = np.unique(part.relay, return_inverse=True)
+        numbers = np.array([collector.number(part.fingerprints[each]) for each in present.tolist()], np.int64)
+        collector.add_pairs(replace(part, relay=numbers[relay]))
+    return collector.finish().pairs

@@ -1,0 +1,92 @@
+"""Which relays to visit first, for the most accuracy from each byte. No clock, no sockets: the simulator uses it."""
+
+import math
+
+import numpy as np
+
+from estimator.interface import CHANGE_RATE
+from estimator.support.arrays import Array, Bools, Floats, Ints
+
+_DAY = 86400.0
+# No relay is visited more than this many times as often as the usual one, or as seldom, unless it is prompted.
+_MOST_URGENCY = 2.0
+# The scatter of each relay's claim. It keeps a relay from foreseeing its turn, and borrowing capacity for it.
+_LUCK = 0.3
+# Each of the two kinds of prompted visit gets at most this part of the bytes, so that no relay can drain the budget.
+_PROMPTED_SHARE = 0.15
+# A flood of newcomers leaves half of the rest to relays that have used up this part of their vote's life.
+_LAPSING = 0.9
+# With more doubt than this, a relay's last pair was vague, or at odds with those before it.
+_OPEN_QUESTION = 0.05
+# A changed figure counts after the first wait, and a failed or a puzzling visit is repeated after the second.
+_AFTER_A_CHANGE, _AFTER_A_PUZZLE = _DAY, 3 * 3600.0
+# Traffic scatters by about a tenth from week to week, and a good estimate is within a quarter.
+_TRAFFIC_CHANGE, _BEYOND_THE_ESTIMATE, _LIMIT_CHANGE = 1.4, 1.25, 1.1
+# Our own visit raises the observed bandwidth, and so other scanners' votes and the relay's traffic, for this long.
+_FLOOD_SHOWS = 8 * _DAY
+
+SIGNS = np.dtype([(name, float) for name in ("address", "advertised", "observed", "relayed")])
+"""What a relay says of itself, with any number for the address. A change earns a visit, and no credit."""
+STANDING = np.dtype(
+    [
+        ("waited", float),  # Since the last attempt; infinite for a newcomer.
+        ("age", float),  # Of the last pair; infinite if there is none.
+        ("rate", float),  # What the probes will probably get, and so the visit's cost.
+        ("capacity", float),  # This and the next are the estimator's.
+        ("doubt", float),
+        ("then", SIGNS),  # At the last pair.
+        ("now", SIGNS),
+    ]
+)
+"""What the schedule knows of a relay. NaN means unknown."""
+
+
+def visiting_order(relays: Array, vote_seconds: float, rng: np.random.Generator) -> Ints:
+    """The places of all `relays`, which are STANDINGs: newcomers first, and then by waiting time times urgency."""
+    waited, cost = relays["waited"], np.maximum(relays["rate"], 1.0)
+    luck, is_new = rng.lognormal(0, _LUCK, len(relays)), np.isinf(waited)
+    order = np.lexsort((luck, -(waited + 1) * _urgency(relays, cost) * luck))
+    is_lapsing = ~is_new & (waited > _LAPSING * vote_seconds)
+    is_usual = ~is_new & ~is_lapsing
+
+    def those(chosen: Bools) -> Ints:
+        return order[chosen[order]]
+
+    pressing = _merged(those(is_new), those(is_lapsing), 0.5, cost, rng)
+    # A mere hint pays far less than a newcomer's visit does, whereas a plain sign pays as well.
+    usual = _merged(those(is_usual), those(is_usual & _may_have_changed(relays)), _PROMPTED_SHARE, cost, rng)
+    return _merged(np.concatenate([pressing, usual]), those(~is_new & _has_changed(relays)), _PROMPTED_SHARE, cost, rng)
+
+
+def _has_changed(relays: Array) -> Bools:
+    then, now = relays["then"], relays["now"]
+    has_moved = np.abs(now["address"] - then["address"]) > 0
+    limits = np.sort([then["advertised"], now["advertised"]], axis=0)
+    carries_more = now["observed"] > _BEYOND_THE_ESTIMATE * np.maximum(then["observed"], relays["capacity"])
+    is_plain = has_moved | carries_more | (limits[1] > _LIMIT_CHANGE * limits[0])
+    return np.asarray(is_plain & (relays["waited"] > _AFTER_A_CHANGE))
+
+
+def _may_have_changed(relays: Array) -> Bools:
+    then, now, waited = relays["then"], relays["now"], relays["waited"]
+    is_busier = (now["relayed"] > _TRAFFIC_CHANGE * then["relayed"]) & (waited > _FLOOD_SHOWS)
+    is_idler = np.any([_TRAFFIC_CHANGE * now[name] < then[name] for name in ("relayed", "observed")], axis=0)
+    is_puzzle = (relays["age"] > waited) | (relays["doubt"] > _OPEN_QUESTION)
+    return np.asarray(is_busier | (is_idler & (waited > _AFTER_A_CHANGE)) | (is_puzzle & (waited > _AFTER_A_PUZZLE)))
+
+
+def _urgency(relays: Array, cost: Floats) -> Floats:
+    """The misplaced traffic that a visit would put right, for each byte, over the usual relay's."""
+    error = np.nan_to_num(relays["doubt"]) + math.log(2) * CHANGE_RATE * (relays["age"] + 1)
+    worth = error * relays["capacity"] / cost
+    known = np.isfinite(worth)
+    usual = np.median(worth[known]) if known.any() else 1.0
+    return np.where(known, np.clip(worth / usual, 1 / _MOST_URGENCY, _MOST_URGENCY), 1.0)
+
+
+def _merged(one: Ints, other: Ints, share: float, cost: Floats, rng: np.random.Generator) -> Ints:
+    """While both queues last, the `other` gets `share` of the bytes. A relay in both takes its earlier turn."""
+    parts = (one, 1 - share), (other, share)
+    turns = np.concatenate([(np.cumsum(cost[queue]) - rng.random() * cost[queue]) / part for queue, part in parts])
+    merged = np.concatenate([one, other])[np.argsort(turns, kind="stable")]
+    return merged[np.sort(np.unique(merged, return_index=True)[1])]

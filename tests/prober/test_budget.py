@@ -1,0 +1,130 @@
+"""The budget's bucket and its settings, and the short visits that it pays for."""
+
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from estimator.errors import InputError
+from estimator.log.record import Step
+from estimator.parsing.settings import build
+from estimator.parsing.values import parse_budget
+from prober.http.destination_server import DestinationServer, serving
+from prober.http.destinations import Destinations
+from prober.http.download import session_for
+from prober.policy.budget import Budget
+from prober.policy.expectations import Expectations
+from prober.policy.widening import Allowance, Take, decide
+from prober.service.preflight import cost
+from prober.settings.config import Config, DestinationConfig, ScannerConfig
+from tests.support.counting import counted
+
+DAY = 86400
+
+
+@pytest.mark.parametrize(
+    ("text", "daily"),
+    [
+        ("100 GB/day", 1e11),
+        (" 100gB per Day ", 1e11),
+        ("3.1 TB/month", 1e11),
+        ("7GiB a week", 2**30),
+        ("None", math.inf),
+    ],
+)
+def test_a_budget_is_read_as_people_write_it(text, daily):
+    assert parse_budget(text) * DAY == pytest.approx(daily)
+
+
+@pytest.mark.parametrize(
+    "value", ["100 GB", "100/day", "0 GB/day", "-1 GB/day", "100 Gb/day", "1 GB/year", "", 100, False]
+)
+def test_a_budget_that_could_be_misread_is_refused(value):
+    with pytest.raises(InputError, match="budget"):
+        build(ScannerConfig, {"budget": value})
+
+
+def test_only_the_public_network_has_a_budget_by_default():
+    public, private = ScannerConfig(public_network=True), ScannerConfig()
+    assert (public.budget_rate * DAY, private.budget_rate) == (pytest.approx(1e11), math.inf)
+    assert public.makes_short_visits and not private.makes_short_visits
+    assert "100 GB a day, and 3.1 TB in a month" in cost(Config(public)).text and "14 days" in cost(Config(public)).text
+    for budget in ("none", "15 GB/day"):
+        assert cost(Config(ScannerConfig(public_network=True, budget=budget))).verdict == "warning"
+
+
+@given(st.lists(st.tuples(st.floats(1, 2000), st.floats(0.2, 3), st.floats(0, 5000), st.booleans()), max_size=40))
+def test_no_stretch_takes_more_than_its_part_whatever_the_restarts(visits):
+    budget, now, spent = Budget(1.0, 0), 0.0, [(0.0, 0.0)]
+    for expected, factor, idle, restarts in visits:
+        if restarts:
+            (budget := Budget(1.0, now)).resume(spent)
+        now += idle
+        now += budget.wait(expected, now)
+        budget.spend(expected * factor, now)
+        spent.append((now, expected * factor))
+    most = max([900, *(expected * max(factor, 1) for expected, factor, *_ in visits)])
+    for first, (start, _) in enumerate(spent):
+        assert sum(size for _, size in spent[first:]) <= now - start + 2 * most + 1e-6
+
+
+def test_a_restart_keeps_a_debt_and_saves_up_only_for_a_while():
+    for now, seconds in ((100, 4910), (5000, 10), (10**6, 0), (-DAY, 5010)):
+        (budget := Budget(1.0, now)).resume([(0, 0), (50, 5000)])
+        assert budget.wait(10, now) == seconds
+    (rested := Budget(1.0, 10**6)).resume([(0, 0)])
+    assert rested.wait(1000, 10**6) == 100 and rested.wait(1000, 10**6 + 100) == 0
+
+
+def test_a_survey_takes_what_the_budget_is_charged_and_seldom():
+    now = [0.0]
+    with serving(server := DestinationServer()), counted(server) as sent:
+        destinations = Destinations([DestinationConfig(server.url)], clock=lambda: now[0], budget_rate=1e5)
+        expected = destinations.survey_cost
+        for now[0] in (0, 3600, 7200):
+            destinations.survey()
+    assert destinations.downloaded == pytest.approx(expected, rel=0.01) == sum(sent)
+    assert destinations.ceiling < math.inf and expected < 1e5 * 300
+
+
+def test_requests_name_the_scanner_and_its_contact():
+    config = Config(ScannerConfig(contact="Zoë (ops) <a@example.org>"), (DestinationConfig("http://127.0.0.1/"),))
+    agent = session_for(config.destinations[0], None).headers["User-Agent"]
+    assert agent.startswith("diprober/") and agent.endswith("; Zo%C3%AB %28ops%29 <a@example.org>)")
+    with pytest.raises(InputError, match="one line"):
+        build(ScannerConfig, {"contact": "a\r\nHost: b"})
+
+
+def both(total, **fields):
+    return Step((3, 3), (total / 2, total / 2), 4, **fields)
+
+
+def test_a_short_visit_ends_once_it_confirms_the_plateau():
+    assert decide([], 3, Allowance(), True, plateau=1e6).circuits == (3, 3)
+    fields = decide([both(0.9e6)], 3, Allowance(), True, plateau=1e6).fields()
+    assert (fields["type"], fields["limit"], fields["m2"]) == ("short", "target", 0.45e6) and "m1" not in fields
+
+
+@pytest.mark.parametrize("step", [both(0.5e6), both(2e6), both(1e6, limit="link")])
+def test_a_short_visit_that_confirms_nothing_is_followed_by_a_whole_pair(step):
+    steps = [step]
+    while isinstance(decision := decide(steps, 3, Allowance(), True, plateau=1e6), Take):
+        steps.append(both(3e6) if decision.circuits[1] else Step((3, 0), (3e6, 0), 4))
+    assert len(steps) == 3 and (decision.fields()["type"], decision.fields()["m1"]) == ("pair", 3e6)
+
+
+@pytest.mark.parametrize(
+    ("alone", "limit", "plateau"),
+    [(1e6, "target", 1e6), (5e5, "paths", None), (1e6, "link", None), (5e5, "target", None)],
+)
+def test_only_a_relay_that_was_filled_with_room_to_spare_gets_a_short_visit(alone, limit, plateau):
+    expectations = Expectations()
+    expectations.learn("a", 1e6, [Step((3, 0), (alone, 0), 4), both(1e6)], limit)
+    assert expectations.need("a", 1e6).plateau == plateau
+
+
+def test_a_short_visit_alone_is_enough_for_the_next_after_a_restart():
+    (expectations := Expectations()).learn("a", 1e6, [both(1e6)], "target")
+    need = expectations.need("a", 1e6)
+    assert (need.width, need.plateau, need.cost) == (3, 1e6, need.in_full().cost / 2)
