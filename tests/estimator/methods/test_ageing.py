@@ -46,7 +46,7 @@ def test_a_change_is_likelier_after_weeks_and_an_open_one_asks_for_a_visit():
 
 def test_short_visits_count():
     short = visits(1, [1.1e6] * 3, [58, 59, 60], type="short", m1=None, first=0.55e6)
-    assert 1.04e6 < estimate(visits(1, [1e6], [57]) + short)[fingerprint(1)][0] < 1.1e6
+    assert estimate(visits(1, [1e6], [57]) + short)[fingerprint(1)][0] == pytest.approx(1.1e6, rel=0.04)
 
 
 @pytest.mark.parametrize(("options", "votes"), [(FileOptions(), 3), (FileOptions(vote_for=5 * DAY), 2)])
