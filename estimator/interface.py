@@ -17,6 +17,8 @@ USUAL_UTILISATION = 0.35
 """Tor Metrics has shown the public network 26 to 47% full."""
 CHANGE_RATE = 0.04 / (31 * 86400)
 """The chance in a second that a capacity halves or doubles. In a month of 2026, 4% of the advertised bandwidth did."""
+OBSERVED_SECONDS = 5 * 86400
+"""Observed bandwidth is the best of so long, so other scanners' votes follow a capacity within about that time."""
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ class Planner:
         self._candidates, self._link_rate = sorted(candidates, key=lambda relay: relay.rate), link_rate
         self._series = by_relays(t for tests in self._series.values() for t in tests if t.time > now - MEMORY_SECONDS)
         # Credit that found no use is not saved up for a burst.
-        self._credit = min(self._credit, 2 * self._share * cost_of(candidates), self._most_saved)
+        self._credit = min(self._credit, 2 * self._share * _cost(candidates), self._most_saved)
         named, hosts = {relay.fingerprint: relay for relay in candidates}, defaultdict(list)
         for relay in candidates:
             hosts[relay.host].append(relay)
@@ -85,22 +85,22 @@ class Planner:
             chosen = self._repeats.popleft()
         elif self._due and self._credit > 0:
             chosen = self._due.popleft()
-        elif self._unrelated and self._unrelated_credit >= cost_of(self._unrelated):
+        elif self._unrelated and self._unrelated_credit >= _cost(self._unrelated):
             chosen, self._unrelated = self._unrelated, ()
             self._unrelated_credit, self._credit = (
-                self._unrelated_credit - cost_of(chosen),
-                self._credit + cost_of(chosen),
+                self._unrelated_credit - _cost(chosen),
+                self._credit + _cost(chosen),
             )
         else:
             return None
-        self._credit -= cost_of(chosen)
+        self._credit -= _cost(chosen)
         self._under_way.add(_names(chosen))
         return chosen
 
     def note(self, joint_set: JointSet, test: JointTest | None, received: float) -> None:
         """A test that leaves the set in doubt, or was spoilt, is repeated at once, which is with other helpers."""
         self._under_way.discard(_names(joint_set))
-        self._credit += cost_of(joint_set) - received
+        self._credit += _cost(joint_set) - received
         if test is None:
             return
         series = self._series.setdefault(test.relays, [])
@@ -112,6 +112,9 @@ class Planner:
             is_open = test.spoilt_by not in get_args(OwnLimit)
         if is_open and len(row) < _MOST_IN_A_ROW:
             self._repeats.append(joint_set)
+
+    def expected_bytes(self, joint_set: JointSet) -> float:
+        return min(_cost(joint_set), 2 * _LOADED_SECONDS * self._link_rate)
 
     def sides(self, joint_set: JointSet) -> list[int]:
         """A new split each time, since two relays on one side cannot be told to share."""
@@ -183,7 +186,7 @@ def _heaviest(relays: Sequence[Candidate]) -> JointSet:
     return tuple(sorted(relays, key=lambda relay: (-relay.weight, relay.fingerprint))[:MOST_MEMBERS])
 
 
-def cost_of(relays: Iterable[Candidate]) -> float:
+def _cost(relays: Iterable[Candidate]) -> float:
     return _LOADED_SECONDS * sum(relay.rate for relay in relays)
 
 

@@ -25,6 +25,7 @@ class JointTests:
         self._resources, self._bookings, self._need = resources, bookings, need
         config = resources.config
         self._planner = Planner(config.joint_share, random.SystemRandom(), earlier, config.budget_rate)
+        self.expected_bytes = self._planner.expected_bytes
         self._has_pair: dict[str, bool] = {}
         """Whether each relay's last attempt succeeded."""
         self.waiting: JointSet | None = None

@@ -22,7 +22,7 @@ from prober.measuring.worker import Worker
 from prober.paths.route import Bookings
 from prober.policy.covert import covert_chance
 from prober.policy.expectations import SHORT_SHARE, Expectations, Need
-from prober.policy.joint_planner import JointSet, cost_of
+from prober.policy.joint_planner import JointSet
 from prober.policy.link_budget import Queue
 from prober.service.exclusions import Exclusions
 from prober.service.job import Job
@@ -201,7 +201,7 @@ class Scanner:
         if destination is None:
             return False
         if self._joint.waiting:  # Nothing may pass it, or its relays would never all be free.
-            if not self._can_afford(cost_of(self._joint.waiting)):
+            if not self._can_afford(self._joint.expected_bytes(self._joint.waiting)):
                 return False
             if booked := self._joint.book(self.network, self._router.pool(destination)):
                 self._add(JointAttempt(*booked, destination, self.resources, self._finished.put), booked[0])

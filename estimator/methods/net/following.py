@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimator.interface import OBSERVED_SECONDS
 from estimator.methods.net import constants
 from estimator.methods.net.readings import Model, clients_on, read
 from estimator.methods.net.sample import Sample
@@ -60,7 +61,10 @@ class Residuals:
         others, guards = (self._anderson_rubin(trials, rows * room, ones) for rows in (~is_guard, is_guard))
         # Where every relay is full, only the slowest show the scale, once they have shed their crowds.
         shed = self._anderson_rubin(trials, ones * self._is_crowded * self._is_first, self._due_room)
-        return others * blurred(shed, constants.STATED_ERROR) * (guards + _mean_below(guards, trials)) / 2
+        found = others * blurred(shed, constants.STATED_ERROR) * (guards + _mean_below(guards, trials)) / 2
+        # Over days, weights also follow changes of capacity, which hides traffic. They then give only a lower bound.
+        apart = -self.sample.contrast(self.sample.pairs.time).sum() / max(np.count_nonzero(self.sample.later), 1)
+        return np.asarray(found + min(abs(apart) / OBSERVED_SECONDS, 1) * (_mean_below(found, trials) - found))
 
     def rate_limits(self, trials: Floats) -> Floats:
         """The same likelihood, from the line on which the relays lie that their own limit holds."""

@@ -28,8 +28,6 @@ def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
     if network == PUBLIC:
         return public_relays(seed, scale)
     text = read_document(network)
-    if is_daily_table(text):
-        return replayed_relays(text, network, seed)
     if is_consensus(text):
         consensus = parse_consensus(text, network)
         used = np.flatnonzero(consensus.flagged("Running") & (consensus.weights > 0))
@@ -37,6 +35,8 @@ def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
         if len(set(names)) < len(names):
             raise InputError(f"{network} lists a relay twice. Use one consensus as it was published.")
         return Relays(names, consensus.weights[used], consensus.flagged("Guard")[used], consensus.is_exit[used])
+    if is_daily_table(text):
+        return replayed_relays(text, network, seed)
     rows = sorted(parse_capacities(text, network, ("capacity", "class")), key=lambda row: row.fingerprint)
     return Relays(
         [row.fingerprint for row in rows],

@@ -10,16 +10,20 @@ from estimator.errors import InputError, quoted
 from estimator.files.documents import check_relay_count
 from estimator.parsing.numbers import parse_number
 from estimator.support.arrays import Floats
+from estimator.tables.delimited import has_header
 from sim.flow.network.public_network import public_relays
 from sim.flow.network.relays import Relays, random_fingerprints
 
-_HEADER = re.compile(r"[^\n,;\t]*([,;\t])\s*\"?\d{4}-\d\d-\d\d")
+# The days follow each other, so the dates only have to look like dates, however a spreadsheet has written them.
+_DATE = r' *"?(?:\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?, \d{4})"? *'
+_HEADER = re.compile(rf"^[^\n,;\t]{{0,100}}([,;\t]){_DATE}(?:\1{_DATE})*\1*\r?$", re.MULTILINE)
+_START = 20_000
 # The slowest public relays, in kB/s. Some advertise nothing at all until they have carried traffic.
 _LEAST_CAPACITY, _MOST_CAPACITY = 10.0, 1e9
 
 
 def is_daily_table(text: str) -> bool:
-    return bool(_HEADER.match(text.lstrip()[:1000]))
+    return bool(_HEADER.search(text[:_START])) and not has_header(text[:_START], ("capacity",))
 
 
 def replayed_relays(text: str, path: object, seed: int) -> Relays:
@@ -27,7 +31,7 @@ def replayed_relays(text: str, path: object, seed: int) -> Relays:
 
     Advertised bandwidth wanders with the traffic from day to day, so single cells say little of the capacity.
     """
-    advertised = _cells(text.lstrip(), path)
+    advertised = _cells(text, path)
     advertised = advertised[np.isfinite(advertised).any(axis=1)]
     if len(advertised) < 12:
         raise InputError(f"{path} lists only {len(advertised)} relays. A network to replay needs 12 or more.")
@@ -51,9 +55,12 @@ def replayed_relays(text: str, path: object, seed: int) -> Relays:
 
 def _cells(text: str, path: object) -> Floats:
     """In kB/s, and NaN where a relay was not listed."""
-    header = _HEADER.match(text)
+    header = _HEADER.search(text[:_START])
     assert header
-    reader, rows = csv.reader(io.StringIO(text, newline=None), delimiter=header[1]), list[list[float]]()
+    reader, rows = (
+        csv.reader(io.StringIO(text[header.start() :], newline=None), delimiter=header[1]),
+        list[list[float]](),
+    )
     try:
         days = sum(bool(heading.strip()) for heading in next(reader)[1:])
         for row in (row for row in reader if "".join(row).strip()):
@@ -66,8 +73,9 @@ def _cells(text: str, path: object) -> Floats:
             ]
             rows.append(cells + [np.nan] * (days - len(cells)))
     except (InputError, csv.Error) as error:
+        line = text.count("\n", 0, header.start()) + reader.line_num
         raise InputError(
-            f"{path}, line {reader.line_num}: {str(error).rstrip('.')}. "
+            f"{path}, line {line}: {str(error).rstrip('.')}. "
             "Give kB/s for each day, or nothing where the relay was not listed."
         ) from None
     return np.array(rows, float).reshape(-1, days)

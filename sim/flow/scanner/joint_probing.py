@@ -9,7 +9,7 @@ import numpy as np
 
 from estimator.joint import JointTest, Member
 from estimator.support.arrays import Floats
-from prober.policy.joint_planner import Candidate, JointSet, Planner, cost_of, fell_short
+from prober.policy.joint_planner import Candidate, JointSet, Planner, fell_short
 from prober.policy.link_budget import BOOKABLE_LINK, FULL_LINK
 from sim.flow.network.population import Population
 from sim.flow.scanner.circuits import Crowd, draw_circuits
@@ -53,7 +53,7 @@ class JointScanner:
             members, is_on_link = self._carry_out(crowd, joint_set, seats, widths, p, rng)
             received = PHASE_SECONDS * sum(member.alone + member.together for member in members)
             # Each has its own time, which keeps their order.
-            shift.now += shift.budget.wait(cost_of(joint_set), shift.now) + max(
+            shift.now += shift.budget.wait(self._planner.expected_bytes(joint_set), shift.now) + max(
                 received / BOOKABLE_LINK / self._link, 0.01
             )
             shift.spend(received)

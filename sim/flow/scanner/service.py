@@ -22,8 +22,8 @@ from sim.flow.scanner.schedule import Shift
 from sim.flow.scanner.wide_probing import WideScanner
 from sim.flow.scenario import HOUR, START, Scenario
 
-# Visits are simulated before they are scheduled, so somewhat more than should fit into the hour.
-_SPARE_VISITS = 1.4
+# Visits are simulated before they are scheduled, so more than should fit into the hour.
+_SPARE_VISITS = 2.0
 
 
 class ScannerService:
