@@ -1,5 +1,6 @@
 """How traffic departs from what the weights imply: for all relays in an hour (h), and for each relay (f)."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -32,17 +33,17 @@ class Hours:
             self.of_sample = factors[sample.epoch] / self._usual
 
     def factors(self, sample: Sample, count: Floats, flow: Flow, counted: Bools) -> Floats:
-        """Each epoch's h: the median of what its `counted` pairs imply, and of 1."""
+        """Each epoch's h: the median of what its `counted` pairs imply, shrunk towards 1."""
         pairs, clients, factors = sample.pairs, count * flow.mean[1], np.ones(len(sample.surveys))
         capacity = grown(self._capacity, int(pairs.relay.max(initial=0)) + 1, np.nan)[pairs.relay]
         variance = (self._noise * capacity) ** 2 + count * flow.square[1] + (WAVERING / 2 * clients) ** 2
         rows, left = np.flatnonzero(counted & (clients > 1e-6 * capacity)), capacity - 2 * pairs.shared
         rows = rows[np.argsort(sample.epoch[rows], kind="stable")]
         for own in np.split(rows, np.flatnonzero(np.diff(sample.epoch[rows], prepend=-1)))[1:]:
-            # The prior joins the median as one more pair, so that a few changed relays cannot move a small epoch.
-            implied = np.append(left[own] / clients[own], 1.0)
-            precision = np.append(clients[own] ** 2 / variance[own], HOUR_SCATTER**-2)
-            factors[sample.epoch[own[0]]] = max(weighted_quantiles(implied, precision, [0.5])[0], 0.0) / self._usual
+            implied, precision = left[own] / clients[own], clients[own] ** 2 / variance[own]
+            kept = 1 / (1 + math.pi / 2 / precision.sum() / HOUR_SCATTER**2)  # A median has 2/π of a mean's precision.
+            found = 1 + kept * (weighted_quantiles(implied, precision, [0.5])[0] - 1)
+            factors[sample.epoch[own[0]]] = max(found, 0.0) / self._usual
         return factors
 
 
