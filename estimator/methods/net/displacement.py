@@ -41,7 +41,9 @@ class Displacement:
             self._demands = [Demand(1, each).with_mean_rate(given.client_bandwidth, self._paths) for each in _SPREADS]
         self._log_rates = np.log([demand.mean_rate(self._paths) for demand in self._demands])
         log_clients = np.log(trials) - self._log_rates[:, None]
-        some = sample[np.random.default_rng(0).permutation(len(sample))[: constants.FIT_PAIRS]]
+        # Ratios tell most while the weights are still wrong, so a relay's first pair has the chance of all its others.
+        chance = np.where(np.diff(sample.pairs.relay, prepend=-1), np.maximum(sample.later, 1), 1)
+        some = sample[np.argsort(np.random.default_rng(0).random(len(sample)) / chance)[: constants.FIT_PAIRS]]
         self._joint = _log_likelihood(some, self._demands, self.noise, log_clients) + _log_prior(self._demands)[:, None]
         # Weights are never so exact that a network is nearly full while its flows get all they want.
         held = np.array([-np.diff(self._paths, prepend=1) @ demand.survival(RATES) for demand in self._demands])
