@@ -116,9 +116,11 @@ def main() -> None:
     options = parser.parse_args()
     parts: dict[str, list[tuple[str, float, float, dict[str, Any]]]] = {
         "month": [("default", 100, 1, {}), ("no reports", 100, 1, {"reports": False}), ("half", 50, 1, {})],
-        "consensus": [(f"{count} of 5", 100, _SMALL, {"diprobers": count}) for count in (1, 3, 5)]
-        + [("floods ignored", 100, _SMALL, {"floods_raise_votes": False})]
-        + [("no short visits", 100, _SMALL, {"short_visits": False})],
+        "consensus": [
+            *((f"{count} of 5", 100, _SMALL, {"diprobers": count}) for count in (1, 3, 5)),
+            ("floods ignored", 100, _SMALL, {"floods_raise_votes": False}),
+            ("no short visits", 100, _SMALL, {"short_visits": False}),
+        ],
         "budgets": [("", gigabytes, _SMALL, {}) for gigabytes in _BUDGETS],
     }
     if options.replay:

@@ -10,6 +10,7 @@ from diprober.report.data import Subject
 from diprober.report.page import render
 from diprober.text.tables import estimates_csv, estimates_table, log_load, mean_error
 from estimator.files.documents import write_atomically
+from estimator.files.lock import locked
 from estimator.interface import Load
 from estimator.loading.inputs import load_measurements
 from estimator.log.measurements import joint_test_of
@@ -18,7 +19,6 @@ from estimator.methods.names import UNTOLD_METHODS
 from estimator.parsing.values import format_rate
 from estimator.tables.delimited import csv_text
 from estimator.v3bw.publishing import LATEST
-from prober.service.lock import locked
 from prober.service.main_loop import Service
 from prober.settings.config import EstimatorConfig, PathsConfig
 from prober.tor.programs import find_program

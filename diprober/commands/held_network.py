@@ -6,8 +6,8 @@ from pathlib import Path
 
 from diprober.commands.demo import write_truth
 from estimator.files.documents import write_atomically
+from estimator.files.lock import locked
 from estimator.v3bw.publishing import LATEST
-from prober.service.lock import locked
 from prober.settings.config import Config, PathsConfig
 from sim.testnet import detached
 from sim.testnet.clients.load import LoadName

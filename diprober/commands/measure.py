@@ -16,6 +16,7 @@ from diprober.commands.demo import show_record
 from diprober.commands.scan import Setup, ready_to_probe
 from diprober.text.measured import MeasuredRelay, summarised
 from estimator.errors import DiProberError, InputError
+from estimator.files.lock import is_locked, locked
 from estimator.interface import Load
 from estimator.log.measurements import from_records
 from estimator.log.record import Record
@@ -28,10 +29,9 @@ from estimator.parsing.relay_names import find_relay
 from estimator.support.progress import Progress
 from estimator.tracker import Tracker
 from prober.http.destinations import check_directly
-from prober.service.lock import is_locked, locked
+from prober.scheduling.priority import measurable
+from prober.scheduling.turns import visitors_turn
 from prober.service.main_loop import Service
-from prober.service.priority import measurable
-from prober.service.turns import visitors_turn
 from prober.settings.config import Config, PathsConfig, TorConfig
 from prober.settings.tor_lines import lines_beside_a_scanner
 from prober.tor.directory import Relay

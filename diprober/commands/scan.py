@@ -18,8 +18,8 @@ from estimator.v3bw.publishing import LATEST
 from prober.http.destination_server import DestinationServer, serving
 from prober.local.chutney_feeding import feed_authorities
 from prober.local.chutney_waiting import await_relays
+from prober.scheduling.exclusions import Exclusions
 from prober.service.config_warnings import config_warnings
-from prober.service.exclusions import Exclusions
 from prober.service.main_loop import NO_DESTINATION, Service
 from prober.service.metrics import Metrics
 from prober.service.preflight import cost, folders

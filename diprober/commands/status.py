@@ -7,6 +7,8 @@ from pathlib import Path
 
 from diprober.text.tables import aligned, to_json
 from estimator.errors import InputError
+from estimator.files.lock import is_locked
+from estimator.loading.daily import load_daily
 from estimator.loading.inputs import load_measurements
 from estimator.log.history import RECENT_DAYS, History
 from estimator.log.writer import recent_log_files
@@ -15,7 +17,6 @@ from estimator.support.progress import format_span
 from estimator.v3bw.publishing import LATEST, timestamp_of
 from prober.policy.link_budget import BOOKABLE_LINK
 from prober.service.health import Health, assess
-from prober.service.lock import is_locked
 from prober.settings.config import Config
 
 # A month of a budget's log is far less. Without a budget, a few days hold every relay.
@@ -29,8 +30,8 @@ def check_health(log: Path, max_age: float, config: Config | None) -> Health:
     files = recent_log_files(log, math.ceil(max(settings.publish.vote_for, MONTH) / 86400) + 1, time.time())
     while len(files) > RECENT_DAYS + 1 and sum(path.stat().st_size for path in files[1:]) > _ENOUGH_BYTES:
         del files[0]
-    for path in files or [log]:
-        history.add(load_measurements([path]))
+    for measurements in load_daily(files) if files else [load_measurements([log])]:
+        history.add(measurements)
     file_time = (timestamp_of(config.paths.bandwidth_folder / LATEST) or 0) if config else None
     scanner = settings.scanner
     link_rate = min(filter(None, (scanner.link_rate, scanner.max_bandwidth)), default=None)

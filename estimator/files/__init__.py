@@ -1,1 +1,1 @@
-"""Opens files of any kind within limits, however they were packed or encoded, and writes them atomically."""
+"""Opens files of any kind within limits, however they were packed or encoded. Locks and writes them too."""

@@ -1,14 +1,19 @@
 """Loads a scanner's log a day at a time, which bounds the memory that it takes."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from estimator.errors import InputError
 from estimator.loading.inputs import load_measurements
 from estimator.log.measurements import Collector, Measurements, from_records
+from estimator.log.reader import NewerLogError
 from estimator.pairs import Pairs
+
+logger = logging.getLogger(__name__)
 
 
 def load_daily(files: Iterable[Path]) -> Iterator[Measurements]:
@@ -16,7 +21,13 @@ def load_daily(files: Iterable[Path]) -> Iterator[Measurements]:
     nothing = from_records([])
     held = nothing.pairs
     for path in files:
-        day = load_measurements([path])
+        try:
+            day = load_measurements([path])
+        except NewerLogError:
+            raise
+        except InputError as error:
+            logger.warning("%s That day is left out", error)
+            continue
         pairs = _joined(held, day.pairs)
         cut = int(np.searchsorted(pairs.epoch, pairs.epoch.max(initial=0)))
         yield replace(day, pairs=replace(pairs[:cut], joint=day.pairs.joint))

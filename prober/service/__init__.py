@@ -1,1 +1,1 @@
-"""Runs the scanner: schedules the relays, publishes, and reports on its health."""
+"""Runs the scanner: logs, estimates, publishes, and reports on its health."""

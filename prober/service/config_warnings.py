@@ -1,4 +1,4 @@
-"""Settings and networks that are valid, and yet will not give what the operator expects."""
+"""Settings that are valid, and yet will not give what the operator expects."""
 
 import math
 from collections.abc import Iterator
@@ -6,11 +6,9 @@ from dataclasses import asdict
 
 from estimator.methods.names import SINGLE_CIRCUIT_METHODS, check_method
 from estimator.methods.unused_options import unused_options
-from estimator.parsing.times import format_time
 from prober.policy.steady_state import WARM_UP
 from prober.settings.config import Config, ScannerConfig
 from prober.settings.tor_lines import tor_line_warnings
-from prober.tor.directory import Network
 
 
 def config_warnings(config: Config) -> Iterator[str]:
@@ -55,20 +53,3 @@ def config_warnings(config: Config) -> Iterator[str]:
             yield f"{destination.public_url} is not verified, so an exit could forge the download"
         elif destination.verify is not True and not destination.is_https:
             yield f"verify has no effect on {destination.public_url}, which does not use HTTPS"
-
-
-def network_warnings(network: Network, config: ScannerConfig) -> Iterator[str]:
-    consensus = network.consensus
-    if network.has_expired:
-        yield (
-            f"tor's consensus expired at {format_time(consensus.valid_until)}, so no relay is blamed for a failed "
-            "circuit until it has a new one. Check this host's clock, and that it reaches the authorities"
-        )
-    if consensus.params.get("bwscanner_cc", 0) >= 2:
-        yield (
-            "The consensus asks scanners to measure uploads (bwscanner_cc=2), and DiProber measures downloads. "
-            "Its results may differ from other scanners' where a relay's two directions do"
-        )
-    for helper in config.helpers:
-        if helper not in network.relays:
-            yield f"The helper {helper} is not in the consensus, so it cannot be used. Check scanner.helpers"

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Self
 
 from estimator.errors import DiProberError, InputError
+from estimator.files.lock import locked
 from estimator.interface import InferredLoad
 from estimator.loading.daily import load_daily
 from estimator.log.history import History
@@ -28,10 +29,9 @@ from estimator.v3bw.writer import FileOptions, bandwidth_file
 from prober.failures import Cancelled
 from prober.local.watching import LocalRelays
 from prober.paths.route import Bookings
-from prober.service.lock import locked
-from prober.service.priority import Priority, measurable
-from prober.service.scanner import Scanner
-from prober.service.turns import ScannersTurn
+from prober.scheduling.priority import Priority, measurable
+from prober.scheduling.scanner import Scanner
+from prober.scheduling.turns import ScannersTurn
 from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.traffic_reports import PublishedTraffic

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from estimator.log.history import VOTE_SECONDS, History
 from estimator.log.measurements import from_records
 from prober.policy.visiting_order import STANDING, visiting_order
-from prober.service.priority import Priority, is_ours
+from prober.scheduling.priority import Priority, is_ours
 from prober.settings.config import ScannerConfig
 from prober.tor.descriptors import Descriptor
 from tests.support.samples import fingerprint, network_of

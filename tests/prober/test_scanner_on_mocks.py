@@ -23,7 +23,8 @@ from prober.measuring.dual_probe import DualProbe, Measurement
 from prober.measuring.joint_probe import JointProbe
 from prober.paths import route as routes
 from prober.policy.widening import decide
-from prober.service import main_loop, scanner
+from prober.scheduling import scanner
+from prober.service import main_loop
 from prober.service.main_loop import Service
 from prober.settings.config import Config, DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.settings.config_file import read_config
@@ -427,6 +428,13 @@ def test_a_restart_keeps_the_debt_and_status_shows_it(config, monkeypatch, cli):
     with Service(budgeted) as service:
         assert 9000 < service.scanner.spending.wait(0) <= 10_000
     assert "100 GB in the last day" in cli("status", "--log", config.paths.log_folder, status=1).stdout
+
+
+def test_a_damaged_day_of_the_log_costs_only_that_day(config, caplog):
+    LogWriter(config.paths.log_folder).append([pair(1)])
+    (config.paths.log_folder / "2020-01-01.jsonl.gz").write_bytes(b"\x1f\x8b" + b"\xff" * 99)
+    with Service(config) as service:
+        assert service.estimates.fingerprints == [fingerprint(1)] and "2020-01-01" in caplog.text
 
 
 def test_after_a_restart_the_scanner_agrees_with_its_log_of_months(config):

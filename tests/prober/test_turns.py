@@ -4,9 +4,9 @@ import threading
 
 import pytest
 
-from prober.service import turns
-from prober.service.lock import locked
-from prober.service.turns import ScannersTurn, visitors_turn
+from estimator.files.lock import locked
+from prober.scheduling import turns
+from prober.scheduling.turns import ScannersTurn, visitors_turn
 from prober.settings.config import PathsConfig
 from tests.support.waiting import wait_until
 

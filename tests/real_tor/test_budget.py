@@ -8,7 +8,7 @@ import pytest
 import diprober
 from diprober.text.bottlenecks import probes_total
 from estimator.parsing.values import parse_budget
-from prober.service import scanner
+from prober.scheduling import scanner
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from sim.testnet.links.namespace import is_isolated

@@ -2,8 +2,9 @@
 
 import logging
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+from estimator.parsing.times import format_time
 from prober.failures import ProbeFailure
 from prober.http.destinations import Destination
 from prober.measuring.resources import Resources
@@ -11,8 +12,8 @@ from prober.paths.path_selection import HelperPool, NoHelperError
 from prober.paths.route import Bookings, Route
 from prober.policy.covert import covert_need
 from prober.policy.expectations import Need
-from prober.service.config_warnings import network_warnings
-from prober.service.job import Job
+from prober.scheduling.job import Job
+from prober.settings.config import ScannerConfig
 from prober.tor.directory import Network, Relay
 
 logger = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ class Router:
     def adopt(self, network: Network) -> None:
         if network is not self.network:
             self.network, self._pools = network, {}
-        for warning in network_warnings(network, self._resources.config):
+        for warning in _network_warnings(network, self._resources.config):
             self._warn_once(warning)
 
     def pool(self, destination: Destination) -> HelperPool:
@@ -80,3 +81,20 @@ class Router:
         if text not in self._warned_of:
             self._warned_of.add(text)
             logger.warning("%s", text)
+
+
+def _network_warnings(network: Network, config: ScannerConfig) -> Iterator[str]:
+    consensus = network.consensus
+    if network.has_expired:
+        yield (
+            f"tor's consensus expired at {format_time(consensus.valid_until)}, so no relay is blamed for a failed "
+            "circuit until it has a new one. Check this host's clock, and that it reaches the authorities"
+        )
+    if consensus.params.get("bwscanner_cc", 0) >= 2:
+        yield (
+            "The consensus asks scanners to measure uploads (bwscanner_cc=2), and DiProber measures downloads. "
+            "Its results may differ from other scanners' where a relay's two directions do"
+        )
+    for helper in config.helpers:
+        if helper not in network.relays:
+            yield f"The helper {helper} is not in the consensus, so it cannot be used. Check scanner.helpers"

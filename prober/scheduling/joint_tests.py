@@ -14,7 +14,7 @@ from prober.paths.path_selection import HelperPool, Selection
 from prober.paths.route import Bookings, Route
 from prober.policy.expectations import Need
 from prober.policy.joint_planner import Candidate, JointSet, Planner
-from prober.service.priority import is_ours, measurable
+from prober.scheduling.priority import is_ours, measurable
 from prober.tor.directory import Network, Relay
 
 

@@ -24,13 +24,13 @@ from prober.policy.covert import covert_chance
 from prober.policy.expectations import SHORT_SHARE, Expectations, Need
 from prober.policy.joint_planner import JointSet
 from prober.policy.link_budget import Queue
-from prober.service.exclusions import Exclusions
-from prober.service.job import Job
-from prober.service.joint_tests import JointTests
-from prober.service.priority import Priority, is_ours, measurable
-from prober.service.routing import Router
-from prober.service.spending import Spending
-from prober.service.turns import ScannersTurn
+from prober.scheduling.exclusions import Exclusions
+from prober.scheduling.job import Job
+from prober.scheduling.joint_tests import JointTests
+from prober.scheduling.priority import Priority, is_ours, measurable
+from prober.scheduling.routing import Router
+from prober.scheduling.spending import Spending
+from prober.scheduling.turns import ScannersTurn
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.directory import Network, Relay
