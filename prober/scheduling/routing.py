@@ -31,7 +31,7 @@ class Router:
     def adopt(self, network: Network) -> None:
         if network is not self.network:
             self.network, self._pools = network, {}
-        for warning in _network_warnings(network, self._resources.config):
+        for warning in network_warnings(network, self._resources.config):
             self._warn_once(warning)
 
     def pool(self, destination: Destination) -> HelperPool:
@@ -83,7 +83,7 @@ class Router:
             logger.warning("%s", text)
 
 
-def _network_warnings(network: Network, config: ScannerConfig) -> Iterator[str]:
+def network_warnings(network: Network, config: ScannerConfig) -> Iterator[str]:
     consensus = network.consensus
     if network.has_expired:
         yield (

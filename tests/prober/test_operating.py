@@ -11,8 +11,9 @@ import pytest
 from estimator.errors import InputError
 from estimator.log.writer import LogWriter
 from prober.http.destination_server import DestinationServer, FileHandler, serving
+from prober.scheduling.routing import network_warnings
 from prober.service import preflight
-from prober.service.config_warnings import config_warnings, network_warnings
+from prober.service.config_warnings import config_warnings
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.settings.config_file import read_config
 from prober.settings.tor_lines import lines_for_client
