@@ -96,8 +96,8 @@ def _observed(network: PrivateNetwork) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["spending", "short-visits"])
-    parser.add_argument("--budget", default="50 GB/day")
-    parser.add_argument("--minutes", type=float, default=9)
+    parser.add_argument("--budget", default="100 GB/day")
+    parser.add_argument("--minutes", type=float, default=12)
     parser.add_argument("--passes", type=int, default=3)
     parser.add_argument("--relays", type=int, default=6)
     parser.add_argument("--conditions", default="ideal")

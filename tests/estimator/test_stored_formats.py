@@ -31,3 +31,13 @@ def test_a_configuration_with_the_settings_for_wide_probes():
 def test_a_scenario_with_the_keys_for_wide_probes_and_attacks():
     scenario = read_scenario(FIXTURES / "scenario-v1-wide.toml")
     assert (scenario.max_width, scenario.shared_links, scenario.collusion) == (16, 0.5, "slow-helpers")
+
+
+def test_a_configuration_and_a_scenario_with_a_budget():
+    config, scenario = (
+        read_config(FIXTURES / "config-v1-budget.toml"),
+        read_scenario(FIXTURES / "scenario-v1-weeks.toml"),
+    )
+    assert (config.scanner.budget_rate, config.publish.vote_for) == (pytest.approx(1e11 / 86400), 20 * 86400)
+    assert config.scanner.exclude[1:] == ("192.0.2.0/24 every 20d", str(FIXTURES / "asked.txt"))
+    assert (scenario.all_epochs, scenario.daily_budget, scenario.diprobers) == (720, "50 GB/day", 3)

@@ -50,7 +50,7 @@ def test_an_estimator_that_needs_m1_gets_no_short_visit(week):
     assert diprober.simulate(["sbws", "actual", Lone()], days=1, **KEYS)["actual"].misplaced == pytest.approx(0)
 
 
-def test_the_consensus_follows_a_majority_of_diprobers_and_floods_mislead_the_others():
+def test_the_consensus_follows_a_majority_of_diprobers_and_floods_move_the_others():
     def consensus(**keys):
         scenario = build_scenario(KEYS | {"days": 2, "budget": "20 GB/day"} | keys)
         return Weeks(scenario, "plain").run().by_day[-1].consensus_misplaced
