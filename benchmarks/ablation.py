@@ -85,7 +85,7 @@ _REMOVALS: dict[str, tuple[str, _Patches]] = {
         "outliers and changes",
         [
             ("estimator.methods.net.filter", name, 1e-100)
-            for name in ("TOO_LOW_CHANCE", "TOO_HIGH_CHANCE", "JUMP_CHANCE")
+            for name in ("TOO_LOW_CHANCE", "TOO_HIGH_CHANCE", "JUMP_CHANCE", "CHANGE_RATE")
         ],
     ),
 }
