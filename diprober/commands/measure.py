@@ -14,6 +14,7 @@ import numpy as np
 
 from diprober.commands.demo import show_record
 from diprober.commands.scan import Setup, ready_to_probe
+from diprober.text.bottlenecks import probes_total
 from diprober.text.measured import MeasuredRelay, summarised
 from estimator.errors import DiProberError, InputError
 from estimator.files.lock import is_locked, locked
@@ -41,7 +42,7 @@ logger = logging.getLogger(__name__)
 
 # A weighted median of so many reports is within a few percent of all relays'.
 _SAMPLED_REPORTS = 400
-_REPORTS_DEADLINE = 60
+_REPORTS_DEADLINE, _LEAST_CUT = 60, 0.02
 
 
 def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | None) -> list[MeasuredRelay]:
@@ -165,6 +166,7 @@ def _source(pair: Record, load: Load, is_given: bool, is_counted: bool) -> str:
         return "inferred"
     if pair.relayed is None:
         return "given" if is_given else "weight"
-    if pair.relayed > MOST_CREDIT * load.total_traffic * w:
+    # On an idle network, the cap cuts only the directory's chatter, which is not worth a word.
+    if pair.relayed - MOST_CREDIT * load.total_traffic * w > _LEAST_CUT * probes_total(pair):
         return "capped-report"
     return "control-port" if is_counted else "report"

@@ -88,7 +88,7 @@ def test_feeding_twice_reloads_once_and_the_consensus_takes_the_file(network, no
 
 @pytest.mark.parametrize("is_enforced", [True, False])
 def test_a_long_burst_is_spent_first_if_the_settings_allow(network, tmp_path, monkeypatch, is_enforced):
-    target, limit, burst = network.targets[-1], 100_000, 12_000_000
+    target, limit, burst = network.targets[-1], 300_000, 12_000_000
     config = network.scanner_config(PathsConfig(tmp_path))
     settings = replace(config.scanner, max_burst=burst, window=1, phase_timeout=2, relay_controls=())
     control = network.processes[target.fingerprint].control
@@ -107,4 +107,5 @@ def test_a_long_burst_is_spent_first_if_the_settings_allow(network, tmp_path, mo
             control.sendall(b"RESETCONF BandwidthRate BandwidthBurst\r\n")
     found = next(record for record in records if record.type == "pair")
     assert (max(step.total for step in found.steps) < 1.15 * limit) == is_enforced
-    assert sum(record.received for record in records) > 0.9 * burst
+    # An exit also spends its burst on what it reads ahead from the destination, and that never reaches us.
+    assert sum(record.received for record in records) > burst * (0.3 if is_enforced else 0.9)

@@ -64,7 +64,7 @@ class Residuals:
         found = others * blurred(shed, constants.STATED_ERROR) * (guards + _mean_below(guards, trials)) / 2
         # Over days, weights also follow changes of capacity, which hides traffic. They then give only a lower bound.
         apart = -self.sample.contrast(self.sample.pairs.time).sum() / max(np.count_nonzero(self.sample.later), 1)
-        return np.asarray(found + min(abs(apart) / OBSERVED_SECONDS, 1) * (_mean_below(found, trials) - found))
+        return np.asarray(found + min(apart / OBSERVED_SECONDS, 1) ** 2 * (_mean_below(found, trials) - found))
 
     def rate_limits(self, trials: Floats) -> Floats:
         """The same likelihood, from the line on which the relays lie that their own limit holds."""
