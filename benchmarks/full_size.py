@@ -14,7 +14,7 @@ import numpy as np
 from estimator.files.documents import read_document
 from estimator.log.record import Record, Step
 from estimator.log.writer import LogWriter
-from prober.paths.path_selection import HelperPool
+from prober.paths.path_selection import HelperPool, Selection
 from prober.policy.expectations import Expectations, Need
 from prober.policy.widening import DEFAULT_MAX_WIDTH, Pair, Verdict
 from prober.service.main_loop import Service
@@ -67,8 +67,9 @@ def main(consensus: str, folder: Path) -> None:
         relays = service.scanner.priority.order(list(network.relays.values()), time.time(), lambda r: expected(r).rate)
         pool = HelperPool(network, destination, config.scanner, random.Random(1), lambda relay: expected(relay).rate)
         busy = {relay.fingerprint for relay in random.Random(2).sample(relays, 500)}
+        placed = (Selection(relay, "last" if pool.can_exit(relay) else "middle") for relay in relays)
         routes = sum(
-            pool.select(relay, expected(relay), busy, (), False, DEFAULT_MAX_WIDTH) is not None for relay in relays
+            pool.select(each, expected(each.target), busy, (), DEFAULT_MAX_WIDTH) is not None for each in placed
         )
         each = (time.perf_counter() - started) / len(relays)
         print(f"Ordering {len(relays)} relays and choosing {routes} routes: {1e3 * each:.3f} ms for each")

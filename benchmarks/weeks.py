@@ -70,13 +70,14 @@ def _run(name: str, gigabytes: float, scale: float, keys: dict[str, Any]) -> tup
     """The budget shrinks with the network."""
     scaled = {"budget": f"{gigabytes * scale}GB/day", "scale": scale}
     weeks, started = Weeks(build_scenario(_MONTH | scaled | keys), DEFAULT_METHOD), time.process_time()
-    days = weeks.run(watcher := Watcher(weeks)).by_day
+    days = (outcome := weeks.run(watcher := Watcher(weeks))).by_day
     costs = (watcher.received[kind] / max(watcher.visits[kind], 1) / 1e6 for kind in ("first", "full", "short"))
     return days, [
         name,
         f"{gigabytes:g}",
         f"{days[-1].misplaced:.2%}",
         f"{days[-1].coverage or 0:.0%}",
+        f"{outcome.last_pass.filled:.1%}",
         f"{days[-1].consensus_misplaced:.1%}",
         f"{max(day.bytes for day in days) / (1e9 * gigabytes * scale):.3f}",
         next((str(day.day) for day in days if day.measured > 0.99), "-"),
@@ -127,8 +128,21 @@ def main() -> None:
         parts["month"].append(("replayed", 100, 1, {"network": options.replay, "daily_churn": 0}))
     tasks = (delayed(_run)(*task, keys | {"seed": options.seed}) for *task, keys in parts[options.part])
     runs, rows = zip(*Parallel(options.jobs)(tasks), strict=True)
-    header = ["", "GB a day", "misplaced", "coverage", "consensus", "worst day", "first pass, days", "newcomer, h"]
-    print(aligned([*header, "changed, two weeks on", "MB: first / full / short", "CPU s"], list(rows)), end="")
+    header = [
+        "",
+        "GB a day",
+        "misplaced",
+        "coverage",
+        "filled",
+        "consensus",
+        "worst day",
+        "first pass, days",
+        "newcomer, h",
+    ]
+    print(
+        aligned([*header, "newcomer, h", "changed, two weeks on", "MB: first / full / short", "CPU s"], list(rows)),
+        end="",
+    )
     if options.part == "budgets":
         _draw(list(runs), options.chart)
 

@@ -15,12 +15,13 @@ from sim.testnet.conditions import Conditions, parse_conditions
 ROWS = (Conditions.IDEAL, *~Conditions.IDEAL, Conditions.INTERNET & ~Conditions.ORDINARY_HELPERS, Conditions.INTERNET)
 TOOLS = ("diprober", "sbws")
 # These show on an idle network, where nothing else can be the cause of an error. The others need clients.
-_SHOW_WHEN_IDLE = (
-    Conditions.DELAY | Conditions.WINDOWS | Conditions.RATE_LIMITS | Conditions.SHARED_LINK | Conditions.SHARED_ADDRESS
+_SHOW_WHEN_IDLE = parse_conditions(
+    "delay,windows,rate-limits,shared-link,shared-address,loss,full-speed,flaky-helpers,firewalls"
 )
 # A heading, the figure, its format, and which of the seeds' values is the worst.
 _COLUMNS: tuple[tuple[str, str, str, Callable[[list[float]], float]], ...] = (
     ("mean error", "error", ".1%", max),
+    ("worst pass", "worst_error", ".1%", max),
     ("share error", "share_error", ".1%", max),
     ("misplaced", "misplaced", ".1%", max),
     ("lowest ratio", "lowest_ratio", ".2f", min),
@@ -28,6 +29,8 @@ _COLUMNS: tuple[tuple[str, str, str, Callable[[list[float]], float]], ...] = (
     ("coverage", "coverage", ".0%", min),
     ("measured", "measured", ".0%", min),
     ("s full", "seconds_full", ".1f", max),
+    ("longest", "longest_full", ".1f", max),
+    ("2nd connections", "second_connections", ".0f", max),
     ("relays/hour", "relays_an_hour", ".0f", min),
     ("MB/relay", "megabytes", ".1f", max),
     ("CPU", "cpu", ".0%", max),
@@ -40,6 +43,9 @@ def _figures(result: dict[str, Any]) -> dict[str, Any]:
     passes = result["passes"]
     later = passes[1:] or passes
     figures = passes[-1] | {"cpu": result["cpu"], "megabytes": result["bytes"] / 1e6}
+    figures["second_connections"] = result.get("second_connections")
+    figures["worst_error"] = max(each["error"] for each in passes)
+    figures["longest_full"] = max(filter(None, (each.get("longest_full") for each in passes)), default=None)
     for name in ("measured", "seconds_full"):
         values = [each[name] for each in passes if each.get(name) is not None]
         figures[name] = mean(values) if values else None
@@ -78,6 +84,8 @@ def main() -> None:
     parser.add_argument("--first-seed", type=_count, default=1)
     parser.add_argument("--passes", type=_count, default=4)
     parser.add_argument("--relays", type=_count, default=12)
+    parser.add_argument("--no-reports", action="store_true", help="DiProber does not read the relays' traffic")
+    parser.add_argument("--public-defaults", action="store_true", help="its placement, covert pairs and budget")
     parser.add_argument("--out", type=Path, default=Path("out/conditions"), help="finished trials here are kept")
     parser.add_argument("--again", action="store_true", help="repeat finished trials, as after a change to the code")
     options = parser.parse_args()
@@ -85,7 +93,10 @@ def main() -> None:
     for conditions in options.rows or ROWS:
         load: LoadName = options.load or ("idle" if conditions in _SHOW_WHEN_IDLE else "under")
         for tool in [options.tool] if options.tool else TOOLS:
-            trials = [Trial(tool, str(conditions), load, seed, options.passes, options.relays) for seed in seeds]
+            settings = {"reports": not options.no_reports, "public_defaults": options.public_defaults}
+            trials = [
+                Trial(tool, str(conditions), load, seed, options.passes, options.relays, **settings) for seed in seeds
+            ]
             rows.append(
                 [str(conditions), load, tool, *cells([result_of(t, options.out, options.again) for t in trials])]
             )

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from benchmarks.real_tor.link_watch import LinkWatch
 from benchmarks.real_tor.scanners import DiProber, Pass, Sbws
 from benchmarks.real_tor.trials import RESULT, Trial
 from diprober.commands.demo import write_truth
@@ -27,7 +28,7 @@ from estimator.files.documents import write_atomically
 from estimator.pairs import CLASS_NAMES
 from sim.flow.results import Snapshot
 from sim.testnet.clients.steady_flows import draw_paths
-from sim.testnet.conditions import parse_conditions
+from sim.testnet.conditions import Conditions, parse_conditions
 from sim.testnet.network import PrivateNetwork
 from sim.testnet.plan import Node
 
@@ -90,7 +91,9 @@ def run(trial: Trial, folder: Path, packages: Path) -> None:
     network = PrivateNetwork(folder / "nodes", trial.relays, trial.seed, trial.load, conditions, trial.utilisation)
     with network, contextlib.ExitStack() as stack:
         write_truth(network, folder / "truth.csv")
-        scanner = Sbws(network, folder, packages, stack) if trial.tool == "sbws" else DiProber(network, folder, stack)
+        scanner = (
+            Sbws(network, folder, packages, stack) if trial.tool == "sbws" else DiProber(network, folder, stack, trial)
+        )
         weights = {host.fingerprint: 1000.0 * host.node.first_weight for host in network.targets}
         if network.users and trial.tool == "sbws":  # It scales what relays report, so they must have seen their users.
             time.sleep(_OBSERVING_SECONDS)
@@ -98,6 +101,7 @@ def run(trial: Trial, folder: Path, packages: Path) -> None:
         rng, passes, started = np.random.default_rng(trial.seed), [], time.monotonic()
         users_had = network.users.received if network.users else 0
         psutil.cpu_percent()
+        stack.enter_context((links := LinkWatch(network)).watching())
         for number in range(1, trial.passes + 1):
             _vote(network, weights, scanner)
             if not network.users:
@@ -105,6 +109,8 @@ def run(trial: Trial, folder: Path, packages: Path) -> None:
             found = scanner.one_pass()
             weights = weights if network.is_steady else found.weights
             passes.append(score(found, network.truth, [host.node for host in network.targets]))
+            full = [links.seconds_full(*visit) for visit in found.visits]
+            passes[-1]["longest_full"] = max(filter(None, full), default=None)
             print(f"  pass {number}: {found.seconds:.0f} s, mean error {passes[-1]['error']:.1%}", file=sys.stderr)
         measured, line = max(sum(each["relays"] for each in passes), 1), network.machines.delay_line
         carried = ((network.users.received if network.users else 0) - users_had) / (time.monotonic() - started)
@@ -114,6 +120,7 @@ def run(trial: Trial, folder: Path, packages: Path) -> None:
             "bytes": sum(each["bytes"] for each in passes) / measured,
             "cpu": psutil.cpu_percent() / 100,
             "late_packets": line.counts().troubled_share if line else None,
+            "second_connections": line.firewall.refused if line and Conditions.FIREWALLS in conditions else None,
             "utilisation": 3 * carried / sum(network.truth.values()) if network.users else None,
             "clients": _client_rates(network, weights) if trial.times_clients else [],
         }

@@ -26,11 +26,15 @@ class Trial:
     times_clients: bool = False
     """Also measure what clients get under the last weights."""
     utilisation: float | None = None
+    reports: bool = True
+    public_defaults: bool = False
+    """DiProber has the placement, the covert pairs and the budget that it would have on the public network."""
 
     @property
     def name(self) -> str:
         load = f"{self.load}-{self.utilisation:g}" if self.utilisation else self.load
-        return f"{self.conditions}.{load}.{self.relays}-relays.{self.tool}.{self.passes}-passes.seed-{self.seed}"
+        tool = self.tool + "-no-reports" * (not self.reports) + "-public" * self.public_defaults
+        return f"{self.conditions}.{load}.{self.relays}-relays.{tool}.{self.passes}-passes.seed-{self.seed}"
 
 
 def result_of(trial: Trial, out: Path, again: bool = False) -> dict[str, Any]:

@@ -56,7 +56,7 @@ class _Formatter(logging.Formatter):
 
 
 def _interrupt(number: int, frame: object) -> None:
-    for each in (signal.SIGINT, signal.SIGTERM):  # A second signal must not cut the clean-up short.
+    for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # A second signal must not cut the clean-up short.
         signal.signal(each, lambda number, frame: None)
     raise KeyboardInterrupt
 
@@ -64,6 +64,8 @@ def _interrupt(number: int, frame: object) -> None:
 def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
+        signal.signal(signal.SIGHUP, _interrupt)
     try:
         app(prog_name="diprober")
     except BrokenPipeError:

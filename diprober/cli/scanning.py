@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -66,11 +67,12 @@ def scan(
         bool, typer.Option("--feed-authorities", help="With --chutney: have its authorities vote on our file.")
     ] = False,
 ) -> None:
-    """Measure relays and write bandwidth files. Without --epochs, it runs for ever."""
+    """Measure relays and write bandwidth files. Without --epochs, it runs for ever, and reloads on SIGHUP."""
     from diprober.commands.scan import check_config, checked_config_text, choose_setup, run_scan
     from diprober.text.tables import estimates_table, log_load
 
-    setup = choose_setup(config, chutney, log, destination, traffic, reports)
+    read_setup = partial(choose_setup, config, chutney, log, destination, traffic, reports)
+    setup = read_setup()
     if feed_authorities and not chutney:
         raise InputError("--feed-authorities needs --chutney. Give any other authority the file as V3BandwidthsFile.")
     if check and preflight:
@@ -82,7 +84,7 @@ def scan(
         check_config(setup.config, needs_destination=not chutney)
         raise typer.Exit(0 if _passes_preflight(setup.config) else 1)
     try:
-        service = run_scan(setup, epochs, metrics_port, feed_authorities)
+        service = run_scan(setup, epochs, metrics_port, feed_authorities, read_setup)
     except KeyboardInterrupt:
         if epochs:
             raise
@@ -163,7 +165,9 @@ def serve(
 ) -> None:
     """Serve the large file that probes download. sbws can use it too."""
     from prober.http.destination_server import DestinationServer
+    from prober.http.open_files import allow_many_streams
 
+    allow_many_streams()
     with DestinationServer(host, port) as server, contextlib.suppress(KeyboardInterrupt):
         logger.info("Serving %s", server.url)
         server.serve_forever()

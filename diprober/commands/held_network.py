@@ -43,6 +43,7 @@ def config_text(config: Config) -> str:
     return (
         f"[scanner]\nslots = {config.scanner.slots}\nperiod = 60\n"
         + (f"covert_share = {config.scanner.covert_share}\n" if config.scanner.covert_share else "")
+        + ("two_hops = false\n" if config.scanner.two_hops is False else "")
         + f"helpers = {json.dumps(config.scanner.helpers, indent=2)}\n"
         f"relay_controls = {json.dumps(config.scanner.relay_controls, indent=2, ensure_ascii=False)}\n\n"
         f"[[destinations]]\nurl = {json.dumps(config.destinations[0].url)}\n\n"

@@ -131,11 +131,10 @@ def _check_destinations(config: Config) -> None:
 def _copy_directory(scanners: PathsConfig, ours: PathsConfig) -> None:
     """A running scanner's copy is current, which spares us and the authorities a download of the whole directory."""
     if is_locked(scanners.home):
-        for number in (1, 2):
-            ours.tor_folder(number).mkdir(0o700)
-            with contextlib.suppress(OSError):
-                for file in scanners.tor_folder(number).glob("cached-*"):
-                    shutil.copyfile(file, ours.tor_folder(number) / file.name)
+        ours.tor_folder(1).mkdir(0o700)
+        with contextlib.suppress(OSError):
+            for file in scanners.tor_folder(1).glob("cached-*"):
+                shutil.copyfile(file, ours.tor_folder(1) / file.name)
 
 
 def _reported_total(service: Service, targets: list[Relay]) -> float:

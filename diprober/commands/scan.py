@@ -4,18 +4,20 @@ import contextlib
 import json
 import logging
 import math
-import resource
-from collections.abc import Iterator
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from pathlib import Path
 
 from diprober.commands.demo import show_record
-from estimator.errors import InputError
+from estimator.errors import DiProberError, InputError
 from estimator.log.record import Record
 from estimator.parsing.values import parse_bytes
 from estimator.v3bw.publishing import LATEST
 from prober.http.destination_server import DestinationServer, serving
+from prober.http.open_files import allow_many_streams
 from prober.local.chutney_feeding import feed_authorities
 from prober.local.chutney_waiting import await_relays
 from prober.scheduling.exclusions import Exclusions
@@ -23,6 +25,7 @@ from prober.service.config_warnings import config_warnings
 from prober.service.main_loop import NO_DESTINATION, Service
 from prober.service.metrics import Metrics
 from prober.service.preflight import cost, folders
+from prober.service.reloading import Reloading
 from prober.settings.chutney import ChutneyNetwork, read_chutney
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.config_file import read_config
@@ -65,7 +68,7 @@ def ready_to_probe(setup: Setup) -> Iterator[Config]:
     """Checks the configuration. For chutney it also waits for the relays, and serves a destination if there is none."""
     config = setup.config
     check_config(config, needs_destination=not setup.chutney)
-    _allow_many_streams()
+    allow_many_streams()
     with contextlib.ExitStack() as stack:
         if setup.chutney:
             await_relays(setup.chutney)
@@ -75,8 +78,21 @@ def ready_to_probe(setup: Setup) -> Iterator[Config]:
         yield config
 
 
-def run_scan(setup: Setup, epochs: int | None, metrics_port: int | None, feeds_authorities: bool = False) -> Service:
-    metrics = Metrics()
+def run_scan(
+    setup: Setup,
+    epochs: int | None,
+    metrics_port: int | None,
+    feeds_authorities: bool = False,
+    read_setup: Callable[[], Setup] | None = None,
+) -> Service:
+    """Without `epochs`, SIGHUP has it read its setup again, and start anew if that has changed."""
+
+    def read_again() -> Setup:
+        found = read_setup() if read_setup else setup
+        check_config(found.config, needs_destination=not found.chutney)
+        return found
+
+    metrics, reloading = Metrics(), Reloading(setup, read_again)
 
     def on_record(record: Record) -> None:
         metrics.count(record)
@@ -89,8 +105,10 @@ def run_scan(setup: Setup, epochs: int | None, metrics_port: int | None, feeds_a
         if feeds_authorities and setup.chutney:
             feed_authorities(setup.chutney, setup.config.paths.bandwidth_folder / LATEST)
 
-    with contextlib.ExitStack() as stack:
-        service = Service(config := stack.enter_context(ready_to_probe(setup)), on_record)
+    def start(stack: contextlib.ExitStack) -> Service:
+        service = Service(
+            config := stack.enter_context(ready_to_probe(reloading.settings)), on_record, reloading.is_due
+        )
         logger.info("Starting two tor clients. The log goes to %s", config.paths.log_folder)
         stack.enter_context(service)
         logger.info(
@@ -102,8 +120,21 @@ def run_scan(setup: Setup, epochs: int | None, metrics_port: int | None, feeds_a
             logger.info("The budget: %s", cost(config).text)
         if port := metrics_port or config.scanner.metrics_port:
             stack.enter_context(metrics.serving(service, port))
-        service.run(epochs, feed_once)
-    return service
+        return service
+
+    if read_setup and not epochs and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGHUP, reloading.ask)
+    while True:
+        with contextlib.ExitStack() as stack:
+            try:
+                service = start(stack)
+            except (DiProberError, OSError) as error:
+                if not reloading.goes_back(error):
+                    raise
+                continue
+            service.run(epochs, feed_once)
+        if not reloading.moves_on():
+            return service
 
 
 def check_config(config: Config, needs_destination: bool) -> None:
@@ -134,10 +165,3 @@ def checked_config_text(config: Config, needs_destination: bool) -> str:
                 finding.text,
             )
     return json.dumps(asdict(config), indent=2, default=str) + "\n"
-
-
-def _allow_many_streams() -> None:
-    """Wide probes can need more sockets than the usual soft limit of 1024."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

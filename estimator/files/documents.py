@@ -3,7 +3,7 @@
 import codecs
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -123,6 +123,13 @@ def _unicode_encoding(start: bytes) -> str | None:
     if odd and not any(even) and all(odd):
         return "utf-16-be"
     return None
+
+
+def remove_temporary_files(folder: Path, is_ours: Callable[[str], object]) -> None:
+    """Those that `write_atomically` left for such names when it was killed. Call it only while none is written."""
+    for path in folder.glob(".*.tmp"):
+        if is_ours(path.name[1:].rsplit(".", 2)[0]):
+            path.unlink(missing_ok=True)
 
 
 def write_atomically(path: Path, content: str | bytes, mode: int | None = None) -> None:

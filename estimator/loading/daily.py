@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -20,19 +21,27 @@ def load_daily(files: Iterable[Path]) -> Iterator[Measurements]:
     """An epoch that runs past midnight comes whole, so that an estimator sees what it would in the whole log."""
     nothing = from_records([])
     held = nothing.pairs
-    for path in files:
-        try:
-            day = load_measurements([path])
-        except NewerLogError:
-            raise
-        except InputError as error:
-            logger.warning("%s That day is left out", error)
+    # A kill during compression leaves a day in two files. Read together, no record counts twice.
+    for _, paths in groupby(files, lambda path: path.name[:10]):
+        if (day := _readable(list(paths))) is None:
             continue
         pairs = _joined(held, day.pairs)
         cut = int(np.searchsorted(pairs.epoch, pairs.epoch.max(initial=0)))
         yield replace(day, pairs=replace(pairs[:cut], joint=day.pairs.joint))
         held = pairs[cut:]
     yield replace(nothing, pairs=held)
+
+
+def _readable(paths: list[Path]) -> Measurements | None:
+    """If one of a day's files is damaged, it is the compressed one, which comes last."""
+    while paths:
+        try:
+            return load_measurements(paths)
+        except NewerLogError:
+            raise
+        except InputError as error:
+            logger.warning("%s %s is left out", error, paths.pop().name)
+    return None
 
 
 def _joined(*parts: Pairs) -> Pairs:

@@ -34,6 +34,10 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     """Probe 1 has lost a helper since the step before, so the two cannot be compared."""
     limit: OwnLimit | None = None
     """What was full on the scanner's side."""
+    lost: _Probability = 0.0
+    """The part of probe 1's rate alone that was on circuits which had broken by the end of this step."""
+    extra_seconds: _Rate = 0.0
+    """For which the target may have been full besides: while probe 2 started, and in tries that broke off."""
 
     @property
     def total(self) -> float:

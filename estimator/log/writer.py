@@ -8,19 +8,20 @@ import re
 import threading
 from collections import deque
 from collections.abc import Iterable
+from itertools import islice, takewhile
 from pathlib import Path
 
 import msgspec
 
 from estimator.errors import DiProberError
-from estimator.files.documents import write_atomically
+from estimator.files.documents import remove_temporary_files, write_atomically
 from estimator.log.record import Record
 from estimator.parsing.times import format_time
 
 logger = logging.getLogger(__name__)
 
 _LOG_NAME = re.compile(r"\d{4}-\d\d-\d\d\.jsonl(\.gz)?")
-_MAX_WAITING = 200_000
+_MAX_WAITING, _MOST_AT_ONCE = 200_000, 1000
 
 
 def is_log_name(name: str) -> bool:
@@ -55,34 +56,39 @@ class LogWriter:
             raise DiProberError(f"Cannot make {folder}: {error.strerror}. Choose another folder.") from None
         self.folder = folder
         self._durable = durable
-        self._waiting: deque[Record] = deque(maxlen=_MAX_WAITING)
+        self._waiting: deque[tuple[str, bytes]] = deque(maxlen=_MAX_WAITING)
+        """What each call to `append` brought: its day, and its lines."""
         self._lock = threading.Lock()
         self.fault: str | None = None
 
     def append(self, records: Iterable[Record]) -> None:
         with self._lock:
-            self._waiting.extend(records)
-            if not self._waiting:
-                return
-            path = self.folder / f"{day_of(self._waiting[-1].time)}.jsonl"
-            try:
-                self._write(path, msgspec.json.Encoder().encode_lines(self._waiting))
-            except OSError as error:
-                if self.fault is None:
-                    logger.error(
-                        "Cannot write %s: %s. Records wait in memory until that is fixed",
-                        path,
-                        error.strerror,
-                    )
-                self.fault = error.strerror
-            else:
-                self._waiting.clear()
-                self.fault = None
+            if batch := list(records):
+                self._waiting.append((day_of(batch[-1].time), msgspec.json.Encoder().encode_lines(batch)))
+            while self._waiting and self._write_oldest():
+                pass
 
     def close(self) -> None:
         self.append([])
-        if self._waiting:
-            raise DiProberError(f"{len(self._waiting)} records could not be written to {self.folder}: {self.fault}.")
+        if unwritten := sum(lines.count(b"\n") for _, lines in self._waiting):
+            raise DiProberError(f"{unwritten} records could not be written to {self.folder}: {self.fault}.")
+
+    def _write_oldest(self) -> bool:
+        """While the disk is full, a try costs the same however much is waiting."""
+        day, oldest = self._waiting[0][0], islice(self._waiting, 1 if self.fault else _MOST_AT_ONCE)
+        parts = [lines for _, lines in takewhile(lambda each: each[0] == day, oldest)]
+        path = self.folder / f"{day}.jsonl"
+        try:
+            self._write(path, b"".join(parts))
+        except OSError as error:
+            if self.fault is None:
+                logger.error("Cannot write %s: %s. Records wait in memory until that is fixed", path, error.strerror)
+            self.fault = error.strerror
+            return False
+        for _ in parts:
+            self._waiting.popleft()
+        self.fault = None
+        return True
 
     def _write(self, path: Path, data: bytes) -> None:
         with open(path, "a+b", buffering=0) as file:
@@ -103,6 +109,7 @@ class LogWriter:
     def tidy(self, now: float, keep_seconds: float) -> bool:
         """Compress the days before yesterday, and delete those past `keep_seconds`. Returns whether it deleted any."""
         with self._lock:
+            remove_temporary_files(self.folder, is_log_name)
             files = log_files(self.folder)
             days = sorted({path.name[:10] for path in files})
             # Counting days as well as dates keeps a clock that jumped ahead from wiping the log.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from estimator.errors import DiProberError, InputError
 from estimator.files.bad_rows import BadRows
-from estimator.files.documents import write_atomically
+from estimator.files.documents import remove_temporary_files, write_atomically
 from estimator.parsing.times import format_time
 from estimator.v3bw.reader import BandwidthFile, parse_bandwidth_file, read_bandwidth_file
 from estimator.v3bw.writer import MAX_AGE, MIN_PERCENT_ELIGIBLE
@@ -73,6 +73,7 @@ def publish(text: str, folder: Path, now: float, keep_seconds: float, file_name:
             link.unlink(missing_ok=True)
             link.symlink_to(name)
             os.replace(link, folder / LATEST)
+        remove_temporary_files(folder, is_dated.fullmatch)
         for old in folder.iterdir():
             if is_dated.fullmatch(old.name) and old.name < oldest:
                 old.unlink()

@@ -1,17 +1,23 @@
 """The destination: one large incompressible file, with HEAD and Range."""
 
 import contextlib
+import errno
+import logging
+import math
 import random
 import re
 import socket
 import socketserver
 import threading
+import time
 from collections.abc import Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
 from estimator.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 FILE_BYTES = 2**31
 # The file repeats this block, which is longer than the window of any compression that HTTP or TLS uses.
@@ -69,7 +75,8 @@ class FileHandler(BaseHTTPRequestHandler):
 
 
 class DestinationServer(ThreadingHTTPServer):
-    request_queue_size = 128
+    request_queue_size = 1024
+    _warned_at = -math.inf
 
     def __init__(self, host: str = "127.0.0.1", port: int = 0, handler: type[FileHandler] = FileHandler) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -81,6 +88,20 @@ class DestinationServer(ThreadingHTTPServer):
             ) from None
         self.block = memoryview(random.Random(0).randbytes(_BLOCK_BYTES))
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}/file"
+
+    def get_request(self) -> tuple[socket.socket, Any]:
+        try:
+            return super().get_request()
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE):
+                if time.monotonic() - self._warned_at > 60:
+                    self._warned_at = time.monotonic()
+                    logger.warning(
+                        "New downloads must wait, since no more files can be open. "
+                        "Raise the limit (LimitNOFILE in the unit, or `ulimit -Hn`)"
+                    )
+                time.sleep(0.1)  # The connection stays in the queue, and would be offered again at once.
+            raise
 
     def server_bind(self) -> None:
         socketserver.TCPServer.server_bind(self)  # HTTPServer's own would look up our name in the DNS.

@@ -12,6 +12,7 @@ from functools import partial
 from estimator.parsing.values import format_rate
 from prober.http.download import Download
 from prober.http.meter import Meter
+from prober.policy.link_budget import BOOKABLE_LINK
 from prober.policy.steady_state import Trace
 from prober.settings.config import DestinationConfig
 
@@ -35,14 +36,22 @@ class Destination:
     fault: str | None = None
     ceiling: float | None = None
     """What direct downloads get while no probe runs: the most that our link and the server allow."""
-    limits_the_sum: bool = True
-    """False once the probes have got far more between them."""
+    disproved: float = math.inf
+    """The last ceiling that the probes got far more than."""
+    other_traffic: float = 0.0
+    """What else this host received while the ceiling was measured."""
     failures: int = 0
     paused_until: float = 0.0
     checked_at: float = -float("inf")
     ceiling_at: float = -float("inf")
     warned_of_ceiling: bool = False
     lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def most(self) -> float:
+        """The ceiling, unless it is like one that was disproved. That came from a limit on each connection."""
+        is_believed = self.ceiling and not _NEARLY_FULL < self.ceiling / self.disproved < 1 / _NEARLY_FULL
+        return self.ceiling if self.ceiling and is_believed else math.inf
 
 
 def check_directly(
@@ -92,7 +101,9 @@ class Destinations:
         check: Callable[[DestinationConfig, bool], float | str] | None = None,
         clock: Callable[[], float] = time.monotonic,
         budget_rate: float = math.inf,
+        other_traffic: Callable[[], float] = lambda: 0.0,
     ) -> None:
+        self._other_traffic = other_traffic
         self.all = [Destination(config) for config in configs]
         self.downloaded = 0
         """By the direct checks."""
@@ -106,25 +117,40 @@ class Destinations:
         return self._scale * sum(_survey_bytes(destination.config) for destination in self._due())
 
     @property
+    def working(self) -> list[Destination]:
+        return [destination for destination in self.all if not destination.fault]
+
+    @property
     def ceiling(self) -> float:
-        """The most that all probes together can get, as far as direct downloads show it."""
-        known = (d.ceiling for d in self.all if d.ceiling and d.limits_the_sum and not d.fault)
-        return min(known, default=math.inf)
+        """What our link carries, as far as direct downloads show it. A slow server says nothing of that."""
+        return max((each.most + each.other_traffic for each in self.working if each.ceiling), default=math.inf)
+
+    @property
+    def awaits_a_check(self) -> bool:
+        return any(each.fault and self._clock() >= each.paused_until for each in self.all)
 
     def survey(self) -> None:
         """Renew the ceilings. Call it while no probe runs."""
         for destination in self._due():
             self._examine(destination, idle=True)
 
-    def choose(self) -> Destination | None:
+    def check_again(self) -> None:
+        """Those whose pause is over. Each may take seconds."""
         for destination in self.all:
-            if destination.fault and self._clock() >= destination.paused_until:
-                if destination.config.check_directly:
-                    self._examine(destination)
-                else:
-                    destination.fault = None
-        working = [destination for destination in self.all if not destination.fault]
-        return random.choice(working) if working else None
+            with destination.lock:
+                if destination.fault and self._clock() >= destination.paused_until:
+                    if destination.config.check_directly:
+                        self._examine(destination)
+                    else:
+                        destination.fault = None
+
+    def choose(self, rate: float = 0.0) -> Destination | None:
+        """Of those that can carry so much, each in proportion to its ceiling. Otherwise the fastest."""
+        if not (working := self.working):
+            return None
+        able = [each for each in working if BOOKABLE_LINK * each.most > rate] or [max(working, key=lambda d: d.most)]
+        fastest = max(each.ceiling or 1.0 for each in able)
+        return random.choices(able, [min(each.most, fastest) for each in able])[0]
 
     def is_at_fault(self, destination: Destination, detail: str) -> bool:
         """After a failed measurement: whether the destination, or our way to it, is what failed."""
@@ -143,12 +169,11 @@ class Destinations:
     def succeeded(self, destination: Destination) -> None:
         destination.failures = 0
 
-    def is_bottleneck(self, destination: Destination, total: float) -> bool:
-        """Whether our link or the server was full, with probes at `total` between them."""
-        ceiling = destination.ceiling or math.inf
-        # A limit on each connection is only one more limit on a path, which wider probes get round.
-        destination.limits_the_sum &= total < ceiling / _NEARLY_FULL
-        full = destination.limits_the_sum and total >= _NEARLY_FULL * ceiling
+    def is_bottleneck(self, destination: Destination, served: float, received: float = 0.0) -> bool:
+        """Whether the server or our link was full, given the rates that it `served` and this host `received`."""
+        if served > destination.most / _NEARLY_FULL:
+            destination.disproved = destination.most
+        full = served >= _NEARLY_FULL * destination.most or _NEARLY_FULL <= received / self.ceiling < 1 / _NEARLY_FULL
         if full and not destination.warned_of_ceiling:
             destination.warned_of_ceiling = True
             logger.warning(
@@ -167,7 +192,7 @@ class Destinations:
         self.downloaded += size
 
     def _examine(self, destination: Destination, idle: bool = False) -> None:
-        destination.checked_at = self._clock()
+        destination.checked_at, other_traffic = self._clock(), self._other_traffic()
         outcome = self._check(destination.config, idle)
         if isinstance(outcome, str):
             self._pause(destination, outcome, destination.failures)
@@ -177,11 +202,10 @@ class Destinations:
             logger.info("%s works again", destination.config.public_url)
         destination.fault, destination.failures = None, 0
         if idle:
-            destination.ceiling, destination.ceiling_at, destination.warned_of_ceiling = (
-                outcome,
-                self._clock(),
-                False,
-            )
+            destination.ceiling, destination.ceiling_at, destination.warned_of_ceiling = outcome, self._clock(), False
+            destination.other_traffic = other_traffic
+            if math.isfinite(destination.most):
+                destination.disproved = math.inf
 
     def _pause(self, destination: Destination, fault: str, earlier_pauses: int) -> None:
         pause = min(_FIRST_PAUSE * 2 ** min(earlier_pauses, 20), _LONGEST_PAUSE)

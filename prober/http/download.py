@@ -2,19 +2,25 @@
 
 import errno
 import fcntl
+import math
 import os
 import random
 import re
+import ssl
 import sys
 import termios
 import threading
 import time
 from collections.abc import Iterable, Iterator
+from functools import cache
 from importlib.metadata import version
+from typing import Any
 from urllib.parse import quote
 
 import requests
 import urllib3
+from requests.adapters import HTTPAdapter
+from requests.utils import DEFAULT_CA_BUNDLE_PATH
 
 from prober.failures import ProbeFailure
 from prober.http.meter import Meter
@@ -49,6 +55,8 @@ class Download:
         self.failure: ProbeFailure | None = None
         self.answered = False
         """The destination has sent its headers."""
+        self.behind_since = math.inf
+        """Since when data has come faster than this thread could read it."""
         self._destination, self._proxy, self._meter, self._silence = destination, proxy, meter, silence
         self._size: int | None = None
         self._stopping, self._released = threading.Event(), threading.Event()
@@ -92,7 +100,7 @@ class Download:
         for number, size in enumerate(sizes):
             self.received += size
             cpu_now = cpu_before if number % _READS_A_CPU_SAMPLE else time.thread_time()
-            if delay := self._meter.count(size, cpu_now - cpu_before):
+            if delay := self._meter.count(size, cpu_now - cpu_before, self._destination.url):
                 self._stopping.wait(delay)
             cpu_before = cpu_now
 
@@ -123,17 +131,42 @@ class Download:
     def _next_batch(self, socket: int, last_batch: int) -> int:
         """Lets data gather, unless so much is coming that the socket's buffer would fill meanwhile."""
         if last_batch >= _FULL_BATCH and (waiting := _bytes_waiting(socket)) >= _FULL_BATCH:
+            self.behind_since = min(self.behind_since, time.monotonic())
             return waiting
+        self.behind_since = math.inf
         if self._proxy:
             time.sleep(self._meter.gathering_seconds)
         return _bytes_waiting(socket)
+
+
+class _SharedTrust(HTTPAdapter):
+    """requests would load the trusted certificates for each connection, which takes 30 ms of CPU."""
+
+    def __init__(self, trusted: str) -> None:
+        super().__init__()
+        self._context = _context_trusting(trusted, os.stat(trusted).st_mtime_ns)
+
+    def build_connection_pool_key_attributes(self, request: Any, verify: Any, cert: Any = None) -> Any:
+        host, _ = super().build_connection_pool_key_attributes(request, verify, cert)
+        return host, {"ssl_context": self._context, "cert_reqs": "CERT_REQUIRED"}
+
+    def cert_verify(self, conn: Any, url: str, verify: Any, cert: Any) -> None:
+        """The context does that."""
+
+
+@cache
+def _context_trusting(path: str, modified: int) -> ssl.SSLContext:
+    """A file that was renewed since is loaded anew."""
+    return ssl.create_default_context(capath=path) if os.path.isdir(path) else ssl.create_default_context(cafile=path)
 
 
 def session_for(destination: DestinationConfig, proxy: str | None) -> requests.Session:
     session = requests.Session()
     session.trust_env = False  # Proxy variables would override ours.
     session.proxies = {"http": proxy, "https": proxy} if proxy else {}
-    session.verify = destination.verify
+    session.verify = verify = destination.verify
+    if verify and destination.is_https:
+        session.mount("https://", _SharedTrust(DEFAULT_CA_BUNDLE_PATH if verify is True else verify))
     contact = quote(destination.contact, safe=" !#$%&'*+,/:;<=>?@[]")
     agent = f"{_USER_AGENT} (Tor bandwidth scanner{'; ' * bool(contact)}{contact})"
     session.headers.update({"Accept-Encoding": "identity", "User-Agent": agent})

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 
 
@@ -18,6 +19,7 @@ class Meter:
         self._lock = threading.Lock()
         self._free_at = 0.0
         self._streams = self.streams_ended = self.total = 0
+        self.by_url: Counter[str] = Counter()
         self.cpu_seconds = 0.0
         self.last_throttled = -float("inf")
 
@@ -37,10 +39,11 @@ class Meter:
                 self._streams -= 1
                 self.streams_ended += 1
 
-    def count(self, size: int, cpu_seconds: float = 0.0) -> float:
+    def count(self, size: int, cpu_seconds: float = 0.0, url: str = "") -> float:
         """How long the caller must wait before it reads again."""
         with self._lock:
             self.total += size
+            self.by_url[url] += size
             self.cpu_seconds += cpu_seconds
             if self._limit is None:
                 return 0.0

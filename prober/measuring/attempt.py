@@ -70,7 +70,7 @@ class Attempt(Worker):
         return self.route.target.record(
             time=round(time.time(), 3),
             helpers=tuple(helper.fingerprint for helper in self.route.helpers),
-            covert=self.route.is_covert,
+            covert=self.route.position == "middle",
             destination=self._destination.config.public_url,
             **fields,
         )

@@ -1,10 +1,12 @@
 """The circuits of a measurement's two probes, and a download on each."""
 
 import contextlib
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from statistics import median
 
 from prober.failures import ProbeFailure
 from prober.http.download import Download
@@ -17,7 +19,9 @@ from prober.tor.dos_limits import allowed_connections
 
 NO_CONNECTION = ("CHANNEL_CLOSED", "CONNECTFAILED")
 """Why tor says that a circuit failed, if it could not connect to the first hop."""
-_TICK = 0.02
+# A relay ends a circuit whose queue is full with RESOURCELIMIT, which the hop before it passes on as DESTROYED.
+_QUEUE_FULL = ("DESTROYED RESOURCELIMIT", "DESTROYED DESTROYED")
+_TICK, _REASON_SECONDS = 0.02, 0.25
 # Once half of the new circuits are built, the rest get twice that time again, and at least this long.
 _LEAST_GRACE = 3.0
 
@@ -28,6 +32,7 @@ class Transfer:
 
     probe: int
     helper: Relay
+    path: tuple[str, ...]
     client: TorClient
     due: float
     """When the first hop's DoS limits allow it to be built."""
@@ -39,6 +44,10 @@ class Transfer:
     def received(self) -> int:
         return self.download.received if self.download else 0
 
+    @property
+    def is_broken(self) -> bool:
+        return bool(self.download and self.download.failure)
+
 
 class TransferFailure(Exception):
     def __init__(self, transfer: Transfer, failure: ProbeFailure) -> None:
@@ -47,7 +56,7 @@ class TransferFailure(Exception):
 
 
 class CircuitSet:
-    """The two probes share no helper and no tor client. `pause` sleeps, or raises Cancelled."""
+    """The two probes share no helper. `pause` sleeps, or raises Cancelled."""
 
     def __init__(
         self, route: Route, destination: DestinationConfig, resources: Resources, pause: Callable[[float], None]
@@ -67,9 +76,14 @@ class CircuitSet:
     @property
     def connections(self) -> int:
         """Those on which the downloads leave the target."""
-        return len(
-            {self._route.hop_before_target(transfer.helper) or id(transfer.client) for transfer in self.transfers}
-        )
+        is_first = self._route.position == "first"
+        return len({id(transfer.client) if is_first else transfer.path[0] for transfer in self.transfers})
+
+    @property
+    def round_trip(self) -> float:
+        """A circuit's usual one, or 0 until a stream has opened."""
+        known = [t.circuit.round_trip for t in self.transfers if t.circuit and math.isfinite(t.circuit.round_trip)]
+        return median(known or [0.0])
 
     @property
     def reaches_target(self) -> bool:
@@ -78,8 +92,8 @@ class CircuitSet:
     def of(self, probe: int) -> list[Transfer]:
         return [transfer for transfer in self.transfers if transfer.probe == probe]
 
-    def through(self, helper: Relay) -> list[Transfer]:
-        return [transfer for transfer in self.transfers if transfer.helper is helper]
+    def through(self, relay: str) -> list[Transfer]:
+        return [transfer for transfer in self.transfers if relay in transfer.path]
 
     def has_built(self, circuits: tuple[int, int]) -> bool:
         """Whether each probe has so many circuits, and none is still under way."""
@@ -87,8 +101,8 @@ class CircuitSet:
 
     def launch(self, width: int) -> list[Transfer]:
         """Start on circuits until each probe has so many. The target is not loaded meanwhile."""
-        self._stop(self.transfers)
-        if self._route.target_is_first:
+        self.stop()
+        if self._route.position == "first" and self._resources.two_hops:
             self._resources.tors.want(min(2 * width, allowed_connections(self._route.params)))
         self._is_widening = True
         return self._new_lanes(width)
@@ -110,28 +124,42 @@ class CircuitSet:
             if transfer.download and transfer in running:
                 transfer.download.release()
 
-    def start(self, both: bool) -> list[Transfer]:
+    def start(self, both: bool, patience: float = math.inf) -> list[Transfer]:
         """Have probe 1 receiving, alone or with probe 2. Returns their transfers, in that order."""
         running = self.of(0) + (self.of(1) if both else [])
         self._stop([transfer for transfer in self.transfers if transfer not in running and transfer.received])
         self.connect(running)
-        self._await_data([transfer for transfer in running if not transfer.received])
+        self._await_data([transfer for transfer in running if not transfer.received], running, patience)
         return running
 
-    def check(self) -> None:
-        """Raises TransferFailure if a download has broken off."""
-        for transfer in self.transfers:
-            if (
-                transfer.circuit
-                and transfer.download
-                and (failure := transfer.download.failure)
-                and not self._is_spare(transfer)
-            ):
-                if failure.cause == "connect" and transfer.circuit.stream_end:
-                    failure = ProbeFailure("exit-refused", transfer.circuit.stream_end, transfer.circuit.path[-1])
-                else:
-                    failure.hop = transfer.client.hop_that_ended(transfer.circuit)
-                raise TransferFailure(transfer, failure)
+    def stop(self) -> None:
+        """Takes the load off the target. A download that broke stays, for `Recovery` to see."""
+        self._stop([transfer for transfer in self.transfers if not transfer.is_broken])
+
+    def check(self, running: Collection[Transfer]) -> None:
+        """Raises TransferFailure once a running probe has lost over half of its downloads. It can do without fewer."""
+        for probe in self._route.probes:
+            transfers = [transfer for transfer in self.of(probe) if transfer in running]
+            if 2 * len(broken := [transfer for transfer in transfers if transfer.is_broken]) > len(transfers):
+                raise self.diagnosed(broken[0])
+
+    def diagnosed(self, transfer: Transfer) -> TransferFailure:
+        """Why its download broke off."""
+        circuit, failure = transfer.circuit, transfer.download and transfer.download.failure
+        assert circuit and failure
+        if failure.is_judged:
+            return TransferFailure(transfer, failure)
+        reason = transfer.client.closing_reason(circuit, _REASON_SECONDS)
+        if failure.cause == "connect" and circuit.stream_end == "MISC":
+            # An exit refuses streams from a relay that its own consensus does not list yet (connection_edge.c).
+            failure = ProbeFailure("unknown-to-exit", circuit.stream_end, is_judged=True)
+        elif failure.cause == "connect" and circuit.stream_end:
+            failure = ProbeFailure("exit-refused", circuit.stream_end, circuit.path[-1])
+        elif reason in _QUEUE_FULL:
+            failure = ProbeFailure("queue-full", reason, is_judged=True)
+        else:
+            failure.hop = transfer.client.hop_that_ended(circuit)
+        return TransferFailure(transfer, failure)
 
     def drop(self, transfers: Sequence[Transfer]) -> None:
         self._stop(transfers)
@@ -146,33 +174,29 @@ class CircuitSet:
         for download in self._downloads:
             download.join(max(deadline - time.monotonic(), 0))
 
-    def _is_spare(self, failed: Transfer) -> bool:
-        """A full target loses packets, so some streams time out before they open. A probe can do without a few."""
-        probe, circuit = self.of(failed.probe), failed.circuit
-        unopened = [
-            transfer
-            for transfer in probe
-            if transfer.download and transfer.download.failure and not transfer.download.answered
-        ]
-        is_refused = circuit is None or circuit.stream_end or not failed.client.is_open(circuit)
-        return not is_refused and failed in unopened and 2 * len(unopened) <= len(probe)
-
     def _new_lanes(self, width: int) -> list[Transfer]:
         for probe in self._route.probes:
             while len(transfers := self.of(probe)) < width:
                 helper = self._helper_for(probe, Counter(transfer.helper.fingerprint for transfer in transfers))
-                client = self._client_for(probe, Counter(transfer.client for transfer in transfers))
-                first_hop, now = self._route.path(helper)[0], time.monotonic()
-                due = now + self._resources.pacer.delay(first_hop, self._route.params, now)
-                self.transfers.append(Transfer(probe, helper, client, due))
+                path, now = self._route.path(helper), time.monotonic()
+                client = self._client_for(probe, path[0], Counter(transfer.client for transfer in transfers))
+                due = now + self._resources.pacer.delay(path[0], self._route.params, now)
+                self.transfers.append(Transfer(probe, helper, path, client, due))
         return [transfer for transfer in self.transfers if not self._is_built(transfer)]
 
-    def _client_for(self, probe: int, carried: Counter[TorClient]) -> TorClient:
-        clients = self._resources.tors.clients[probe : allowed_connections(self._route.params) : 2]
-        self.clients.update(clients)
+    def _client_for(self, probe: int, first_hop: str, carried: Counter[TorClient]) -> TorClient:
+        clients = list(self._resources.tors.clients)
+        places = range(probe, min(allowed_connections(self._route.params), len(clients)), 2)
         # Each target starts with a client of its own, which spreads the load and finds its connection open.
-        turn = int(self._route.target.fingerprint[-8:], 16) % len(clients)
-        return min([*clients[turn:], *clients[:turn]], key=carried.__getitem__)
+        turn = int(self._route.target.fingerprint[-8:], 16) % len(places)
+        place = min([*places[turn:], *places[:turn]], key=lambda place: carried[clients[place]])
+        if not self._resources.two_hops:
+            # The first client connects to the authorities anyway, for the directory.
+            wanted = 0 if self._route.is_an_authority(first_hop) else place
+            place = self._resources.owners.claim(first_hop, wanted, time.monotonic())
+        client: TorClient = self._resources.tors.clients[place]
+        self.clients.add(client)
+        return client
 
     def _helper_for(self, probe: int, carried: Counter[str]) -> Relay:
         if helper := self._route.helper_for(probe, carried):
@@ -184,7 +208,7 @@ class CircuitSet:
                     raise ProbeFailure("no-helper", "none was free to replace one that failed")
                 self._pause(_TICK)
                 is_hopeless = time.monotonic() > deadline or not self._route.others_will_end
-                self._route.top_up(self._route.need.width)
+                self._route.top_up(is_desperate=True)
         return helper
 
     def _build(self, transfers: Sequence[Transfer]) -> None:
@@ -203,31 +227,30 @@ class CircuitSet:
         """Launches the circuit when it is due."""
         try:
             if transfer.circuit is None and time.monotonic() >= transfer.due:
-                transfer.circuit = transfer.closing.enter_context(
-                    transfer.client.circuit(self._route.path(transfer.helper))
-                )
+                transfer.circuit = transfer.closing.enter_context(transfer.client.circuit(transfer.path))
             return transfer.circuit is not None and transfer.client.is_built(transfer.circuit, 0)
         except ProbeFailure as failure:
             raise self._build_failure(transfer, failure) from None
 
     def _build_failure(self, transfer: Transfer, failure: ProbeFailure) -> TransferFailure:
-        if failure.hop == self._route.path(transfer.helper)[0] and failure.detail in NO_CONNECTION:
+        if failure.hop == transfer.path[0] and failure.detail in NO_CONNECTION:
             self._route.note_unreachable(failure.hop)
         # A target that other helpers reach is not to blame when one helper cannot.
-        if self._route.target_exits and self.reaches_target:
-            failure.hop = transfer.helper.fingerprint
+        if failure.hop == self._route.target.fingerprint and self.reaches_target:
+            failure.hop = transfer.path[0]
         return TransferFailure(transfer, failure)
 
-    def _await_data(self, transfers: Sequence[Transfer]) -> None:
+    def _await_data(self, transfers: Sequence[Transfer], running: Sequence[Transfer], patience: float) -> None:
         """Half of them is enough, since on a full relay some circuits starve."""
-        timeout = self._resources.config.connect_timeout
+        timeout = min(self._resources.config.connect_timeout, patience)
         deadline = time.monotonic() + timeout
         while 2 * len(silent := [transfer for transfer in transfers if not transfer.received]) > len(transfers):
             if time.monotonic() > deadline:
-                exit_hop = self._route.path(silent[0].helper)[-1]
-                raise TransferFailure(silent[0], ProbeFailure("connect-timeout", f"no data in {timeout:g} s", exit_hop))
+                late = min(silent, key=lambda transfer: transfer.is_broken)
+                failure = ProbeFailure("connect-timeout", f"no data in {timeout:.3g} s", late.path[-1])
+                raise TransferFailure(late, failure)
             self._pause(_TICK)
-            self.check()
+            self.check(running)
 
     def _stop(self, transfers: Sequence[Transfer]) -> None:
         for transfer in transfers:

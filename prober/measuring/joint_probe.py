@@ -17,6 +17,9 @@ from prober.paths.route import Route
 from prober.policy.steady_state import TICK
 from prober.policy.widening import step_seconds
 
+# Slow start may prolong each of a relay's two steps by so many seconds.
+_MOST_DELAY = 2.0
+
 
 class JointProbe(Probe):
     """Each route has one probe, whose number is its side. The sides thus share no helper and no tor client."""
@@ -38,6 +41,7 @@ class JointProbe(Probe):
         self._together: dict[CircuitSet, float] = {}
         self._connections: dict[CircuitSet, int] = {}
         self.limit: OwnLimit | None = None
+        self._loaded_seconds = 0.0
 
     @property
     def members(self) -> tuple[JointMember, ...]:
@@ -65,7 +69,12 @@ class JointProbe(Probe):
                     owner = next(
                         circuit_set for circuit_set in self._routes if broken.transfer in circuit_set.transfers
                     )
+                    for circuit_set in self._routes:
+                        circuit_set.stop()
                     self._recoveries[owner].recover(broken, self._routes[owner].need.width)
+                    # All steps would be taken again, which must not hold the relays full for much longer.
+                    if self._loaded_seconds > self._resources.allowance.full_seconds / 2:
+                        raise broken.failure from None
         finally:
             self._resources.link.forget(self._booker)
             for circuit_set in self._routes:
@@ -83,10 +92,15 @@ class JointProbe(Probe):
         self._alone |= self._step(one)
         self._together = self._step(one, other)
         self._connections = {circuit_set: circuit_set.connections for circuit_set in self._routes}
+        # What broken circuits no longer carry must not look like giving way.
+        for circuit_set in self._routes:
+            working = sum(not transfer.is_broken for transfer in circuit_set.transfers) / len(circuit_set.transfers)
+            self._alone[circuit_set] = round(working * self._alone[circuit_set], 1)
 
     def _get_ready(self, needed: Sequence[CircuitSet]) -> None:
         self._resources.link.pause(self._booker)
         for circuit_set, route in self._routes.items():
+            self._recoveries[circuit_set].mend()
             circuit_set.launch(route.need.width)
         for circuit_set in needed:
             circuit_set.widen(self._routes[circuit_set].need.width)
@@ -100,12 +114,16 @@ class JointProbe(Probe):
         for circuit_set in running:
             circuit_set.connect(circuit_set.transfers)
         transfers = [transfer for circuit_set in running for transfer in circuit_set.start(both=True)]
-        own_limits = ScannerLimits(self._resources, self._destination, {transfer.client for transfer in transfers})
+        own_limits = ScannerLimits(self._resources, self._destination, transfers)
         width = sum(len(circuit_set.transfers) for circuit_set in first)
-        reading, seconds = self._read(
-            transfers, width, step_seconds(allowance), allowance.max_bytes * len(self._routes)
+        started, most_bytes = time.monotonic(), allowance.max_bytes * len(self._routes)
+        try:
+            reading, seconds = self._read(transfers, width, step_seconds(allowance), most_bytes, 0, _MOST_DELAY)
+        finally:
+            self._loaded_seconds += time.monotonic() - started
+        self.limit = self.limit or (
+            "budget" if seconds < allowance.shortest_step else own_limits.reached(self._overslept)
         )
-        self.limit = self.limit or ("budget" if seconds < allowance.shortest_step else own_limits.reached())
         rates = dict(zip(transfers, reading.rates.tolist(), strict=True))
         return {
             circuit_set: round(sum(rates[transfer] for transfer in circuit_set.transfers), 1) for circuit_set in running

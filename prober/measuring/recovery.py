@@ -1,4 +1,4 @@
-"""Gets over a circuit that failed: builds it again, or replaces its helper."""
+"""Gets over circuits that failed: builds them again, or replaces their helpers."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ _TOLERATED_FAILURES = 2
 
 
 class Recovery:
-    """`absorb` hears of each failure of a circuit. It returns if the helper is to blame, and raises otherwise."""
+    """`absorb` hears of each failure that somebody caused. It returns if a helper did, and raises otherwise."""
 
     def __init__(self, route: Route, circuit_set: CircuitSet, absorb: Callable[[ProbeFailure], None]) -> None:
         self._route, self._circuit_set, self._absorb = route, circuit_set, absorb
@@ -19,21 +19,39 @@ class Recovery:
 
     def recover(self, broken: TransferFailure, width: int) -> None:
         """Raises ProbeFailure if the measurement cannot go on."""
-        transfer, failure = broken.transfer, broken.failure
+        self._circuit_set.stop()
         self._failures += 1
         if self._failures > _TOLERATED_FAILURES + width // 2:
-            raise failure from None
-        if self._is_chance(failure):
+            raise broken.failure from None
+        self._replace(broken)
+        self.mend()
+
+    def mend(self) -> None:
+        """Drops the downloads that the probes went on without, and any helper at fault. The measurement stands."""
+        while broken := next((transfer for transfer in self._circuit_set.transfers if transfer.is_broken), None):
+            self._circuit_set.stop()
+            try:
+                self._replace(self._circuit_set.diagnosed(broken), is_one_of_few=True)
+            except ProbeFailure:
+                self._circuit_set.drop([broken])
+
+    def _replace(self, broken: TransferFailure, is_one_of_few: bool = False) -> None:
+        transfer, failure = broken.transfer, broken.failure
+        # A full target loses packets, so some streams time out before they open.
+        is_starved = failure.cause == "connect" and transfer.circuit and transfer.client.is_open(transfer.circuit)
+        if self._is_chance(failure) or (is_starved and is_one_of_few):
             self._circuit_set.drop([transfer])
-        else:
+            return
+        if is_at_fault := failure.cause != "unknown-to-exit":
             self._absorb(failure)
-            self._route.dismiss(transfer.helper, failed=True, at_fault=failure.hop)
-            self._circuit_set.drop(self._circuit_set.through(transfer.helper))
+        helper = failure.hop or transfer.helper.fingerprint
+        self._route.dismiss(helper, failed=is_at_fault)
+        self._circuit_set.drop(self._circuit_set.through(helper))
 
     def _is_chance(self, failure: ProbeFailure) -> bool:
         """Whether the same circuit is worth building again."""
         # A first hop can take a new circuit on an idle connection for an old one, and end it (tor's circuituse.c).
-        if (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
+        if failure.cause == "queue-full" or (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
             return True
         if failure.detail in NO_CONNECTION:
             return False

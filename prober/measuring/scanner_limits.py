@@ -1,43 +1,67 @@
 """Tells whether anything on the scanner's side was full during a step, which makes its rates lower bounds."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Sequence
 
 import numpy as np
 
 from estimator.log.record import OwnLimit
 from estimator.support.arrays import Floats
+from estimator.support.threads import available_cores
 from prober.http.destinations import Destination
+from prober.measuring.circuits import Transfer
 from prober.measuring.resources import Resources
 from prober.policy.link_budget import FULL_LINK
-from prober.tor.client import TorClient
 from prober.tor.cpu_time import thread_seconds
 
 _FULL_CORE = 0.9
 # On a busy machine a client never gets a whole core. It has no slack if it does real work and never sleeps.
 _REAL_WORK, _NEVER_ASLEEP = 0.2, 0.97
+# The scanner itself is starved if it wakes so late for this part of the time, or a download lags for so many seconds.
+_MOSTLY_LATE, _LONG_BEHIND = 0.5, 1.0
 
 
 class ScannerLimits:
     """Make one when a step begins."""
 
-    def __init__(self, resources: Resources, destination: Destination, clients: Collection[TorClient]) -> None:
-        self._resources, self._destination, self._clients = resources, destination, clients
-        self._started, self._received, self._cpu = time.monotonic(), resources.meter.total, self._cpu_seconds()
+    def __init__(self, resources: Resources, destination: Destination, transfers: Sequence[Transfer]) -> None:
+        self._resources, self._destination, self._transfers = resources, destination, transfers
+        self._clients = {transfer.client for transfer in transfers}
+        self._started, self._bytes, self._cpu = time.monotonic(), self._bytes_so_far(), self._cpu_seconds()
 
-    def reached(self) -> OwnLimit | None:
-        meter, link_rate = self._resources.meter, self._resources.config.link_rate
-        elapsed = time.monotonic() - self._started
-        all_probes = (meter.total - self._received) / elapsed
-        if meter.last_throttled > self._started + elapsed / 3:
+    def reached(self, overslept: float = 0.0) -> OwnLimit | None:
+        """The step's thread woke so many seconds late in all. If a tor client was the limit, more are asked for."""
+        resources, elapsed = self._resources, time.monotonic() - self._started
+        served, probes, others = ((self._bytes_so_far() - self._bytes) / elapsed).tolist()
+        received = probes + max(others, 0)
+        if resources.meter.last_throttled > self._started + elapsed / 3:
             return "budget"
-        if link_rate and all_probes >= FULL_LINK * link_rate:
+        if resources.config.link_rate and received >= FULL_LINK * resources.config.link_rate:
             return "link"
-        if self._resources.destinations.is_bottleneck(self._destination, all_probes):
+        if resources.destinations.is_bottleneck(self._destination, served, received):
             return "destination"
         running, waiting = ((self._cpu_seconds() - self._cpu) / elapsed).T
+        behind_since = min(
+            (t.download.behind_since for t in self._transfers if t.download and not t.is_broken), default=np.inf
+        )
+        if (
+            running[0] >= _FULL_CORE
+            or overslept > _MOSTLY_LATE * elapsed
+            or time.monotonic() - behind_since > _LONG_BEHIND
+        ):
+            return "cpu"
         is_starved = (running >= _REAL_WORK) & (running + waiting >= _NEVER_ASLEEP)
-        return "cpu" if (is_starved | (running >= _FULL_CORE)).any() else None
+        if not (is_starved | (running >= _FULL_CORE)).any():
+            return None
+        if (clients := len(resources.tors.clients)) < available_cores():
+            resources.tors.want(clients + 2)
+        return "cpu"
+
+    def _bytes_so_far(self) -> Floats:
+        meter = self._resources.meter
+        return np.array(
+            [meter.by_url[self._destination.config.url], meter.total, self._resources.others.total()], float
+        )
 
     def _cpu_seconds(self) -> Floats:
         """Python's threads take turns, so all downloads together have one core, as each tor client has."""

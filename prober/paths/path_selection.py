@@ -1,8 +1,9 @@
-"""Chooses the target's position and the helpers of each probe."""
+"""Chooses the helpers of each probe."""
 
 import bisect
 import math
 import random
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -10,6 +11,7 @@ from typing import Self
 
 from estimator.interface import MAX_RATE
 from prober.policy.expectations import Need
+from prober.policy.placement import Position
 from prober.settings.config import DestinationConfig, ScannerConfig
 from prober.tor.directory import Network, Relay
 
@@ -20,16 +22,15 @@ _SMALLEST_CHOICE = 20
 @dataclass(frozen=True)
 class Selection:
     target: Relay
-    target_exits: bool
+    position: Position
     helpers: tuple[tuple[Relay, ...], tuple[Relay, ...]] = ((), ())
     """Of probe 1 and of probe 2."""
     probes: tuple[int, ...] = (0, 1)
     """A relay in a joint test has only one."""
     avoided: tuple[Relay, ...] = ()
     """No helper may be near these."""
-    is_covert: bool = False
     entries: Mapping[str, Relay] = field(default_factory=dict)
-    """If covert, the first hop that goes with each helper."""
+    """With the target in the middle, the helpers are exits, and this is the first hop that goes with each."""
 
     @property
     def relays(self) -> list[Relay]:
@@ -37,16 +38,18 @@ class Selection:
 
     def of(self, probe: int) -> list[Relay]:
         """Its helpers, and their first hops."""
-        entries = (self.entries[helper.fingerprint] for helper in self.helpers[probe] if self.is_covert)
-        return [*self.helpers[probe], *{entry.fingerprint: entry for entry in entries}.values()]
+        entries = filter(None, (self.entries.get(helper.fingerprint) for helper in self.helpers[probe]))
+        return list({relay.fingerprint: relay for relay in (*self.helpers[probe], *entries)}.values())
 
     def plus(self, probe: int, helper: Relay) -> Self:
         one, two = self.helpers
         return replace(self, helpers=(one, (*two, helper)) if probe else ((*one, helper), two))
 
-    def without(self, helper: Relay) -> Self:
-        one, two = (tuple(other for other in probe if other is not helper) for probe in self.helpers)
-        return replace(self, helpers=(one, two))
+    def without(self, relay: str) -> Self:
+        """A helper whose first hop this was stays, and lacks one."""
+        one, two = (tuple(helper for helper in probe if helper.fingerprint != relay) for probe in self.helpers)
+        entries = {helper: entry for helper, entry in self.entries.items() if relay not in (helper, entry.fingerprint)}
+        return replace(self, helpers=(one, two), entries=entries)
 
 
 class NoHelperError(Exception):
@@ -90,36 +93,33 @@ class HelperPool:
         if not network.has_measured_weights and not self._dedicated:
             self._first_hops, self._last_hops = _unlimited(self._first_hops), _unlimited(self._last_hops)
 
+    def can_exit(self, relay: Relay) -> bool:
+        return relay.fingerprint in self._exits
+
     def select(
-        self, target: Relay, need: Need, busy: Collection[str], shunned: Collection[str], as_entry: bool, most: int
+        self, empty: Selection, need: Need, busy: Collection[str], shunned: Collection[str], most: int
     ) -> Selection | None:
         """None if helpers that it needs are busy. Shunned ones serve only where there are no others.
 
         A probe gets at most `most` helpers.
         """
-        empty = Selection(target, target.fingerprint in self._exits and not as_entry)
+        target, least = empty.target, 4 if empty.position == "middle" else 2
         unrelated = (relay for relay in self._pool(empty) if not relay.related_to(target))
-        if len(list(islice((relay for relay in unrelated if relay.fingerprint not in shunned), 2))) < 2:
+        if len(list(islice((relay for relay in unrelated if relay.fingerprint not in shunned), least))) < least:
             shunned = ()
         found = self.extended(empty, need, {*busy, *shunned}, most)
         if not self._lacking(found, need, most):
             return found
-        usable = [r for r in self._pool(empty) if r.fingerprint not in shunned and not r.related_to(target)]
-        if not usable:
-            what = "no other relay is usable" if empty.target_exits else "no other exit admits the destination"
-            raise NoHelperError(what)
+        pool = [*self._pool(empty), *(self._first_hops if empty.position == "middle" else ())]
+        usable = [r for r in pool if r.fingerprint not in shunned and not r.related_to(target)]
         if any(relay.fingerprint in busy for relay in usable):
             return None
+        if not any(found.helpers):
+            is_last = empty.position == "last"
+            raise NoHelperError("no other relay is usable" if is_last else "no other exit admits the destination")
+        if empty.position == "middle" and not all(found.helpers):
+            raise NoHelperError("too few relays are usable for three hops")
         return found if found.helpers[1] else found.plus(1, found.helpers[0][0])
-
-    def select_covert(self, target: Relay, need: Need, unavailable: Collection[str], most: int) -> Selection | None:
-        """None unless each probe can have a first and a last hop of its own now."""
-        found = self.extended(Selection(target, target_exits=False, is_covert=True), need, unavailable, most)
-        return found if all(found.helpers) else None
-
-    def one_side(self, target: Relay, side: int) -> Selection:
-        """For a joint test, and as yet without helpers."""
-        return Selection(target, target.fingerprint in self._exits, probes=(side,))
 
     def lacks(self, selection: Selection, need: Need) -> bool:
         return bool(self._lacking(selection, need, need.width))
@@ -127,36 +127,45 @@ class HelperPool:
     def extended(self, selection: Selection, need: Need, unavailable: Collection[str], most: int) -> Selection:
         """With more helpers, as far as it lacks them and they are there."""
         lacking, taken = self._lacking(selection, need, most), {h.fingerprint for h in selection.relays}
-        entries = self._fast_first(self._first_hops, selection, need)
         for relay in self._fast_first(self._pool(selection), selection, need):
             if not lacking:
                 break
             is_free = relay.fingerprint not in unavailable and relay.fingerprint not in taken
             if not is_free or (probe := next((p for p in lacking if _suits(relay, selection, p)), None)) is None:
                 continue
-            if selection.is_covert:
-                free = (r for r in entries if r.fingerprint not in unavailable and r.fingerprint not in taken)
-                used = (selection.entries[helper.fingerprint] for helper in selection.helpers[probe])
-                fitting = (r for r in chain(free, used) if _suits(r, selection, probe) and not r.related_to(relay))
-                if (entry := next(fitting, None)) is None:
-                    continue
-                selection = replace(selection, entries={**selection.entries, relay.fingerprint: entry})
-                taken.add(entry.fingerprint)
             selection = selection.plus(probe, relay)
             taken.add(relay.fingerprint)
             lacking = self._lacking(selection, need, most)
+        return self._with_entries(selection, need, unavailable) if selection.position == "middle" else selection
+
+    def _with_entries(self, selection: Selection, need: Need, unavailable: Collection[str]) -> Selection:
+        """Each exit gets a free first hop, or else one of its probe's own relays. One that gets none goes."""
+        candidates = self._fast_first(self._first_hops, selection, need)
+        in_turns = ((turn, p, helper) for p in selection.probes for turn, helper in enumerate(selection.helpers[p]))
+        for _, probe, helper in sorted(in_turns, key=lambda each: each[:2]):
+            if helper.fingerprint in selection.entries:
+                continue
+            taken = {relay.fingerprint for relay in selection.relays}
+            free = (r for r in candidates if r.fingerprint not in unavailable and r.fingerprint not in taken)
+            uses = Counter(entry.fingerprint for entry in selection.entries.values())
+            own = sorted(selection.of(probe), key=lambda relay: uses[relay.fingerprint])
+            fitting = (r for r in chain(free, own) if _suits(r, selection, probe) and not r.related_to(helper))
+            if entry := next(fitting, None):
+                selection = replace(selection, entries={**selection.entries, helper.fingerprint: entry})
+            else:
+                selection = selection.without(helper.fingerprint)
         return selection
 
     def _lacking(self, selection: Selection, need: Need, most: int) -> list[int]:
         """The probes that could use another helper, the weaker one first."""
         share = len(self._pool(selection)) // (2 * self._slots)
-        for_connections = need.connections if selection.target_exits else 1
+        for_connections = 1 if selection.position == "first" else need.connections
         wanted = min(max(share, math.ceil(need.helpers / 2), for_connections), need.width)
         sides = [(sum(map(self.spare, selection.helpers[p])), len(selection.helpers[p]), p) for p in selection.probes]
         return [probe for room, count, probe in sorted(sides) if count < most and (count < wanted or room < need.rate)]
 
     def _pool(self, selection: Selection) -> Sequence[Relay]:
-        return self._first_hops if selection.target_exits else self._last_hops
+        return self._first_hops if selection.position == "last" else self._last_hops
 
     def _fast_first(self, pool: Sequence[Relay], selection: Selection, need: Need) -> Iterator[Relay]:
         """At random from the fastest quarter with twice a circuit's part of the target's weight; then all in order."""

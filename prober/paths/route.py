@@ -31,10 +31,15 @@ class Bookings:
         with self.lock:
             return {relay for route in self.routes for relay in route.relays}
 
-    def busy_hosts(self) -> set[str]:
-        """Those of the targets. Two relays on one link would each seem to have half of it."""
+    def unavailable(self) -> set[str]:
+        """As helpers. Two relays on one link would each seem to have half of it, so no target's neighbour is."""
         with self.lock:
-            return {route.target.host for route in self.routes}
+            return self.busy() | {relay for route in self.routes for relay in route.neighbours}
+
+    def is_free(self, target: Relay) -> bool:
+        """Whether nothing that is booked is on its host."""
+        with self.lock:
+            return all(relay.host != target.host for route in self.routes for relay in (route.target, *route.helpers))
 
     def shun(self, helper: str) -> None:
         with self.lock:
@@ -65,9 +70,8 @@ class Route:
     """A target with its helpers, booked until `release`. Make it while holding the bookings' lock."""
 
     def __init__(self, selection: Selection, need: Need, pool: HelperPool, bookings: Bookings) -> None:
-        self.target, self.target_exits = selection.target, selection.target_exits
-        self.probes, self.is_covert = selection.probes, selection.is_covert
-        self.target_is_first = not self.target_exits and not self.is_covert
+        self.target, self.position, self.probes = selection.target, selection.position, selection.probes
+        self.neighbours = pool.network.hosts[self.target.host]
         self.need = replace(need, width=max(need.width, *map(len, selection.helpers)))
         self._selection, self._pool, self._bookings = selection, pool, bookings
         self._dismissed: set[str] = set()
@@ -75,7 +79,7 @@ class Route:
 
     @property
     def helpers(self) -> list[Relay]:
-        """Probe 1's, and then probe 2's, with the first hops of covert circuits."""
+        """Probe 1's, and then probe 2's, with their first hops."""
         return self._selection.relays
 
     @property
@@ -84,7 +88,6 @@ class Route:
 
     @property
     def shares_a_helper(self) -> bool:
-        """Probe 1 may then give way at that helper."""
         one, two = ({helper.fingerprint for helper in probe} for probe in self._selection.helpers)
         return bool(one & two)
 
@@ -103,15 +106,14 @@ class Route:
         return self._pool.params
 
     def path(self, helper: Relay) -> tuple[str, ...]:
-        before = self.hop_before_target(helper)
-        after = [] if self.target_exits else [helper.fingerprint]
-        return (*([before] if before else []), self.target.fingerprint, *after)
+        if self.position == "last":
+            return helper.fingerprint, self.target.fingerprint
+        entry = self._selection.entries.get(helper.fingerprint)
+        return (*([entry.fingerprint] if entry else []), self.target.fingerprint, helper.fingerprint)
 
-    def hop_before_target(self, helper: Relay) -> str | None:
-        """None where that is our tor client."""
-        if self.is_covert:
-            return self._selection.entries[helper.fingerprint].fingerprint
-        return helper.fingerprint if self.target_exits else None
+    def is_an_authority(self, relay: str) -> bool:
+        listed = self._pool.network.relays.get(relay)
+        return listed is not None and "Authority" in listed.status.flags
 
     def note_unreachable(self, first_hop: str) -> None:
         self._bookings.note_unreachable(first_hop)
@@ -124,21 +126,26 @@ class Route:
 
         return max(self._selection.helpers[probe], key=merit, default=None)
 
-    def top_up(self, width: int, rate: float = 0.0) -> None:
-        """Take on the free helpers that probes of this width and rate could use."""
-        self.need = replace(self.need, width=width, rate=max(self.need.rate, rate))
-        with self._bookings.lock:
-            unavailable = self._bookings.busy() | self._bookings.shunned() | self._dismissed
-            self._selection = self._pool.extended(self._selection, self.need, unavailable, most=width)
+    def widen(self, width: int, rate: float = 0.0) -> None:
+        """What held the probes back may be their helpers' connections, so each circuit gets its own if it can."""
+        self.need = replace(self.need, width=width, rate=max(self.need.rate, rate), helpers=2 * width)
+        self.top_up()
 
-    def dismiss(self, helper: Relay, failed: bool, at_fault: str = "") -> bool:
-        """Take another in its place, if one is free. One that is only slow stays otherwise. True if it went."""
+    def top_up(self, is_desperate: bool = False) -> None:
+        """Take on the free helpers that its need calls for. One that `is_desperate` takes shunned ones too."""
         with self._bookings.lock:
-            before, self._selection = self._selection, self._selection.without(helper)
-            self._dismissed.add(helper.fingerprint)
+            shunned = self._bookings.unreachable() if is_desperate else self._bookings.shunned() | self._dismissed
+            unavailable = self._bookings.unavailable() | shunned
+            self._selection = self._pool.extended(self._selection, self.need, unavailable, most=self.need.width)
+
+    def dismiss(self, relay: str, failed: bool) -> bool:
+        """Take another in its place, if one is free. Unless it `failed`, it stays otherwise. True if it went."""
+        with self._bookings.lock:
+            before, self._selection = self._selection, self._selection.without(relay)
+            self._dismissed.add(relay)
             if failed:
-                self._bookings.shun(at_fault or helper.fingerprint)
-            self.top_up(self.need.width)
+                self._bookings.shun(relay)
+            self.top_up()
             if not failed and sum(map(len, self._selection.helpers)) < sum(map(len, before.helpers)):
                 self._selection = before
         return self._selection is not before

@@ -126,7 +126,9 @@ class Expectations:
                 if pair.gave_way and has_margin
                 else None
             )
-            known.need = Need(rate, max(width, least), known.need.helpers, True, least, plateau=plateau)
+            # If a width that did before now had to grow, it was probably the helpers that had been too few.
+            helpers = helpers if known.need.is_known and pair.width > known.need.width else known.need.helpers
+            known.need = Need(rate, max(width, least), helpers, True, least, plateau=plateau)
             if weight > 0:
                 self._rates_over_weights.append(rate / weight)
                 self._rate_over_weight = median(self._rates_over_weights)

@@ -16,6 +16,9 @@ WARM_UP = 1.0
 _TOLERANCE = 0.08
 # Long enough to even out the bunches in which cells arrive.
 _BURST_SECONDS = 1.0
+# In slow start a circuit's window gains about so many bytes in each round trip, for at most so many (Vegas, with
+# the consensus's parameters: 1000 cells after 4, 1750 after 7, and the last at 5000).
+_WINDOW_GAIN, _LONGEST_SLOW_START = 270 * 498, 19
 _POINTS = 60
 _PARTS = 4
 
@@ -62,14 +65,24 @@ def draws_on_a_burst(trace: Trace, downloads: Sequence[int], bucket_rate: float)
     return float(trace.rates(now - _BURST_SECONDS, now)[0, downloads].sum()) > bucket_rate
 
 
-def read_step(trace: Trace, first_probe: int, window: float) -> Reading:
+def slow_start_delay(trace: Trace, joined: slice, round_trip: float) -> float:
+    """The seconds beyond WARM_UP that the `joined` downloads need to reach their present rate.
+
+    While they still climb, that grows as fast as time passes, so a step that waits for it outlasts the climb.
+    """
+    now = trace.times[-1]
+    rate = float(trace.rates(max(now - 2 * round_trip, trace.times[0]), now)[0, joined].mean())
+    return max(round_trip * min(1 + rate * round_trip / _WINDOW_GAIN, _LONGEST_SLOW_START) - WARM_UP, 0.0)
+
+
+def read_step(trace: Trace, first_probe: int, window: float, delay: float = 0.0) -> Reading:
     """The rates over the later part of a step, whose first `first_probe` downloads are probe 1.
 
     The stretch moves on until it has left slow start and any short burst behind. It is steady once its halves
     agree for each probe's total: single circuits never settle, since those on one connection starve each other.
     """
     start, now = trace.times[0], trace.times[-1]
-    elapsed = now - start
+    elapsed = now - start - delay
     opening = now - max(min(window, elapsed - WARM_UP), elapsed / 2)
     rates, (early, late) = trace.rates(opening, now)[0], trace.rates(opening, now, 2)
     total = float(rates.sum())

@@ -78,7 +78,7 @@ class Pair:
 
     @property
     def gave_way(self) -> bool:
-        return self.both.rates[0] < (1 - self.least_change) * self.best_alone
+        return self.both.rates[0] < (1 - self.least_change) * (1 - self.both.lost) * self.best_alone
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ def is_near_its_limit(rate: float, bucket_rate: float) -> bool:
 
 def seconds_on_plateau(steps: Sequence[Step]) -> float:
     """How long the probes got about their last total or more: if the target limited them, how long it was full."""
-    return sum(step.seconds for step in steps if step.total >= _ON_THE_PLATEAU * steps[-1].total)
+    return sum(step.seconds + step.extra_seconds for step in steps if step.total >= _ON_THE_PLATEAU * steps[-1].total)
 
 
 def _complete_pair(steps: Sequence[Step], allowance: Allowance) -> Take | Verdict:

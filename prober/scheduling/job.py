@@ -15,7 +15,11 @@ class Job:
     free_retries: int = _FREE_RETRIES
     """Failures on our own side do not use up the relay's attempts."""
     tried_helpers: set[str] = field(default_factory=set)
-    as_entry: bool = False
+    falls_back: bool = False
+    """It takes its second position."""
+    may_try_both: bool = False
+    """If its probes do not fill it in one position, it is tried in the other."""
+    has_tried_both: bool = False
     is_covert: bool = False
     may_be_short: bool = False
     had_company: bool = False
@@ -26,6 +30,8 @@ class Job:
             self._learn_from_failure(record, is_unreachable)
         elif record.limit in ("link", "destination") and self.had_company:
             self.attempts_left -= 1  # It now books more of the link.
+        elif record.limit == "paths" and self.may_try_both and not self.has_tried_both and not self.is_covert:
+            self.attempts_left, self.falls_back, self.has_tried_both = self.attempts_left - 1, not self.falls_back, True
         else:
             return False
         return self.attempts_left > 0
@@ -37,7 +43,6 @@ class Job:
             self.attempts_left -= 1
             self.tried_helpers.update([record.hop] if record.blame == "helper" else record.helpers)
         if record.blame == "target" and is_unreachable:
-            self.attempts_left = min(self.attempts_left, 1)  # Each further attempt would wait a minute.
+            self.attempts_left = min(self.attempts_left, 1)  # A further attempt as the first hop would wait a minute.
+        self.falls_back ^= record.blame in ("target", "unknown") and not self.is_covert
         self.is_covert = False
-        # An exit that cannot reach the destination can still be measured as the first hop.
-        self.as_entry |= record.blame == "target" and not record.cause.startswith("circuit")

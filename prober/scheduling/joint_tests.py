@@ -60,7 +60,7 @@ class JointTests:
         """The waiting set with its routes. It waits while what it needs is busy, and is dropped if that is lacking."""
         joint_set = self.waiting or ()
         with self._bookings.lock:
-            busy = self._bookings.busy()
+            busy = self._bookings.unavailable()
             is_listed = all(relay.fingerprint in network.relays for relay in joint_set)
             routes = self._routes(joint_set, network, pool, busy) if is_listed else []
             if not routes and is_listed and busy:
@@ -75,12 +75,15 @@ class JointTests:
 
     def _routes(self, joint_set: JointSet, network: Network, pool: HelperPool, busy: Collection[str]) -> list[Route]:
         targets = [network.relays[relay.fingerprint] for relay in joint_set]
-        if any(target.fingerprint in busy for target in targets):
+        if not all(map(self._bookings.is_free, targets)):
             return []
-        # A link is shared among connections, so an exit gets as many helpers as a first hop has tor clients.
+        # A link is shared among connections, so any target gets as many as a first hop has tor clients.
         needs = [replace(self._need(target), helpers=self._resources.config.max_tor_clients) for target in targets]
         sides, unavailable = self._planner.sides(joint_set), {*busy, *self._bookings.shunned()}
-        found = [pool.one_side(target, side) for target, side in zip(targets, sides, strict=True)]
+        found = [
+            Selection(target, self._resources.positions(pool.can_exit(target))[0], probes=(side,))
+            for target, side in zip(targets, sides, strict=True)
+        ]
         # In turns, or in a small network the first would leave no helper for the last.
         for most in range(1, max(need.width for need in needs) + 1):
             for place, need in enumerate(needs):

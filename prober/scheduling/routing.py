@@ -8,10 +8,11 @@ from estimator.parsing.times import format_time
 from prober.failures import ProbeFailure
 from prober.http.destinations import Destination
 from prober.measuring.resources import Resources
-from prober.paths.path_selection import HelperPool, NoHelperError
+from prober.paths.path_selection import HelperPool, NoHelperError, Selection
 from prober.paths.route import Bookings, Route
 from prober.policy.covert import covert_need
 from prober.policy.expectations import Need
+from prober.policy.placement import Position
 from prober.scheduling.job import Job
 from prober.settings.config import ScannerConfig
 from prober.tor.directory import Network, Relay
@@ -49,26 +50,29 @@ class Router:
         job.target = target = self.network.relays[job.target.fingerprint]
         if target.descriptor is None:
             raise ProbeFailure("no-descriptor", "tor has no descriptor for the relay", blame="scanner")
-        with (bookings := self.bookings).lock:
-            busy = bookings.busy()
-            if target.fingerprint in busy | bookings.unreachable() or target.host in bookings.busy_hosts():
+        pool = self.pool(destination)
+        usual, second = self._resources.positions(pool.can_exit(target))
+        choices: list[Position] = [second, usual] if job.falls_back else [usual, second]
+        job.is_covert &= usual != "middle"
+        with self.bookings.lock:
+            if not self.bookings.is_free(target):
                 return None
-            return self._book(job, self.pool(destination), busy)
+            for position in ["middle", *choices] if job.is_covert else choices:
+                try:
+                    return self._book(job, Selection(target, position), pool, position == usual)
+                except NoHelperError as error:
+                    lack, job.is_covert = str(error), False
+        logger.warning("The network is too small to measure %s: %s", target.fingerprint, lack)
+        raise ProbeFailure("no-helper", lack, blame="scanner")
 
-    def _book(self, job: Job, pool: HelperPool, busy: set[str]) -> Route | None:
+    def _book(self, job: Job, empty: Selection, pool: HelperPool, is_usual: bool) -> Route | None:
+        if empty.position == "first" and job.target.fingerprint in self.bookings.unreachable():
+            return None
         need, most = self._need(job.target), self._resources.allowance.max_width
         need = need if job.may_be_short else need.in_full()
+        need = covert_need(need, most) if empty.position == "middle" and not is_usual else need
         shunned = self.bookings.shunned() | job.tried_helpers
-        if job.is_covert:
-            if found := pool.select_covert(job.target, covert_need(need, most), busy | shunned, most):
-                return Route(found, covert_need(need, most), pool, self.bookings)
-            if busy:
-                return None
-        try:
-            found = pool.select(job.target, need, busy, shunned, job.as_entry, most)
-        except NoHelperError as error:
-            logger.warning("The network is too small to measure %s: %s", job.target.fingerprint, error)
-            raise ProbeFailure("no-helper", str(error), blame="scanner") from None
+        found = pool.select(empty, need, self.bookings.unavailable(), shunned, most)
         route = Route(found, need, pool, self.bookings) if found else None
         if route and route.shares_a_helper:
             self._warn_once(

@@ -13,7 +13,6 @@ from estimator.interface import Suspicion
 from estimator.log.record import Record
 from estimator.methods.registry import build_estimator
 from estimator.support.progress import format_span
-from estimator.support.threads import available_cores
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.attempt import Attempt
 from prober.measuring.joint_attempt import JointAttempt
@@ -24,6 +23,7 @@ from prober.policy.covert import covert_chance
 from prober.policy.expectations import SHORT_SHARE, Expectations, Need
 from prober.policy.joint_planner import JointSet
 from prober.policy.link_budget import Queue
+from prober.policy.placement import Fallbacks
 from prober.scheduling.exclusions import Exclusions
 from prober.scheduling.job import Job
 from prober.scheduling.joint_tests import JointTests
@@ -51,7 +51,10 @@ class Scanner:
         priority: Priority,
         bookings: Bookings,
         note_spending: Callable[[Record], None],
+        goes_on: Callable[[], bool] = lambda: True,
     ) -> None:
+        """`goes_on` is asked several times a second. Once it says no, what runs is finished and the epoch ends."""
+        self._goes_on, self._checking = goes_on, threading.Thread()
         self._config, self._cancel = config.scanner, cancel
         self.resources, self.exclusions = Resources.of(config, tors), Exclusions(config.scanner.exclude)
         self.priority, self._turn, history = priority, ScannersTurn(config.paths), priority.history
@@ -66,6 +69,7 @@ class Scanner:
         self.suspected: Mapping[str, Suspicion] = {}
         self._joint = JointTests(self.resources, self._bookings, self._need, history.joint_tests)
         self._rng = random.SystemRandom()
+        self._fallbacks = Fallbacks()
         self._running: dict[Worker, Job | JointSet] = {}
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._waiting = Queue[Job]((), lambda job: 0.0)
@@ -93,11 +97,10 @@ class Scanner:
     def due_in(self, relay: str, period: float) -> float:
         return self.priority.due_in(relay, time.time(), period, self.exclusions.intervals)
 
-    def _learn(self, record: Record, is_new: bool = True) -> None:
+    def _learn(self, record: Record, is_new: bool = True, is_usual: bool = True) -> None:
         """Note the width and the rate that the relay's next measurement should start from."""
         self._joint.hear(record, is_new)
-        # Covert circuits are slower, which says nothing of the others.
-        if record.limit and not (record.covert and is_new):
+        if record.limit and is_usual:
             helpers, weight = len(set(record.helpers)), record.weight or 0
             self._expectations.learn(
                 record.fingerprint, weight, record.steps, record.limit, helpers, record.connections
@@ -128,13 +131,17 @@ class Scanner:
         try:
             while True:
                 # An epoch outlasts the saving for its first visit, or cheap relays would take every turn.
-                is_open = time.monotonic() < closing or (self._is_saving and not self._has_started)
+                is_open = self._goes_on() and (
+                    time.monotonic() < closing or (self._is_saving and not self._has_started)
+                )
                 if not self._running and not (is_open and time.monotonic() < busy_at + patience and self._has_work()):
                     return
                 if self._cancel.is_set():
                     raise Cancelled
-                if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS or not self.resources.tors.healthy():
+                if time.monotonic() - self._adopted_at > _NETWORK_REFRESH_SECONDS:
                     self._adopt()
+                if self.resources.destinations.awaits_a_check:
+                    self._check_aside(self.resources.destinations.check_again)
                 has_turn, self._is_saving = self._turn.take(), False
                 while has_turn and is_open and len(self._running) < self._config.slots and self._start_one():
                     pass
@@ -152,12 +159,22 @@ class Scanner:
         destinations = self.resources.destinations
         if (cost := destinations.survey_cost) and (wait := self.spending.wait(cost)) > _WORTH_SAYING_SECONDS:
             logger.info("The budget allows the next downloads in %s", format_span(wait))
-        while cost and self.spending.wait(cost):
-            if self._cancel.wait(0.1):
-                raise Cancelled
-        if not self._turn.is_asked_for():
-            destinations.survey()
+        self._await(lambda: not self._checking.is_alive() and not (cost and self.spending.wait(cost)))
+        if self._goes_on() and not self._turn.is_asked_for():
+            self._check_aside(destinations.survey)
+            self._await(lambda: not self._checking.is_alive())
             self.spending.note()
+
+    def _check_aside(self, check: Callable[[], None]) -> None:
+        """A destination may take seconds to answer."""
+        if not self._checking.is_alive():
+            self._checking = threading.Thread(target=check, name="destinations", daemon=True)
+            self._checking.start()
+
+    def _await(self, is_done: Callable[[], bool]) -> None:
+        while self._goes_on() and not is_done():
+            if self._cancel.wait(0.02):
+                raise Cancelled
 
     def _adopt(self) -> None:
         network, self._adopted_at = self.exclusions.applied(self.resources.tors.network()), time.monotonic()
@@ -167,7 +184,14 @@ class Scanner:
 
     def _job(self, relay: Relay) -> Job:
         may_be_short = self._rng.random() < self._short_share
-        return Job(relay, self._config.attempts, is_covert=self._draws_covert(relay), may_be_short=may_be_short)
+        return Job(
+            relay,
+            self._config.attempts,
+            falls_back=self._fallbacks.starts_in_second(relay.fingerprint),
+            may_try_both=self.resources.allowance.max_width > 1 and self._fallbacks.is_worth_both(relay.fingerprint),
+            is_covert=self._draws_covert(relay),
+            may_be_short=may_be_short,
+        )
 
     def _can_afford(self, cost: float) -> bool:
         """What runs is counted in full until it ends, though it has spent some of that already."""
@@ -197,19 +221,20 @@ class Scanner:
         is_throttled = self._running and time.monotonic() - self.resources.meter.last_throttled < 1
         if not (self._waiting or self._joint.waiting) or is_throttled or self._bookings.stranded:
             return False
-        destination = self.resources.destinations.choose()
-        if destination is None:
+        destinations = self.resources.destinations
+        if not self.resources.tors.healthy() or (fastest := destinations.choose(math.inf)) is None:
             return False
         if self._joint.waiting:  # Nothing may pass it, or its relays would never all be free.
             if not self._can_afford(self._joint.expected_bytes(self._joint.waiting)):
                 return False
-            if booked := self._joint.book(self.network, self._router.pool(destination)):
-                self._add(JointAttempt(*booked, destination, self.resources, self._finished.put), booked[0])
+            if booked := self._joint.book(self.network, self._router.pool(fastest)):
+                self._add(JointAttempt(*booked, fastest, self.resources, self._finished.put), booked[0])
             return not self._joint.waiting
         for job in self._waiting.fitting(self.resources.link.room):
             need = self._need(job.target)
             if not self._can_afford((need if job.may_be_short else need.in_full()).cost):
                 return False
+            destination = destinations.choose(need.rate) or fastest
             try:
                 route = self._router.route(job, destination)
             except (LookupError, ProbeFailure) as error:
@@ -253,9 +278,11 @@ class Scanner:
         self.spending.note()
 
     def _follow_up(self, job: Job, record: Record) -> None:
-        self._learn(record)
-        if record.limit == "cpu" and len(tors := self.resources.tors.clients) < available_cores():
-            self.resources.tors.want(len(tors) + 2)
+        if record.limit in ("target", "paths") and not job.is_covert:
+            self._fallbacks.note(record.fingerprint, job.falls_back, record.limit == "target", job.has_tried_both)
+        # What circuits carry in one position says little of another.
+        is_usual = job.falls_back == self._fallbacks.starts_in_second(record.fingerprint) and not job.is_covert
+        self._learn(record, is_usual=is_usual)
         if record.blame == "helper":
             self._bookings.shun(record.hop)
         if job.goes_on_after(record, job.target.fingerprint in self._bookings.unreachable()):

@@ -1,19 +1,15 @@
 """Counts all that the scanner downloads against its budget, and notes that in the log."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable, Iterable
 
 from estimator.log.record import Record
-from prober.failures import ProbeFailure
 from prober.measuring.resources import Resources
 from prober.policy.budget import Budget
-from prober.tor.client import TorClient
 
 # While it waits, the scanner notes its directory's traffic at most this often.
 _QUIET_SECONDS = 600.0
-_POLL_SECONDS = 1.0
 # A download ends by hanging up. On the private network, about so much more has then left the destination than has
 # reached our tor. The destination's owner pays for it.
 _ABANDONED_BYTES = 0.7e6
@@ -29,8 +25,7 @@ class Spending:
         self._budget = Budget(resources.config.budget_rate, now := time.time())
         self._budget.resume(earlier)
         self._clock_offset = now - time.monotonic()
-        self._read: dict[TorClient, int] = {}
-        self._noted, self._noted_at, self._polled_at = 0.0, -math.inf, -math.inf
+        self._noted, self._noted_at = 0.0, -math.inf
         self.total = 0.0
         """Since this process started."""
 
@@ -38,8 +33,7 @@ class Spending:
         """The seconds until so many more bytes may be spent."""
         if time.monotonic() - self._noted_at > _QUIET_SECONDS:
             self.note()
-        elif time.monotonic() - self._polled_at > _POLL_SECONDS:
-            self._poll()
+        self._poll()
         return self._budget.wait(cost, time.monotonic() + self._clock_offset)
 
     def note(self) -> None:
@@ -49,12 +43,9 @@ class Spending:
         self._noted, self._noted_at = self.total, time.monotonic()
 
     def _poll(self) -> None:
-        """tor's own count includes its directory, and the cells and TLS around the probes' payload."""
-        resources, self._polled_at = self._resources, time.monotonic()
-        for client in list(resources.tors.clients):
-            with contextlib.suppress(ProbeFailure, ValueError):
-                self._read[client] = int(client.info("traffic/read") or "")
-        through_tor = max(sum(self._read.values()), resources.meter.total)
+        resources = self._resources
+        through_tor = max(resources.tors.bytes_read, resources.meter.total)
         total = through_tor + _ABANDONED_BYTES * resources.meter.streams_ended + resources.destinations.downloaded
-        self._budget.spend(total - self.total, time.monotonic() + self._clock_offset)
-        self.total = total
+        if total > self.total:
+            self._budget.spend(total - self.total, time.monotonic() + self._clock_offset)
+            self.total = total

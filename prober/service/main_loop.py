@@ -15,6 +15,7 @@ from estimator.errors import DiProberError, InputError
 from estimator.files.lock import locked
 from estimator.interface import InferredLoad
 from estimator.loading.daily import load_daily
+from estimator.loading.plausibility import CLOCK_TOLERANCE
 from estimator.log.history import History
 from estimator.log.measurements import Measurements, from_records
 from estimator.log.record import Record
@@ -32,6 +33,7 @@ from prober.paths.route import Bookings
 from prober.scheduling.priority import Priority, measurable
 from prober.scheduling.scanner import Scanner
 from prober.scheduling.turns import ScannersTurn
+from prober.service.watchdog import Watchdog
 from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.traffic_reports import PublishedTraffic
@@ -45,9 +47,20 @@ NO_DESTINATION = "There is no destination. Add [[destinations]] with a url, or p
 
 
 class Service:
-    """Use it in a with block. `on_record` hears of each record once it is in the log."""
+    """Use it in a with block. `on_record` hears of each record once it is in the log.
 
-    def __init__(self, config: Config, on_record: Callable[[Record], None] = lambda record: None) -> None:
+    Once `is_to_end` says so, `run` lets the running measurements finish, and returns.
+    """
+
+    _tracker: Tracker
+    _epoch: int
+
+    def __init__(
+        self,
+        config: Config,
+        on_record: Callable[[Record], None] = lambda record: None,
+        is_to_end: Callable[[], bool] = lambda: False,
+    ) -> None:
         if not config.destinations:
             raise InputError(NO_DESTINATION)
         self.config = config
@@ -58,12 +71,13 @@ class Service:
         self.estimates = self._tracker.estimates()
         self.published_at = 0.0
         self._on_record = on_record
-        self._epoch = 0
-        self._started = time.time()
+        self._is_to_end, self._watchdog = is_to_end, Watchdog()
+        self._started, self._clock_offset = time.time(), time.time() - time.monotonic()
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         paths = self.config.paths
+        self._watchdog.feed()
         with contextlib.ExitStack() as stack:
             for folder in dict.fromkeys([paths.log_folder.resolve(), paths.home.resolve()]):
                 stack.enter_context(locked(folder))
@@ -83,7 +97,9 @@ class Service:
             priority = Priority(
                 self.history, lambda relay: self.reported_traffic(relay.fingerprint), self.config.publish.vote_for
             )
-            self.scanner = Scanner(self.config, self.tors, self.cancel, priority, bookings, self._note_spending)
+            self.scanner = Scanner(
+                self.config, self.tors, self.cancel, priority, bookings, self._note_spending, self._goes_on
+            )
             stack.callback(self.scanner.spending.note)
             self._estimate()
             if self.config.estimator.reports:
@@ -111,13 +127,16 @@ class Service:
                 logger.info("Epoch %d: %d relays measured, %d failures", number, pairs, failures)
             # A service that was restarted within its period may have a file to catch up on.
             has_news = pairs or (number == 1 and not epochs and self.history.last_success)
-            if has_news and (number == epochs or time.monotonic() - last_published >= self.config.publish.interval):
+            is_time = number == epochs or time.monotonic() - last_published >= self.config.publish.interval
+            if (has_news and is_time) or self._has_misdated_file():
                 if self._publish_or_warn():
                     on_published()
                 last_published = time.monotonic()
             self._tidy()
             if not epochs and not self.scanner.is_behind:
                 self._pause(started, period, interval)
+            if self._is_to_end():
+                return
         if not measured:
             raise DiProberError(
                 f"No relay could be measured. `diprober status --log {self.log.folder}` has the causes."
@@ -129,18 +148,40 @@ class Service:
         # A random stretch, so that a small network's relays cannot count on the hour either.
         stretch = random.SystemRandom().uniform(0, _MOST_STRETCH) * min(period, interval)
         resuming = max(time.monotonic() + min(due_in, interval), started + min(period, interval)) + stretch
-        while time.monotonic() < resuming:
-            if self.cancel.wait(1):
+        while time.monotonic() < resuming and self._goes_on():
+            if self.cancel.wait(0.2):
                 raise Cancelled
             self.tors.network()
 
+    def _goes_on(self) -> bool:
+        self._watchdog.feed()
+        return not self._is_to_end() and not self._has_clock_jumped()
+
+    def _has_clock_jumped(self) -> bool:
+        return abs(time.time() - time.monotonic() - self._clock_offset) > CLOCK_TOLERANCE
+
+    def _has_misdated_file(self) -> bool:
+        return self.published_at > time.time() + CLOCK_TOLERANCE and bool(self.history.last_success)
+
+    def _follow_the_clock(self) -> None:
+        """After a jump it knows what a restart would, which is nothing of what was logged ahead of the clock."""
+        if self._has_clock_jumped():
+            logger.warning("The clock has jumped to %s. Check that this is right", format_time(time.time()))
+            self._clock_offset = time.time() - time.monotonic()
+            self._read_log_again()
+            self._estimate()
+
     def scan_epoch(self, seconds: float = math.inf, period: float = 0.0) -> list[Record]:
-        # Epochs never run backwards, whatever the clock does.
+        self._follow_the_clock()
+        # Epochs never run backwards for a clock that is set back by hours.
         self._epoch = max(self._epoch + 1, int(time.time()))
         records: list[Record] = []
         tried, started = set[str](), time.monotonic()
+        progress: Progress
 
         def emit(record: Record) -> None:
+            if self._has_clock_jumped():  # The epoch's number would misplace it in the log for good.
+                record.epoch = int(record.time)
             if record.is_success:
                 record.relayed = self.reported_traffic(record.fingerprint)
                 record.cpu_load = self.local.cpu_load(record.fingerprint)
@@ -154,6 +195,7 @@ class Service:
             self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf, period)
         self._take(from_records(records))
         self._estimate()
+        self._follow_the_clock()
         return records
 
     def reported_traffic(self, fingerprint: str) -> float | None:
@@ -223,26 +265,31 @@ class Service:
         self.history.spent.append((record.time, record.downloaded))
 
     def _start_afresh(self) -> None:
-        self.history = History()
+        self.history, self._epoch = History(), 0
         self._tracker = Tracker(build_estimator(self.config.estimator.method, self.config.estimator.load))
 
     def _read_log(self) -> None:
         """All of it, so that `diprober estimate` gives the same."""
         for measurements in load_daily(recent_log_files(self.log.folder, sys.maxsize, time.time())):
             self._take(measurements)
+            self._watchdog.feed()
+
+    def _read_log_again(self) -> None:
+        self._start_afresh()
+        self.scanner.priority.history = self.history
+        self._read_log()
 
     def _take(self, measurements: Measurements) -> None:
         self._tracker.feed(measurements.pairs)
         self.history.add(measurements)
-        epochs = (record.epoch for record in measurements.failures)
-        self._epoch = max(self._epoch, int(measurements.pairs.epoch.max(initial=0)), *epochs)
+        pairs, latest = measurements.pairs, time.time() + CLOCK_TOLERANCE
+        epochs = (record.epoch for record in measurements.failures if record.time < latest)
+        self._epoch = max(self._epoch, int(pairs.epoch[pairs.time < latest].max(initial=0)), *epochs)
 
     def _tidy(self) -> None:
         """What leaves the log leaves the scanner's memory too."""
         try:
             if self.log.tidy(time.time(), self.config.paths.keep_logs) and self.log.fault is None:
-                self._start_afresh()
-                self.scanner.priority.history = self.history
-                self._read_log()
+                self._read_log_again()
         except (OSError, DiProberError) as error:
             logger.error("Old logs could not be compressed or read: %s", error)

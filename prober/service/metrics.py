@@ -80,14 +80,16 @@ class Metrics:
                 lambda: service.published_at,
             ),
         }
-        for name, (description, read) in gauges.items():
-            Gauge(f"diprober_{name}", description, registry=self._registry).set_function(read)
-        try:
-            server, _ = start_http_server(port, "127.0.0.1", self._registry)
-        except OSError as error:
-            raise InputError(f"Cannot serve metrics on port {port}: {error.strerror}. Choose another port.") from None
-        try:
+        with contextlib.ExitStack() as stack:
+            for name, (description, read) in gauges.items():
+                (gauge := Gauge(f"diprober_{name}", description, registry=self._registry)).set_function(read)
+                stack.callback(self._registry.unregister, gauge)
+            try:
+                server, _ = start_http_server(port, "127.0.0.1", self._registry)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot serve metrics on port {port}: {error.strerror}. Choose another port."
+                ) from None
+            stack.callback(server.server_close)
+            stack.callback(server.shutdown)
             yield
-        finally:
-            server.shutdown()
-            server.server_close()

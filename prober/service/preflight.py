@@ -28,9 +28,8 @@ from prober.settings.config import Config, DestinationConfig
 from prober.settings.tor_lines import lines_for_client
 from prober.tor.client import CLIENT_OPTIONS
 from prober.tor.process import write_torrc
-from prober.tor.programs import find_program
+from prober.tor.programs import find_program, version_fault
 
-_OLDEST_TOR = (0, 4, 8)
 _LEAST_FILE_BYTES = 2**28
 # A client takes a consensus that is somewhat off, but authorities judge the file's age by their own clock.
 _MOST_SKEW = 120
@@ -124,10 +123,8 @@ def _tor(config: Config) -> Finding:
         said = subprocess.run(
             [find_program("tor"), "--version"], capture_output=True, text=True, timeout=_TIMEOUT
         ).stdout
-        version = re.search(r"\d+(\.\d+){2,3}", said)
-        if not version or tuple(map(int, version[0].split("."))) < _OLDEST_TOR:
-            found = f"version {version[0]}" if version else "of no known version"
-            return Finding("tor", "FAILED", f"It is {found}. Install 0.4.8 or later, or set DIPROBER_TOR to one")
+        if fault := version_fault(said, config.scanner.public_network):
+            return Finding("tor", "FAILED", fault)
         with tempfile.TemporaryDirectory() as folder:
             lines = [*CLIENT_OPTIONS, *lines_for_client(config.tor.lines, 1), "DisableNetwork 1"]
             command = [*write_torrc(Path(folder), lines), "--verify-config"]
@@ -137,7 +134,7 @@ def _tor(config: Config) -> Finding:
     if result.returncode:
         complaints = re.findall(r"\[warn\] (.*)", result.stdout)[-1:] or [result.stderr.strip()[-200:]]
         return Finding("tor", "FAILED", f"It refuses its options ({complaints[0]}). Correct tor.lines or extra_lines")
-    return Finding("tor", "ok", f"Version {version[0]} accepts its options")
+    return Finding("tor", "ok", f"{said.splitlines()[0].rstrip('.')} accepts its options")
 
 
 def _descriptors(config: Config) -> Finding:

@@ -131,6 +131,9 @@ class ScannerConfig:
     exclude: tuple[str, ...] = ()
     """Fingerprints and addresses, and files of them."""
     contact: Contact = ""
+    two_hops: bool | None = None
+    """Whether a non-exit is the first hop, and takes a connection from each tor client. Otherwise no relay takes
+    more than one. By default, on a private network and for the paper's methods."""
 
     @property
     def budget_rate(self) -> float:

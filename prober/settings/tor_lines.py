@@ -8,7 +8,7 @@ _ONE_TOR_ONLY = {
 }
 _OURS_TO_SET = {
     *("socksport", "datadirectory", "cachedirectory", "keydirectory", "runasdaemon", "user"),
-    *("usemicrodescriptors", "fetchuselessdescriptors", "__leavestreamsunattached"),
+    *("usemicrodescriptors", "fetchuselessdescriptors", "fetchserverdescriptors", "__leavestreamsunattached"),
 }
 
 

@@ -1,12 +1,13 @@
 """One tor client under our control: builds circuits and attaches each download to its own."""
 
 import contextlib
+import math
 import queue
 import secrets
 import socket
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,18 +25,18 @@ CLIENT_OPTIONS = (
     "__DisablePredictedCircuits 1",
     "UseEntryGuards 0",
     "LearnCircuitBuildTimeout 0",
-    "FetchDirInfoEarly 1",
-    "FetchDirInfoExtraEarly 1",
-    "FetchUselessDescriptors 1",
     "UseMicrodescriptors 0",
     "DormantTimeoutEnabled 0",
     "DormantCanceledByStartup 1",
     "ConfluxEnabled 0",
     "ConnectionPadding 0",
 )
+_FETCHING, _NOT_FETCHING = ("FetchDirInfoEarly 1", "FetchDirInfoExtraEarly 1"), ("FetchServerDescriptors 0",)
 # A relay's reason would follow the word DESTROYED.
 _OUR_OWN_REASONS = ("INTERNAL", "RESOURCELIMIT", "NOPATH")
-_COMMAND_DEADLINE = 30
+# tor loads its cache before it answers the first command.
+_COMMAND_DEADLINE, _START_DEADLINE = 30.0, 300.0
+_UNKNOWN_RELAY = "552"
 _REMEMBERED_EVENTS = 2000
 
 
@@ -48,6 +49,9 @@ class Circuit:
     proxy_port: int
     stream_end: str = ""
     """Why the exit ended the stream, if it did."""
+    round_trip: float = math.inf
+    """The least time that a stream took to open, which includes the way on to the destination."""
+    attached_at: float = -math.inf
 
     @property
     def proxy(self) -> str:
@@ -65,15 +69,29 @@ class ConnectedSocket(ControlSocket):  # type: ignore[misc]
 
 
 class TorClient:
-    def __init__(self, folder: Path, torrc_lines: Iterable[str], within: Surroundings = contextlib.nullcontext) -> None:
-        self.process = TorProcess(folder, [*CLIENT_OPTIONS, *torrc_lines], within)
+    """Given a source of `descriptors`, it fetches no directory, and is handed those that its circuits need."""
+
+    def __init__(
+        self,
+        folder: Path,
+        torrc_lines: Iterable[str],
+        within: Surroundings = contextlib.nullcontext,
+        descriptors: Callable[[str], str | None] | None = None,
+    ) -> None:
+        fetching = _NOT_FETCHING if descriptors else _FETCHING
+        self.process = TorProcess(folder, [*CLIENT_OPTIONS, *fetching, *torrc_lines], within)
+        self.bytes_read = 0
+        """Up to the last whole second, with the directory, and the cells and TLS around the payload."""
+        self._descriptors, self._posted = descriptors, dict[str, int]()
         self.consensus_changed = threading.Event()
         self.new_descriptors: set[str] = set()
         self._changed = threading.Condition()
         self._circuit_events: dict[str, Any] = {}
         self._circuits: dict[str, Circuit] = {}
         self._streams: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._commands: dict[int, float] = {}
+        self._deadlines = {threading.get_ident(): time.monotonic() + _START_DEADLINE}
+        self._closed = threading.Event()
+        threading.Thread(target=self._end_if_hung, name="deadlines", daemon=True).start()
         self._attacher = threading.Thread(target=self._attach_streams, name="attach", daemon=True)
         self._attacher.start()
         self._controller = Controller(ConnectedSocket(self.process.control))
@@ -84,9 +102,8 @@ class TorClient:
             self._controller.add_event_listener(self._streams.put, "STREAM")
             self._controller.add_event_listener(self._on_status, "STATUS_CLIENT")
             self._controller.add_event_listener(self._on_descriptors, "NEWDESC")
-            self._socks_port = int(
-                self._controller.get_info("net/listeners/socks").split()[0].strip('"').split(":")[-1]
-            )
+            self._controller.add_event_listener(self._on_traffic, "BW")
+            self._socks_port = int((self.info("net/listeners/socks") or "").split()[0].strip('"').split(":")[-1])
         except BaseException as error:
             self.close()
             if isinstance(error, Exception):
@@ -94,9 +111,7 @@ class TorClient:
             raise
 
     def healthy(self) -> bool:
-        """False once tor has died, hung up, or left a command unanswered; stem would wait for ever."""
-        oldest = min(self._commands.copy().values(), default=time.monotonic())
-        return self.process.running() and self._controller.is_alive() and time.monotonic() - oldest < _COMMAND_DEADLINE
+        return self.process.running() and bool(self._controller.is_alive())
 
     def answers(self) -> bool:
         """Whether tor is alive now. A dying tor drops its downloads before `healthy` can know."""
@@ -120,7 +135,11 @@ class TorClient:
     @contextlib.contextmanager
     def circuit(self, path: Sequence[str]) -> Iterator[Circuit]:
         """Start to build a circuit, and close it afterwards. Closing it also ends its downloads."""
-        reply = self._command(f"EXTENDCIRCUIT 0 {','.join('$' + hop for hop in path)} purpose=controller")
+        command = f"EXTENDCIRCUIT 0 {','.join('$' + hop for hop in path)} purpose=controller"
+        self._post_descriptors([hop for hop in path if hop in self._posted])
+        if (reply := self._command(command)).content()[0][0] == _UNKNOWN_RELAY and self._descriptors:
+            self._post_descriptors(path, again=True)
+            reply = self._command(command)
         if not reply.is_ok():
             # No relay has been asked yet, so the fault is ours.
             cause = "no-descriptor" if any(hop in str(reply) for hop in path) else "circuit"
@@ -153,15 +172,19 @@ class TorClient:
         event = self._circuit_events.get(circuit.id)
         return circuit.path[min(len(event.path) if event else 0, len(circuit.path) - 1)]
 
-    def closing_reason(self, circuit: Circuit) -> str:
+    def closing_reason(self, circuit: Circuit, wait: float = 0.0) -> str:
+        """Empty unless it closes within `wait` seconds. tor drops a download before it says why."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._status_is_final(circuit.id), wait)
         event = self._circuit_events.get(circuit.id)
         return " ".join(filter(None, (event.reason, event.remote_reason))) if event else ""
 
     def hop_that_ended(self, circuit: Circuit) -> str:
-        """The relay behind a broken download. tor gives the same reason for either hop's death."""
+        """The relay behind a broken download. tor gives the same reason for any hop's death."""
         return circuit.path[-1] if circuit.path[0] in (self.info("orconn-status") or "") else circuit.path[0]
 
     def close(self) -> None:
+        self._closed.set()
         self.process.stop()
         with contextlib.suppress(OSError):
             self._controller.close()
@@ -171,14 +194,29 @@ class TorClient:
     def _status(self, circuit: Circuit) -> str:
         return str(getattr(self._circuit_events.get(circuit.id), "status", ""))
 
+    def _post_descriptors(self, relays: Iterable[str], again: bool = False) -> None:
+        """Those that have changed, unless tor has forgotten one. As a controller's, they need no new consensus."""
+        for relay in relays:
+            if self._descriptors and (text := self._descriptors(relay)):
+                if again or hash(text) != self._posted[relay]:
+                    # A dot that begins a line is doubled, or a relay's text could end the command.
+                    self._command(f"POSTDESCRIPTOR purpose=controller\n{text.strip()}".replace("\n.", "\n.."))
+                self._posted[relay] = hash(text)
+
+    def _end_if_hung(self) -> None:
+        """stem would wait for an answer for ever, and only the end of the connection wakes it."""
+        while not self._closed.wait(_COMMAND_DEADLINE / 30):
+            if time.monotonic() > min(self._deadlines.copy().values(), default=math.inf):
+                self.process.kill()
+
     def _command(self, line: str) -> Any:
-        self._commands[threading.get_ident()] = time.monotonic()
+        self._deadlines[threading.get_ident()] = time.monotonic() + _COMMAND_DEADLINE
         try:
             return self._controller.msg(line)
         except (stem.ControllerError, OSError, ValueError) as error:
             raise ProbeFailure("tor", f"the control connection failed: {error}", blame="scanner") from error
         finally:
-            del self._commands[threading.get_ident()]
+            del self._deadlines[threading.get_ident()]
 
     # stem calls all listeners on one thread, so they only take note.
     def _on_circuit(self, event: Any) -> None:
@@ -200,6 +238,9 @@ class TorClient:
     def _on_descriptors(self, event: Any) -> None:
         self.new_descriptors.update(fingerprint for fingerprint, _ in event.relays)
 
+    def _on_traffic(self, event: Any) -> None:
+        self.bytes_read += event.read
+
     def _attach_streams(self) -> None:
         while (event := self._streams.get()) is not None:
             username = event.keyword_args.get("SOCKS_USERNAME")
@@ -208,6 +249,10 @@ class TorClient:
             circuit = self._circuits.get(username)
             if circuit and event.remote_reason and not circuit.stream_end:
                 circuit.stream_end = event.remote_reason
+            if circuit and event.status == "NEW":
+                circuit.attached_at = time.monotonic()
+            if circuit and event.status == "SUCCEEDED":
+                circuit.round_trip = min(circuit.round_trip, time.monotonic() - circuit.attached_at)
             with contextlib.suppress(ProbeFailure):
                 if event.status == "NEW" and circuit and self._command(f"ATTACHSTREAM {event.id} {circuit.id}").is_ok():
                     continue

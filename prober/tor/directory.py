@@ -109,6 +109,14 @@ class Network:
         return time.time() > self.consensus.valid_until
 
     @cached_property
+    def hosts(self) -> Mapping[str, list[str]]:
+        """The fingerprints on each."""
+        hosts: dict[str, list[str]] = {}
+        for relay in self.relays.values():
+            hosts.setdefault(relay.host, []).append(relay.fingerprint)
+        return hosts
+
+    @cached_property
     def has_measured_weights(self) -> bool:
         """A new test network's weights are its relays' own guesses, or one figure for all."""
         return len({status.weight for status in self.consensus.relays if not status.unmeasured}) > 1

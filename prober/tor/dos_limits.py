@@ -3,11 +3,30 @@
 import threading
 from collections.abc import Mapping
 
+# A client closes an idle connection within 4.5 minutes (channelpadding.c), and a measurement is over in a few.
+_CONNECTION_SECONDS = 900.0
+
 
 def allowed_connections(params: Mapping[str, int]) -> int:
     """How many of our tor clients may connect to one first hop: half of what it allows an address (dos.c)."""
     most = min(params.get("DoSConnectionMaxConcurrentCount", 100), params.get("DoSConnectionConnectBurst", 40))
     return max(most // 2, 2)
+
+
+class ConnectionOwners:
+    """Firewalls that relays use admit one connection from an address, so each first hop belongs to one tor client."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._owners: dict[str, tuple[int, float]] = {}
+
+    def claim(self, first_hop: str, client: int, now: float) -> int:
+        """The place of the client that may still be connected to it, or else this one's."""
+        with self._lock:
+            self._owners = {hop: owner for hop, owner in self._owners.items() if owner[1] > now}
+            client = self._owners.get(first_hop, (client,))[0]
+            self._owners[first_hop] = client, now + _CONNECTION_SECONDS
+            return client
 
 
 class CircuitPacer:

@@ -60,6 +60,8 @@ class TorProcess:
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
+                    # Debian's tor would report to systemd as if it were the service.
+                    env={name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"},
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,  # Ctrl-C is for us; we then stop tor in order.
                 )
@@ -75,6 +77,9 @@ class TorProcess:
         complaints = [line.split("] ", 1)[-1] for line in lines if "[warn]" in line or "[err]" in line]
         said = " / ".join((complaints or lines)[-3:])
         return DiProberError(f"tor {what}. It said: {said} (see {self._log})")
+
+    def kill(self) -> None:
+        self._process.kill()
 
     def stop(self) -> None:
         self._process.terminate()

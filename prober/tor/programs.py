@@ -1,6 +1,7 @@
 """Finds tor and the other programs that DiProber starts."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -33,3 +34,13 @@ def find_program(name: str) -> str:
         f"{name} was not found. Run `diprober setup` (Debian, Ubuntu), install the "
         f"{PACKAGES.get(name, name)} package, or set {variable} to the program's path."
     )
+
+
+def version_fault(said: str, is_public: bool) -> str:
+    """What is wrong with a tor that gives its version so, with the cure. The public network shuts 0.4.8 out."""
+    oldest, found = (0, 4, 9 if is_public else 8), re.search(r"\d+(\.\d+){2,3}", said)
+    if found and tuple(map(int, found[0].split("."))) >= oldest:
+        return ""
+    what = f"version {found[0]}" if found else "of no known version"
+    needs = f"{'The public network' if is_public else 'DiProber'} needs {'.'.join(map(str, oldest))} or later"
+    return f"It is {what}. {needs}: install that, or set DIPROBER_TOR to it"

@@ -90,6 +90,7 @@ class Scenario:
 
     joint_share: _Share = 0.0
     covert_share: _Share = 0.0
+    two_hops: bool = True
     shared_links: _Share = 0.0
     hidden_links: _Share = 0.0
     favouritism: _Share = 0.0
@@ -158,6 +159,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "max_width": DEFAULT_MAX_WIDTH,
         "joint_share": DEFAULT_JOINT_SHARE,
         "covert_share": PUBLIC_COVERT_SHARE,
+        "two_hops": False,
         "noise": 0.1,
         "scanner_link": 125e6,
         "initial_weights": "actual",
@@ -184,7 +186,7 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
     chosen = {normal_key(key): value for key, value in given.items()}
     overridden = {*chosen, *(["utilisation"] if "demand_mean" in chosen else [])}
     if "probe_width" in chosen or str(chosen.get("max_width")).strip() in ("1", "1.0"):
-        overridden |= {"max_width", "joint_share", "covert_share"}
+        overridden |= {"max_width", "joint_share", "covert_share", "two_hops"}
     if str(chosen.get("load")).strip().lower() == "full":
         overridden |= {"demand", "utilisation"}
     if "reports" in chosen and not build(Scenario, {"reports": chosen["reports"]}).reports:
@@ -211,6 +213,7 @@ def unused_keys(scenario: Scenario) -> Iterator[str]:
         "client_cost": (scenario.costly_relays, "costly_relays"),
         "guard_lifetime": (scenario.paths == "three-relay", 'paths = "three-relay"'),
         "favours_covert": (scenario.favouritism and scenario.covert_share, "favouritism and covert_share"),
+        "two_hops": (scenario.max_width > 1, "max_width above 1"),
         "collusion": (scenario.colluders, "colluders"),
         "claimed_traffic": (
             scenario.colluders and not scenario.has_bad_helpers,

@@ -28,7 +28,7 @@ class Weeks(Simulation):
     def _set_up_scanners(self) -> None:
         scenario = self.scenario
         if self.method in SINGLE_CIRCUIT_METHODS:
-            scenario = replace(scenario, max_width=1, joint_share=0, covert_share=0, colluders=0)
+            scenario = replace(scenario, max_width=1, joint_share=0, covert_share=0, two_hops=True, colluders=0)
         estimator = self._tracker.estimator if self._tracker else None
         estimators = [estimator, *(copy.deepcopy(estimator) for _ in range(scenario.diprobers - 1))]
         self.services = [

@@ -27,6 +27,14 @@ class Conditions(Flag):
     """One guard's kernel serves the scanner's address first."""
     SHARED_ADDRESS = auto()
     """Three relays share an address, and each is held by a limit of its own."""
+    LOSS = auto()
+    """One packet in 1000 is lost. It brings the delays with it, since TCP hardly feels a loss without them."""
+    FULL_SPEED = auto()
+    """Fast relays, with the public network's limit on a circuit's queue and no cap on its window."""
+    FLAKY_HELPERS = auto()
+    """Helpers drop all their connections now and then."""
+    FIREWALLS = auto()
+    """Each relay admits one connection from the scanner's address."""
 
     IDEAL = 0
     INTERNET = DELAY | WINDOWS | RATE_LIMITS | ORDINARY_HELPERS | BURSTY_USERS | WRONG_WEIGHTS

@@ -33,6 +33,7 @@ from sim.testnet.links import namespace
 from sim.testnet.links.machines import DESTINATION, WEB, Machines
 from sim.testnet.links.namespace import Site
 from sim.testnet.nodes import Host, free_port, make_keys, network_lines, relay_lines, user_lines
+from sim.testnet.outages import outages
 from sim.testnet.plan import draw_nodes
 
 logger = logging.getLogger(__name__)
@@ -92,9 +93,12 @@ class PrivateNetwork:
     def scanner_config(self, paths: PathsConfig) -> Config:
         helpers = tuple(host.fingerprint for host in self.hosts if host.node.role == "helper")
         covert_share = PUBLIC_COVERT_SHARE if Conditions.FAVOURITISM in self.conditions else None
+        two_hops = False if Conditions.FIREWALLS in self.conditions else None
         controls = tuple(str(self._control_socket(host)) for host in self.targets)
         return Config(
-            scanner=ScannerConfig(slots=SLOTS, helpers=helpers, covert_share=covert_share, relay_controls=controls),
+            scanner=ScannerConfig(
+                slots=SLOTS, helpers=helpers, covert_share=covert_share, relay_controls=controls, two_hops=two_hops
+            ),
             destinations=(DestinationConfig(self.destination.url),),
             paths=paths,
             tor=TorConfig(tuple(network_lines(self.hosts))),
@@ -172,6 +176,8 @@ class PrivateNetwork:
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(make_keys, self.hosts))
         self._stack.enter_context(self.machines.connected())
+        if Conditions.FIREWALLS in self.conditions and self.machines.delay_line:
+            self.machines.delay_line.firewall.guard(host.or_port for host in self.hosts)
         (self.folder / "resolv.conf").write_text("nameserver 127.0.0.1:9\n")
         first_lines = "".join(f"node_id=${host.fingerprint} bw={host.node.first_weight}\n" for host in self.targets)
         write_atomically(self.bandwidth_file, f"{int(time.time())}\n{first_lines}")
@@ -196,6 +202,10 @@ class PrivateNetwork:
         self._await_consensus([host for host in self.hosts if host.node.exits])
         if proxies:
             self._start_users(proxies)
+        if Conditions.FLAKY_HELPERS in self.conditions:
+            helpers = [host for host in self.hosts if host.node.role == "helper"]
+            flaky = [host.fingerprint for host in helpers or self.targets if helpers or host.node.exits]
+            self._stack.enter_context(outages(flaky, self.processes.__getitem__, self._seed))
 
     def _start_tor(self, folder: Path, lines: list[str], machine: str) -> TorProcess:
         process = TorProcess(folder, lines, self._sites[machine].entered)

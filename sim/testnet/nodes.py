@@ -11,7 +11,7 @@ from estimator.errors import DiProberError
 from prober.tor.process import torrc_string, write_torrc
 from prober.tor.programs import find_program
 from sim.testnet.conditions import Conditions
-from sim.testnet.plan import WINDOW_CELLS, Node
+from sim.testnet.plan import LIVE_QUEUE_CELLS, WINDOW_CELLS, Node
 
 VOTING_INTERVAL = 10
 
@@ -141,6 +141,8 @@ def relay_lines(
 
 def _authority_lines(host: Host, hosts: list[Host], bandwidth_file: Path, conditions: Conditions) -> list[str]:
     window = f" cc_cwnd_max={WINDOW_CELLS}" if Conditions.WINDOWS in conditions else ""
+    if Conditions.FULL_SPEED in conditions:
+        window = f" circ_max_cell_queue_size={LIVE_QUEUE_CELLS}"
     return [
         f"DirPort {host.address}:{host.dir_port}",
         "AuthoritativeDirectory 1",

@@ -27,6 +27,9 @@ SLOWEST, FASTEST = 250e3, 3000e3
 # tor accepts no cap on the window below 500 cells. Over two round trips of 200 ms that is 623 kB/s, so a link
 # of 5000 kB/s needs eight circuits or more, whichever helpers they use.
 WINDOW_CELLS, WINDOW_ROUND_TRIP, FASTEST_BEHIND_WINDOWS = 500, 0.2, 5000e3
+FULL_SPEED, LIVE_QUEUE_CELLS = 12e6, 1750
+# Loss caps each connection, so a fast relay is filled only through many others. The public network has thousands.
+_HELPERS_AT_FULL_SPEED = 32
 # Ting (2016) found 6 and 103 ms between relays, as the 10th and the 90th percentile.
 _NEAREST, _DISTANCE = 0.01, 0.12
 # With this spread of their logarithms, weights misplace about 17% of the traffic, as the public consensus does.
@@ -75,7 +78,9 @@ def draw_nodes(targets: int, slots: int, seed: int, conditions: Conditions = Con
     # One rate from each stretch of a logarithmic scale, with both ends always present.
     places = np.clip((np.arange(targets) + rng.uniform(-0.5, 0.5, targets)) / (targets - 1), 0, 1)
     places[[0, -1]] = 0, 1
-    fastest = FASTEST_BEHIND_WINDOWS if Conditions.WINDOWS in conditions else FASTEST
+    fastest, helping_exits = FASTEST_BEHIND_WINDOWS if Conditions.WINDOWS in conditions else FASTEST, 2 * slots
+    if Conditions.FULL_SPEED in conditions:
+        fastest, helping_exits = FULL_SPEED, _HELPERS_AT_FULL_SPEED - 2
     rates = np.round(SLOWEST * (fastest / SLOWEST) ** places, -3)
     roles = [CLASSES[i] for _ in range(0, targets, 3) for i in rng.permutation(3)]
     relays = [Node(f"{roles[i]}{i}", roles[i], roles[i] == "exit", float(rate)) for i, rate in enumerate(rates)]
@@ -83,7 +88,7 @@ def draw_nodes(targets: int, slots: int, seed: int, conditions: Conditions = Con
     return [
         # A scanner that has no dedicated helpers may use the authorities, which must then be no better than others.
         *(Node(f"authority{i}", "authority", link_rate=_AUTHORITY_LINK if ordinary else None) for i in range(3)),
-        *(Node(f"helper{i}", "helper", exits=i < 2 * slots) for i in range(0 if ordinary else 2 * slots + 2)),
+        *(Node(f"helper{i}", "helper", exits=i < helping_exits) for i in range(0 if ordinary else helping_exits + 2)),
         *_under_conditions(relays, conditions, rng),
     ]
 
@@ -125,7 +130,7 @@ def draw_round_trips(runs_tor: Sequence[bool], seed: int, conditions: Conditions
     """Seconds between each two machines, which stand at random on a circle."""
     places = np.random.default_rng([seed, 2]).random(len(runs_tor))
     apart = 1 - np.abs(2 * np.abs(places[:, None] - places) - 1)
-    delayed = Conditions.DELAY in conditions
+    delayed = bool(conditions & (Conditions.DELAY | Conditions.LOSS))
     # Only the way between tors is part of a circuit's round trip.
     slowed = np.outer(runs_tor, runs_tor) & (Conditions.WINDOWS in conditions)
     round_trips: Floats = np.where(slowed, WINDOW_ROUND_TRIP, _NEAREST * delayed) + _DISTANCE * delayed * apart

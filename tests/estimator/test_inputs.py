@@ -1,4 +1,5 @@
 import bz2
+import errno
 import gzip
 import lzma
 import re
@@ -13,6 +14,7 @@ import diprober
 from diprober import InputError
 from estimator.dirspec.consensus import read_consensus
 from estimator.files.bad_rows import BadRows
+from estimator.loading.daily import load_daily
 from estimator.log.writer import LogWriter, log_files
 from estimator.pairs import Mark
 from estimator.parsing.numbers import parse_number
@@ -178,6 +180,33 @@ def test_logs_are_compressed_and_expire(tmp_path):
     assert [path.suffix for path in log_files(tmp_path)] == [".gz"] * 4 + [".jsonl"] * 2
     writer.tidy(now=86400 * 900, keep_seconds=86400 * 5)
     assert len(rows(tmp_path)) == 6
+
+
+def test_a_kill_during_compression_counts_no_day_twice_and_leaves_nothing_behind(tmp_path):
+    (writer := LogWriter(tmp_path)).append([pair(1, at=100), pair(2, at=200, epoch=200)])
+    plain = log_files(tmp_path)[0]
+    plain.with_name(f"{plain.name}.gz").write_bytes(gzip.compress(plain.read_bytes()))
+    for name in (f".{plain.name}.gz.123.tmp", ".notes.123.tmp"):
+        (tmp_path / name).write_text("cut short")
+    for _ in range(2):
+        assert sum(len(day.pairs) for day in load_daily(log_files(tmp_path))) == 2
+        writer.tidy(now=86400 * 3, keep_seconds=86400 * 5)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".notes.123.tmp", f"{plain.name}.gz"]
+
+
+def test_on_a_full_disk_a_record_costs_the_same_however_many_wait(tmp_path, monkeypatch):
+    writer, tried = LogWriter(tmp_path), []
+
+    def refuse(path, data):
+        tried.append(data.count(b"\n"))
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as full:
+        full.setattr(writer, "_write", refuse)
+        for number in range(50):
+            writer.append([pair(1, at=4000 * number)])
+    writer.close()
+    assert tried == [1] * 50 and len(rows(tmp_path)) == 50 and len(log_files(tmp_path)) == 3
 
 
 def test_since_until_and_standard_input(cli):

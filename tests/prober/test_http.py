@@ -1,9 +1,12 @@
 """Downloads, destinations and the destination server."""
 
 import contextlib
+import errno
+import socket
 import ssl
 import time
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ from prober.http.destination_server import FILE_BYTES, DestinationServer, servin
 from prober.http.destinations import Destinations, check_directly
 from prober.http.download import Download
 from prober.http.meter import Meter
+from prober.http.other_traffic import received_bytes
 from prober.settings.config import DestinationConfig
 from tests.support.mock_socks import MockSocks
 from tests.support.servers import FaultyHandler
@@ -93,14 +97,44 @@ def test_a_throttled_server_is_noticed(server, caplog):
 
 
 def test_a_limit_on_each_connection_is_not_taken_for_a_limit_on_all():
-    destinations = Destinations([DESTINATION], check=lambda config, in_full: 1e7)
+    now = [0.0]
+    destinations = Destinations([DESTINATION], lambda config, in_full: 1e7, lambda: now[0])
     destinations.survey()
     assert destinations.ceiling == 1e7
     assert [destinations.is_bottleneck(destinations.all[0], total) for total in (1e7, 5e7, 1e7)] == [True, False, False]
+    now[0] += 3600
+    destinations.survey()
     assert destinations.ceiling == np.inf
 
 
-def test_https_is_verified(tmp_path):
+def test_one_low_survey_costs_the_ceiling_only_until_the_next():
+    now, surveys = [0.0], iter([1e6, 1e8])
+    destinations = Destinations([DESTINATION], lambda config, in_full: next(surveys), lambda: now[0])
+    destinations.survey()
+    assert not destinations.is_bottleneck(destinations.all[0], 5e7)
+    now[0] += 3600
+    destinations.survey()
+    assert destinations.ceiling == 1e8 and destinations.is_bottleneck(destinations.all[0], 9e7)
+
+
+def test_a_slow_spare_destination_limits_only_what_it_serves():
+    rates = {"http://fast/": 2e7, "http://slow/": 1e6}
+    destinations = Destinations([DestinationConfig(url) for url in rates], lambda config, in_full: rates[config.url])
+    destinations.survey()
+    fast, slow = destinations.all
+    assert destinations.ceiling == 2e7
+    assert all(destinations.choose(rate) is fast for rate in (2e6, 1e9) for _ in range(200))
+    assert not destinations.is_bottleneck(slow, 3e5, 1e7) and destinations.is_bottleneck(slow, 9e5, 1e7)
+    assert destinations.is_bottleneck(slow, 3e5, 1.9e7)
+
+
+def test_other_traffic_is_read_from_the_interface_of_the_default_route(tmp_path):
+    (tmp_path / "route").write_text("Iface\nlan 0000000A 0 1 0 0 0 00FFFFFF 0\nwan 00000000 1 3 0 0 0 00000000 0\n")
+    (tmp_path / "dev").write_text("Inter-|\n face |\n    lo: 1 0 7\n   lan: 20 0 7\n   wan:300 0 7\n")
+    assert (received_bytes(tmp_path), received_bytes(tmp_path / "absent")) == (300, 0)
+
+
+def test_https_is_verified_and_the_certificates_are_loaded_once(tmp_path, monkeypatch):
     authority, context, server = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), DestinationServer()
     authority.issue_cert("127.0.0.1").configure_cert(context)
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
@@ -108,7 +142,22 @@ def test_https_is_verified(tmp_path):
     with serving(server):
         url = server.url.replace("http", "https")
         assert "CERTIFICATE_VERIFY_FAILED" in check_directly(DestinationConfig(url))
-        assert check_directly(DestinationConfig(url, str(tmp_path / "ca.pem"))) > 0
+        loads, load = [], ssl.SSLContext.load_verify_locations
+        monkeypatch.setattr(ssl.SSLContext, "load_verify_locations", lambda *given: loads.append(load(*given)))
+        trusting = DestinationConfig(url, str(tmp_path / "ca.pem"))
+        assert check_directly(trusting, False) > 0 and check_directly(trusting) > 0 and len(loads) == 1
+        assert "mismatch" in check_directly(replace(trusting, url=url.replace("127.0.0.1", "localhost")))
+
+
+def test_a_server_at_its_limit_on_open_files_says_so_and_recovers(server, monkeypatch, caplog):
+    def refuse(listener):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    with monkeypatch.context() as exhausted:
+        exhausted.setattr(socket.socket, "accept", refuse)
+        download = Download(DestinationConfig(server.url), None, Meter(), 60, length=10)
+        wait_until(lambda: "LimitNOFILE" in caplog.text)
+    wait_until(lambda: download.received == 10)
 
 
 def test_the_scanners_own_bandwidth_is_limited(server):
@@ -130,7 +179,9 @@ def test_a_failing_destination_is_backed_off_and_comes_back():
     destinations = Destinations([DestinationConfig(url) for url in outcomes], check, lambda: now[0])
     destinations.survey()
     for now[0] in range(40):
+        destinations.check_again()
         assert destinations.choose().config.url == "http://b/"
     assert [at for url, at in checked if url == "http://a/"] == [0, 5, 15, 35]
     outcomes["http://a/"], now[0] = 1e9, 80
+    destinations.check_again()
     assert {destinations.choose().config.url for _ in range(60)} == set(outcomes)

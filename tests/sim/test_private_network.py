@@ -1,9 +1,12 @@
 """The private network's conditions, as far as they can be tested without tor."""
 
+import asyncio
+import contextlib
 import gc
 import json
 import os
 import random
+import select
 import socket
 import struct
 import subprocess
@@ -30,6 +33,7 @@ from sim.testnet.links.machines import SCANNER, WEB, Machines
 from sim.testnet.links.namespace import Site
 from sim.testnet.plan import Node, draw_nodes, draw_round_trips
 from tests.support.samples import needs_tun
+from tests.support.waiting import wait_until
 
 any_conditions = st.integers(0, (~Conditions.IDEAL).value).map(Conditions)
 seeds, sizes = st.integers(0, 10**6), st.integers(plan.MIN_RELAYS, plan.MAX_RELAYS)
@@ -93,7 +97,7 @@ def test_behind_windows_seven_circuits_cannot_fill_the_fastest_relay(seed, condi
     round_trips = draw_round_trips([True] * 30, seed, conditions)
     assert 7 * plan.WINDOW_CELLS * 498 / (2 * round_trips.min()) < fastest
     assert (round_trips == round_trips.T).all()
-    assert (np.ptp(round_trips) > 0.05) == (Conditions.DELAY in conditions)
+    assert (np.ptp(round_trips) > 0.05) == bool(conditions & (Conditions.DELAY | Conditions.LOSS))
 
 
 def test_users_ask_for_their_rate_in_a_few_large_objects_among_many_small():
@@ -103,17 +107,20 @@ def test_users_ask_for_their_rate_in_a_few_large_objects_among_many_small():
     assert sizes[-len(sizes) * 8 // 100 :].sum() / sizes.sum() == pytest.approx(0.8, abs=0.03)
 
 
-def test_stopping_the_users_closes_a_download_that_has_unsent_bytes(recwarn):
-    here = Site("127.0.0.1")
+def test_stopping_the_users_closes_a_download_that_has_unsent_bytes(recwarn, monkeypatch):
+    here, writers, drain = Site("127.0.0.1"), [], asyncio.StreamWriter.drain
+    monkeypatch.setattr(asyncio.StreamWriter, "drain", lambda writer: writers.append(writer) or drain(writer))
     with socket.create_server((here.address, 0), backlog=500) as proxy:
         users = Users([(here, proxy.getsockname()[1])], here, traffic=1e5, seed=1)
         with proxy.accept()[0] as visit:
             (server_port,) = struct.unpack_from("!H", visit.recv(100), 2)
         with socket.create_connection((here.address, server_port)) as stalled:
             stalled.sendall(struct.pack("!Qdd", 1, 1e12, 1e-4))  # A seed, and 100 MB at once.
-            assert stalled.recv(1)
-            time.sleep(0.5)  # Lets the buffers fill. If they have not, the test passes all the same.
+            wait_until(lambda: writers and writers[-1].transport.get_write_buffer_size() > 2**16)
+            connection = writers[-1].get_extra_info("socket")
             users.stop()
+            assert connection.fileno() == -1
+            writers.clear()
             gc.collect()
     assert not [warning for warning in recwarn if "unclosed transport" in str(warning.message)]
 
@@ -154,6 +161,40 @@ def test_wired_hosts_have_their_own_address_delay_link_and_cubic():
                 assert end.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).rstrip(b"\0") == b"cubic"
     assert machines.delay_line.counts().carried > 550 and not machines.delay_line.counts().dropped
     assert wiring.DEVICE not in dict(map(reversed, socket.if_nameindex()))
+
+
+@needs_tun
+def test_the_wires_lose_one_packet_in_a_thousand():
+    machines = Machines([], ["client"], 1, Conditions.LOSS)
+    with machines.connected(), socket.socket(type=socket.SOCK_DGRAM) as sender:
+        for _ in range(100):
+            sent = machines.delay_line.sent[0]
+            for _ in range(500):
+                sender.sendto(bytes(72), (machines.sites["client"].address, 9))
+            wait_until(lambda sent=sent: machines.delay_line.sent[0] >= sent + 500 * 100)
+    # The receiver's complaints about the closed port are packets too, but few.
+    assert 25 < machines.delay_line.counts().lost < 90
+
+
+@needs_tun
+def test_a_firewall_admits_one_connection_from_the_scanner_at_a_time():
+    machines = Machines([Node("relay", "guard")], ["client"], 1, Conditions.FIREWALLS)
+    with machines.connected(), contextlib.ExitStack() as stack:
+        with machines.sites["relay"].entered():
+            address = stack.enter_context(socket.create_server((machines.sites["relay"].address, 0))).getsockname()
+        (firewall := machines.delay_line.firewall).guard([address[1]])
+        first = socket.create_connection(address, 60)
+        with machines.sites["client"].entered():
+            for _ in range(2):
+                stack.enter_context(socket.create_connection(address, 60))
+        assert not firewall.refused
+        second = stack.enter_context(socket.socket())
+        second.setblocking(False)
+        second.connect_ex(address)
+        wait_until(lambda: firewall.refused)
+        assert not select.select([], [second], [], 0)[1]
+        first.close()
+        assert select.select([], [second], [], 60)[1]
 
 
 @needs_tun

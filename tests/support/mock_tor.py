@@ -52,6 +52,9 @@ def main() -> None:
             elif verb == "EXTENDCIRCUIT":
                 unknown = os.environ.get("MOCK_UNKNOWN", "nobody")
                 reply = f'552 No such router "${unknown}"' if unknown in rest else f"250 EXTENDED {next(numbers)}"
+            elif verb.startswith("+"):
+                while next(commands).strip() != ".":
+                    pass
             if verb.endswith("CIRCUIT"):
                 print(verb, flush=True)
             control.sendall((reply + "\n").replace("\n", "\r\n").encode())

@@ -18,6 +18,8 @@ from sim.flow.traffic.allocation import Flows, carried_traffic, fair_levels
 # A German scanner gets a third as much from North America as from Europe.
 _FAR_FACTOR = 1 / 3
 _LIMIT_SPREAD = 0.4
+THIRD_HOP = 2 / 3
+"""What is left of a circuit's rate."""
 # Even a relay that its clients fill lets a trickle through.
 _MOST_RESERVED = 0.98
 

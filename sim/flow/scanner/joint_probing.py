@@ -12,7 +12,7 @@ from estimator.support.arrays import Floats
 from prober.policy.joint_planner import Candidate, JointSet, Planner, fell_short
 from prober.policy.link_budget import BOOKABLE_LINK, FULL_LINK
 from sim.flow.network.population import Population
-from sim.flow.scanner.circuits import Crowd, draw_circuits
+from sim.flow.scanner.circuits import THIRD_HOP, Crowd, draw_circuits
 from sim.flow.scanner.probing import PHASE_SECONDS, draw_errors
 from sim.flow.scanner.schedule import Shift
 from sim.flow.scanner.wide_probing import WideScanner
@@ -78,6 +78,7 @@ class JointScanner:
         sides = np.array(self._planner.sides(joint_set))
         paths = draw_circuits(self._relays.is_far[seats], self._scenario, rng, max(widths))
         limits = np.where(np.arange(max(widths)) < np.array(widths)[:, None], paths.limits[:, 0], 0.0)
+        limits[self._pairs.in_the_middle(np.array(seats))] *= THIRD_HOP
         one, together, other = (
             crowd.share_jointly(np.array(seats), limits * runs[:, None], paths.shares[:, 0])
             for runs in (sides == 0, sides >= 0, sides == 1)

@@ -45,6 +45,8 @@ class Visit:
     is_covert: bool = False
     cost: float = 0.0
     """The bytes that the scanner expects it to take."""
+    is_usual: bool = True
+    """Only the relay's usual position says what its next visit will need."""
     ended: float = math.nan
     limit: Limit = "target"
     """The verdict's, unless the link was full in its last attempt."""
@@ -143,7 +145,7 @@ class Schedule:
         self._running.remove(visit)
         is_crowded = visit.verdict.limit != "link" and max(visit.loads[-2:]) >= FULL_LINK * self._link
         limit = "link" if is_crowded else visit.verdict.limit
-        if not visit.is_covert:
+        if visit.is_usual:
             self._expectations.learn(visit.fingerprint, visit.weight, visit.steps, limit)
         visit.ended, visit.limit = self._shift.now - self._shift.start, limit
         if is_crowded and visit.attempts < ScannerConfig.attempts:

@@ -9,19 +9,19 @@ import numpy as np
 from estimator.interface import MAX_RATE, Suspicion
 from estimator.log.measurements import marks_of
 from estimator.log.record import MIN_RATE, Step
+from estimator.pairs import CLASS_NAMES
 from estimator.support.arrays import Bools, Floats, Ints
 from prober.policy.covert import covert_chance, covert_need
 from prober.policy.expectations import SHORT_SHARE, Expectations, Need
 from prober.policy.link_budget import FULL_LINK
+from prober.policy.placement import positions
 from prober.policy.widening import SLOW_SHARE, Allowance, Take, Verdict, decide, unless_crowded
 from sim.flow.network.population import Population
-from sim.flow.scanner.circuits import Circuits, Crowd, draw_circuits
+from sim.flow.scanner.circuits import THIRD_HOP, Circuits, Crowd, draw_circuits
 from sim.flow.scanner.probing import COLLUDERS_SHARE, HELPER_SHARE, PHASE_SECONDS, Readings, draw_errors, probe_ceilings
 from sim.flow.scanner.schedule import Schedule, Shift, Visit
 from sim.flow.scenario import Scenario
 
-_THIRD_HOP = 2 / 3
-"""What is left of a circuit's rate."""
 _OBSERVED_SECONDS = 10.0
 
 
@@ -42,6 +42,13 @@ class WideScanner:
 
     def rates(self, weight: Floats) -> Floats:
         return np.array(list(map(self._expectations.rate, self._relays.names, weight.tolist())))
+
+    def in_the_middle(self, seats: Ints) -> Bools:
+        """As their usual position. A second try in the other one is rare, and is left out."""
+        two_hops, is_wide = self._scenario.two_hops, self._scenario.max_width > 1
+        by_class = [positions(name == "exit", two_hops, is_wide)[0] == "middle" for name in CLASS_NAMES]
+        found: Bools = np.array(by_class)[self._relays.classes[seats]]
+        return found
 
     def within(self, seats: Ints, weight: Floats, most_bytes: float) -> Ints:
         """The first of them, until their visits should take so much."""
@@ -88,6 +95,7 @@ class WideScanner:
                 unless_crowded(verdict, needs[row].usual_circuit_rate),
                 bool(self._is_covert[row]),
                 needs[row].cost,
+                is_usual=not self._is_drawn[row],
             )
             for row, verdict in enumerate(decisions)
             if isinstance(verdict, Verdict)
@@ -101,21 +109,20 @@ class WideScanner:
     def _draw_needs(self, weight: Floats, seats: Ints, rng: np.random.Generator) -> list[Need]:
         """Also notes the seats, and which of their visits are covert. From here on, arrays have a row for each."""
         names, needs = self._relays.names, self.needs(weight, seats.tolist())
-        self._seats, self._is_covert = seats, np.zeros(len(seats), bool)
+        self._seats, self._is_drawn, is_usual = seats, np.zeros(len(seats), bool), self.in_the_middle(seats)
         if share := self._scenario.covert_share:
             chances = [covert_chance(share, need, self.suspected.get(names[seat])) for seat, need in needs.items()]
-            self._is_covert = rng.random(len(seats)) < chances
+            self._is_drawn = (rng.random(len(seats)) < chances) & ~is_usual
+        self._is_covert = self._is_drawn | is_usual
         may_be_short = rng.random(len(seats)) < self._short_share if self._short_share else np.zeros(len(seats), bool)
         chosen = (need if short else need.in_full() for need, short in zip(needs.values(), may_be_short, strict=True))
         width = self._scenario.max_width
-        return [
-            covert_need(need, width) if covert else need for need, covert in zip(chosen, self._is_covert, strict=True)
-        ]
+        return [covert_need(need, width) if drawn else need for need, drawn in zip(chosen, self._is_drawn, strict=True)]
 
     def _draw_paths(self, rows: Ints, rng: np.random.Generator) -> Circuits:
         scenario, seats = self._scenario, self._seats[rows]
         paths = draw_circuits(self._relays.is_far[seats], scenario, rng, scenario.max_width)
-        paths.limits[self._is_covert[rows]] *= _THIRD_HOP
+        paths.limits[self._is_covert[rows]] *= THIRD_HOP
         if scenario.helper_limited:
             slow = rng.random(paths.limits.shape) < scenario.helper_limited
             otherwise = np.minimum(paths.limits, self._relays.capacity[seats, None, None] / 2)

@@ -1,4 +1,4 @@
-"""Carries packets between tun devices, and holds each for the delay between its two hosts.
+"""Carries packets between tun devices, holds each for the delay between its two hosts, and loses some.
 
 The kernel's netem would do, but many kernels lack it. Packets wait on a wheel with a slot for each millisecond.
 """
@@ -13,6 +13,7 @@ import numpy as np
 from numba import types
 
 from estimator.support.arrays import Array, Floats, Ints, compiled
+from sim.testnet.links.firewall import Firewall, admits
 
 _SLOTS = 1024
 _PACKET_BYTES = 1536
@@ -22,7 +23,7 @@ _LATE_MILLISECONDS = 10
 _HOST_BYTE = 18  # The third byte of an IPv4 header's destination address.
 _NONE = -1
 _POLL_ENTRY = np.dtype([("fd", np.int32), ("events", np.int16), ("revents", np.int16)])
-_CARRIED, _LATE, _DROPPED = range(3)
+_CARRIED, _LATE, _DROPPED, _LOST = range(4)
 
 # Called by name from compiled code, which therefore needs neither the GIL nor a C compiler.
 _read = types.ExternalFunction("read", types.intp(types.intc, types.uintp, types.uintp))
@@ -39,6 +40,8 @@ class Counts(NamedTuple):
     """Packets that left over 10 ms late, because the machine was busy."""
     dropped: int
     """Packets for which there was no room."""
+    lost: int = 0
+    """On purpose."""
 
     @property
     def troubled_share(self) -> float:
@@ -48,11 +51,14 @@ class Counts(NamedTuple):
 class DelayLine:
     """`devices[n]` is the non-blocking descriptor of the host whose address has n as its third byte."""
 
-    def __init__(self, devices: Sequence[int], round_trips: Floats) -> None:
+    def __init__(self, devices: Sequence[int], round_trips: Floats, loss: float = 0.0, seed: int = 0) -> None:
         polled = np.array([(device, _READABLE, 0) for device in devices], _POLL_ENTRY)
         delays = np.clip(np.round(500 * round_trips), 0, _SLOTS - 2).astype(np.int64)
-        self._counts, self._running = np.zeros(3, np.int64), np.zeros(1, np.bool_)
-        arguments = polled, delays, self._counts, self._running
+        self._counts, self._running = np.zeros(4, np.int64), np.zeros(1, np.bool_)
+        self.firewall, self.sent = Firewall(), np.zeros(len(devices), np.int64)
+        """The bytes that each host has sent."""
+        rules = _Rules(delays, loss, self.firewall.ports, self.sent)
+        arguments = polled, rules, self._counts, self._running, seed % 2**32
         _carry(*arguments)  # Compiles, so that the first packets need not wait for that.
         self._running[0] = True
         self._thread = threading.Thread(target=_carry, args=arguments, name="delay-line", daemon=True)
@@ -66,6 +72,13 @@ class DelayLine:
         self._thread.join()
 
 
+class _Rules(NamedTuple):
+    delays: Ints
+    loss: float
+    ports: Ints
+    sent: Ints
+
+
 class _Wheel(NamedTuple):
     packets: Array
     sizes: Ints
@@ -76,7 +89,8 @@ class _Wheel(NamedTuple):
 
 
 @compiled
-def _carry(polled: Array, delays: Ints, counts: Ints, running: Array) -> None:
+def _carry(polled: Array, rules: _Rules, counts: Ints, running: Array, seed: int) -> None:
+    np.random.seed(seed)  # Numba keeps this state for each thread.
     packets, sizes = np.empty((_PACKETS, _PACKET_BYTES), np.uint8), np.zeros(_PACKETS, np.int64)
     wheel = _Wheel(packets, sizes, np.arange(1, _PACKETS + 1), np.full(_SLOTS, _NONE), np.full(_SLOTS, _NONE))
     clock, free, released = np.zeros(2, np.intp), 0, 0
@@ -91,7 +105,7 @@ def _carry(polled: Array, delays: Ints, counts: Ints, running: Array) -> None:
         _poll(polled.ctypes.data, len(polled), 0)
         for source in range(len(polled)):
             if polled[source].revents:
-                free = _admit(wheel, free, polled[source].fd, now + 1, delays[source], counts)
+                free = _admit(wheel, free, polled[source].fd, now + 1, source, rules, counts)
 
 
 @compiled
@@ -109,8 +123,9 @@ def _release(wheel: _Wheel, free: int, slot: int, is_late: bool, polled: Array, 
 
 
 @compiled
-def _admit(wheel: _Wheel, free: int, device: int, now: int, delays: Ints, counts: Ints) -> int:
+def _admit(wheel: _Wheel, free: int, device: int, now: int, source: int, rules: _Rules, counts: Ints) -> int:
     """Put what a host has sent on the wheel. Returns the first free packet; the last stays free, to read into."""
+    delays = rules.delays[source]
     for _ in range(_READS_IN_A_ROW):
         packet = free
         wheel.sizes[packet] = _read(device, wheel.packets[packet].ctypes.data, _PACKET_BYTES)
@@ -118,6 +133,12 @@ def _admit(wheel: _Wheel, free: int, device: int, now: int, delays: Ints, counts
             break
         host = wheel.packets[packet, _HOST_BYTE]
         if wheel.packets[packet, 0] >> 4 != 4 or host >= len(delays):  # Such as IPv6's router solicitations.
+            continue
+        rules.sent[source] += wheel.sizes[packet]
+        if not admits(rules.ports, wheel.packets[packet], source, host):
+            continue
+        if np.random.random() < rules.loss:
+            counts[_LOST] += 1
             continue
         if wheel.following[packet] == _PACKETS:
             counts[_DROPPED] += 1

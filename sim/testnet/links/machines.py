@@ -15,9 +15,10 @@ from sim.testnet.plan import Node, draw_round_trips
 logger = logging.getLogger(__name__)
 
 SCANNER, DESTINATION, WEB = "scanner", "destination", "web"
-_NEED_WIRES = Conditions.DELAY | Conditions.WINDOWS | Conditions.FAVOURITISM
+_NEED_WIRES = Conditions.DELAY | Conditions.WINDOWS | Conditions.FAVOURITISM | Conditions.LOSS | Conditions.FIREWALLS
 _NEED_A_NAMESPACE = _NEED_WIRES | Conditions.SHARED_LINK | Conditions.SHARED_ADDRESS | Conditions.BURSTY_USERS
 _TOLERABLE_TROUBLE = 0.05
+_LOSS = 0.001
 
 
 class Machines:
@@ -30,7 +31,8 @@ class Machines:
                 "(`diprober setup`), DIPROBER_NO_NAMESPACE unset, and root or user namespaces (on Ubuntu, `sysctl "
                 "kernel.apparmor_restrict_unprivileged_userns=0`). Or use --conditions ideal."
             )
-        self._nodes, self._wired = nodes, bool(conditions & _NEED_WIRES)
+        self._nodes, self._wired, self._seed = nodes, bool(conditions & _NEED_WIRES), seed
+        self._loss = _LOSS * (Conditions.LOSS in conditions)
         self.delay_line: DelayLine | None = None
         names = list(dict.fromkeys([SCANNER, DESTINATION, WEB, *(node.machine for node in nodes), *clients]))
         self._round_trips = draw_round_trips([name not in (DESTINATION, WEB) for name in names], seed, conditions)
@@ -53,7 +55,7 @@ class Machines:
             yield
             return
         cheats = {node.machine for node in self._nodes if node.favours_scanner}
-        with wiring.wired(list(self.sites.values()), self._round_trips) as self.delay_line:
+        with wiring.wired(list(self.sites.values()), self._round_trips, self._loss, self._seed) as self.delay_line:
             for name, rate in (+links).items():
                 favoured = self.sites[SCANNER].address if name in cheats else None
                 with self.sites[name].entered():

@@ -33,7 +33,7 @@ def check_tun() -> None:
 
 
 @contextlib.contextmanager
-def wired(sites: Sequence[Site], round_trips: Floats) -> Iterator[DelayLine]:
+def wired(sites: Sequence[Site], round_trips: Floats, loss: float, seed: int) -> Iterator[DelayLine]:
     """Site n must have `wired_address(n)`. The first stays in our own namespace, and the others get new ones."""
     with contextlib.ExitStack() as stack:
         devices = []
@@ -44,7 +44,7 @@ def wired(sites: Sequence[Site], round_trips: Floats) -> Iterator[DelayLine]:
                 devices.append(_open_tun())
                 stack.callback(os.close, devices[-1])  # That removes the device and its route.
                 _configure(site.address)
-        line = DelayLine(devices, round_trips)
+        line = DelayLine(devices, round_trips, loss, seed)
         stack.callback(line.stop)
         yield line
 
