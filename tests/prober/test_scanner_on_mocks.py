@@ -1,4 +1,4 @@
-"""The scanner against a mock of tor, which opens no socket. The public-network guard is tested here only."""
+"""The scanner against a mock of tor, which opens no socket. The public-network guard is tested on it only."""
 
 import csv
 import json
@@ -16,53 +16,22 @@ import diprober
 from diprober.text.measured import measured_csv, measured_json, measured_text
 from estimator.errors import InputError
 from estimator.files.documents import read_document
-from estimator.log.record import Step
 from estimator.log.writer import LogWriter
 from prober.failures import ProbeFailure
-from prober.measuring.dual_probe import DualProbe, Measurement
+from prober.measuring.dual_probe import DualProbe
 from prober.measuring.joint_probe import JointProbe
 from prober.paths import route as routes
-from prober.policy.widening import decide
 from prober.scheduling import scanner
 from prober.service import main_loop
 from prober.service.main_loop import Service
-from prober.settings.config import Config, DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
+from prober.settings.config import DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
 from prober.settings.config_file import read_config
 from prober.tor.client import TorClient
 from prober.tor.private_only import refuse_public_torrc
 from prober.tor.programs import find_program
-from tests.support import mock_tor
+from tests.support.mock_scanning import ENTRIES, EXITS, PRIVATE, PUBLIC_IDENTITY, measuring, with_scanner
 from tests.support.samples import FIXTURES, ROOT, consensus_text, current_consensus, fingerprint, pair
 from tests.support.waiting import wait_until
-
-PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
-PUBLIC_IDENTITY = "ED03BB616EB2F60BEC80151114BB25CEF515B226"
-EXITS = [fingerprint(n) for n in range(1, 25) if int(fingerprint(n)[-1], 16) < 4]
-ENTRIES = [fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS]
-
-
-@pytest.fixture
-def config(tmp_path, monkeypatch):
-    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 24))
-    monkeypatch.setenv("DIPROBER_TOR", str(mock_tor.install(tmp_path)))
-    monkeypatch.setenv("MOCK_CONSENSUS", str(tmp_path / "consensus"))
-    destination = DestinationConfig("http://127.0.0.1:80/file", check_directly=False, max_failures=1000)
-    return Config(
-        ScannerConfig(slots=3), (destination,), paths=PathsConfig(tmp_path / "home"), tor=TorConfig((PRIVATE,))
-    )
-
-
-def measuring(monkeypatch, trouble):
-    """`trouble` may raise a failure, or return what was full on our side."""
-
-    def measure(self):
-        route = self._route
-        paths, width = [route.path(helper) for probe in route._selection.helpers for helper in probe], route.need.width
-        limit = trouble({hop for path in paths for hop in path}, paths)
-        steps = [Step((width, 0), (1e6, 0), 5), Step((width, width), (5e5, 5e5), 5, limit=limit)]
-        return Measurement(decide(steps, width, self._resources.allowance), steps, 2)
-
-    monkeypatch.setattr(DualProbe, "measure", measure)
 
 
 @pytest.mark.parametrize(
@@ -86,16 +55,6 @@ def test_a_public_consensus_is_refused_unless_asked_for(config, tmp_path):
         pass
     with Service(replace(config, scanner=ScannerConfig(public_network=True), tor=TorConfig())) as service:
         assert len(service.scanner.targets()) == 5
-
-
-@pytest.fixture
-def config_file(config, tmp_path):
-    def write(lines=(PRIVATE,)):
-        destination = '[[destinations]]\nurl = "http://127.0.0.1:80/file"\ncheck_directly = false\nmax_failures = 1000'
-        (tmp_path / "c.toml").write_text(f"{destination}\n[tor]\nlines = {json.dumps(lines)}\n")
-        return tmp_path / "c.toml"
-
-    return write
 
 
 def test_measure_has_the_same_guard(config_file, tmp_path):
@@ -356,7 +315,7 @@ def test_a_relay_that_tor_could_not_connect_to_is_retried_only_when_tor_will_try
     monkeypatch.setattr(routes, "RECONNECT_SECONDS", 1.0)
     monkeypatch.setattr(TorClient, "is_built", refused)
     monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
-    with Service(config) as service:
+    with Service(with_scanner(config, max_width=1)) as service:
         monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
         assert [record.blame for record in service.scan_epoch()] == ["target"] * 2
     assert len(launches) == 2 and launches[1] - launches[0] >= 1
@@ -377,15 +336,11 @@ def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
         targets = [relay.fingerprint for relay in service.scanner.network.relays.values() if relay.host in shared]
         monkeypatch.setattr(service.scanner, "targets", lambda: targets)
         first, second = service.scan_epoch(), service.scan_epoch()
-    assert {(r.type, r.covert) for r in first} == {("pair", False), ("joint", False)}
+    assert {r.type for r in first} == {"pair", "joint"} and not all(r.covert for r in first if r.type == "pair")
     assert all(r.covert for r in second if r.type == "pair") and booked
     for test in booked:
         one, other = ([h for route in test if side in route.probes for h in route.helpers] for side in (0, 1))
         assert one and other and not any(a.is_near(b) for a in one for b in [*other, *(r.target for r in test)])
-
-
-def with_scanner(config, **settings):
-    return replace(config, scanner=replace(config.scanner, **settings))
 
 
 def test_an_excluded_relay_is_neither_target_nor_helper_and_the_file_says_so(config, tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from prober.policy.steady_state import Trace, draws_on_a_burst, read_step
+from prober.policy.steady_state import Trace, draws_on_a_burst, read_step, slow_start_delay
 from prober.tor.descriptors import parse_descriptor
 
 
@@ -24,6 +24,20 @@ def test_the_opening_burst_and_slow_ramps_are_left_out(seconds):
     assert steady_rate(lambda t: 1e6 * (t**2 / (2 * seconds) if t < seconds else t - seconds / 2)) == pytest.approx(
         1e6, rel=0.05
     )
+
+
+@pytest.mark.parametrize(("round_trip", "least", "most"), [(0.02, 0, 0), (0.3, 2, 5)])
+def test_a_step_waits_out_the_slow_start_of_a_long_round_trip(round_trip, least, most):
+    trace, received, delay = Trace(), 0.0, 0.0
+    for now in np.arange(0, 12, 0.05):
+        # The window gains 270 cells in each round trip, until the relay is full.
+        received += 0.05 * min(270 * 498 * now / round_trip**2, 5e6)
+        trace.add(now, [int(received)])
+        if 0 < now < delay + 2:
+            delay = slow_start_delay(trace, slice(None), round_trip)
+        if now >= delay + 3.5:
+            break
+    assert read_step(trace, 1, 2.5, delay).rates[0] == pytest.approx(5e6, rel=0.02) and least <= delay <= most
 
 
 def test_only_the_downloads_that_outrun_their_relays_limit_draw_on_its_burst():

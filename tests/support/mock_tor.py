@@ -1,6 +1,6 @@
 """Stands in for tor on the control connection. It serves the consensus in MOCK_CONSENSUS, and opens no socket.
 
-Circuits are launched and never built, or refused if MOCK_UNKNOWN names a relay on them.
+Circuits are launched and never built, or refused if MOCK_UNKNOWN names a relay on them. MOCK_VERSION is its version.
 """
 
 import itertools
@@ -33,7 +33,7 @@ def _info(key: str, consensus: str) -> str:
     if key == "dir/status-vote/current/consensus" or key.startswith("desc/id/"):
         text = _descriptor(key[-40:]) if key.startswith("desc") else consensus
         return f"250+{key}=\n{text.strip()}\n.\n250 OK"
-    answers = {"version": "0.4.9.11", "net/listeners/socks": '"127.0.0.1:9"'}
+    answers = {"version": os.environ.get("MOCK_VERSION", "0.4.9.11"), "net/listeners/socks": '"127.0.0.1:9"'}
     return f"250-{key}={answers[key]}\n250 OK" if key in answers else "552 Unrecognized key"
 
 

@@ -1,0 +1,121 @@
+"""The service never hangs, and never stays down for what it can get past. tor is a mock."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import replace
+
+import pytest
+
+import diprober
+from estimator.errors import InputError
+from prober.http import destinations
+from prober.service.main_loop import Service
+from prober.settings.config import DestinationConfig, TorConfig
+from prober.tor import client
+from tests.support.mock_scanning import ENTRIES, PUBLIC_IDENTITY, measuring, with_scanner
+from tests.support.samples import current_consensus
+from tests.support.waiting import wait_until
+
+YEAR = 365 * 86400
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_a_tor_that_stops_answering_is_replaced_and_no_relay_is_blamed(config, monkeypatch, place):
+    def trouble(hops, paths):
+        if not service.tors.restarts:
+            hung.info("version")
+
+    measuring(monkeypatch, trouble)
+    with Service(config) as service:
+        monkeypatch.setattr(client, "_COMMAND_DEADLINE", 0.5)
+        os.kill((hung := service.tors.clients[place]).process.pid, signal.SIGSTOP)
+        scanning = threading.Thread(target=service.scan_epoch, daemon=True)
+        scanning.start()
+        wait_until(lambda: not scanning.is_alive())
+        assert not hung.process.running() and len(service.history.last_success) == 24
+    assert {failure.blame for failure in diprober.load(service.log.folder).failures} == {"scanner"}
+
+
+def test_a_destination_that_is_slow_to_answer_holds_up_no_measurement(config, monkeypatch):
+    asked, answer = threading.Event(), threading.Event()
+
+    def check(destination, in_full, **options):
+        if "spare" in destination.url and not in_full:
+            asked.set()
+            assert answer.wait(60)
+        return "refused" if "spare" in destination.url else 1e9
+
+    monkeypatch.setattr(destinations, "check_directly", check)
+    monkeypatch.setattr(destinations, "_FIRST_PAUSE", 0)
+    measuring(monkeypatch, lambda hops, paths: None if asked.wait(60) else "link")
+    both = tuple(DestinationConfig(f"http://127.0.0.1/{name}") for name in ("main", "spare"))
+    with Service(replace(config, destinations=both)) as service:
+        assert [record.limit for record in service.scan_epoch()] == ["target"] * 24
+        assert service.scanner._checking.is_alive()
+    answer.set()
+
+
+def test_systemds_watchdog_is_fed_while_an_epoch_runs(config, monkeypatch):
+    name, heard = f"diprober-test-{os.getpid()}", []
+    monkeypatch.setenv("NOTIFY_SOCKET", "@" + name)
+    monkeypatch.setenv("WATCHDOG_USEC", "1000")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind("\0" + name)
+        systemd.settimeout(60)
+        # The start sends fewer, so the rest come while the measurement waits.
+        measuring(monkeypatch, lambda hops, paths: heard.extend(systemd.recv(99) for _ in range(8)))
+        with Service(config) as service:
+            service.scanner.only = ENTRIES[:1]
+            service.scan_epoch()
+    assert heard == [b"WATCHDOG=1"] * 8
+
+
+def test_votes_go_on_once_a_clock_that_was_a_year_ahead_is_put_right(config, monkeypatch):
+    real, latest = time.time, config.paths.bandwidth_folder / "latest.v3bw"
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service:
+        service.run(epochs=1)
+        with monkeypatch.context() as ahead:
+            ahead.setattr(time, "time", lambda: real() + YEAR)
+            service.run(epochs=1)
+        service.run(epochs=1)
+    text = latest.read_text()
+    assert abs(int(text.split()[0]) - real()) < 3600 and text.count("node_id=") == 24 and "vote=0" not in text
+
+
+def test_sighup_reloads_the_configuration_and_a_bad_one_changes_nothing(config_file, tmp_path):
+    file, said = config_file(), tmp_path / "said"
+    text = "[scanner]\nbuild_timeout = 0.1\n" + file.read_text()
+    file.write_text(text)
+    with said.open("w") as stderr:
+        scan = subprocess.Popen([sys.executable, "-m", "diprober", "scan", "--config", file], stderr=stderr)
+    try:
+        for contents, answer in [
+            (None, "24 relays to measure"),
+            (text, "The configuration is unchanged"),
+            (text.replace("build_timeout", "build_timeou"), "The old configuration stays in force"),
+            (text.replace("[scanner]", f'[scanner]\nhelpers = ["{ENTRIES[0]}"]'), "23 relays to measure"),
+        ]:
+            if contents:
+                file.write_text(contents)
+                scan.send_signal(signal.SIGHUP)
+            wait_until(lambda answer=answer: answer in said.read_text() or scan.poll() is not None)
+            assert answer in said.read_text()
+    finally:
+        scan.terminate()
+    assert scan.wait() == 0 and "Traceback" not in said.read_text()
+
+
+def test_only_the_public_network_refuses_tor_0_4_8(config, tmp_path, monkeypatch):
+    monkeypatch.setenv("MOCK_VERSION", "0.4.8.17")
+    with Service(config):
+        pass
+    (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 5, authority=PUBLIC_IDENTITY))
+    public = replace(with_scanner(config, public_network=True), tor=TorConfig())
+    with pytest.raises(InputError, match=r"0\.4\.8\.17\. The public network needs 0\.4\.9"), Service(public):
+        pass
