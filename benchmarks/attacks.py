@@ -20,7 +20,7 @@ _Keys = dict[str, Any]
 _Run = Callable[..., Simulation]
 
 NET, SBWS = "diprober-net", "sbws"
-_CHEATS = {"epochs": 50, "other_scanners": 0, "favouritism": 0.01}
+_CHEATS = {"epochs": 50, "other_scanners": 0, "favouritism": 0.01, "two_hops": True}
 _NO_CHECKS = {"covert_share": 0, "joint_share": 0}
 _LINKS: dict[str, _Keys] = {
     "half of the shared addresses, 3 passes": {"shared_links": 0.5, "epochs": 3},
@@ -37,7 +37,7 @@ _LIES: dict[str, _Keys] = {
     f"{lie}, {load:.0%} load": {"other_scanners": 0, "utilisation": load, "report_liars": 0} | keys
     for lie, keys in {
         "lie": {"report_liars": 0.01},
-        "lie and favour two-hop probes": {"favouritism": 0.01},
+        "lie and favour two-hop probes": {"favouritism": 0.01, "two_hops": True},
         "lie and favour every probe": {"favouritism": 0.01, "favours_covert": True},
     }.items()
     for load in (0.35, 0.6)

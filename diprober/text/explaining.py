@@ -16,7 +16,7 @@ from estimator.parsing.values import format_rate, printable
 SENTENCES = {
     "none": "It has no estimate, because no attempt succeeded.",
     "last": "At its last measurement, on {} UTC, {} circuits got {} between them. Measurements so far: {}.",
-    "covert": "That time it was the middle of three hops, where probes look like clients.",
+    "covert": "It was measured as the middle of three hops, where probes look like clients.",
     "target": "The probes gave way to each other or to its clients, so the limit was the relay or its link.",
     "rate-limit": "The probes gave way to each other at what its own rate limit delivers.",
     "short": "That was a short visit: both probes got about what had filled it before.",

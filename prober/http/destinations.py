@@ -19,7 +19,7 @@ from prober.settings.config import DestinationConfig
 logger = logging.getLogger(__name__)
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 1800.0
-_CHECK_DEADLINE, _CHECK_SECONDS, _CONNECTIONS = 6.0, 1.5, 8
+_CHECK_DEADLINE, _CHECK_SECONDS, _CONNECTIONS = 6.0, 1.5, 32
 _CHECK_BYTES, _LOCAL_CHECK_BYTES, _QUICK_CHECK_BYTES = 2**29, 2**26, 2**17
 _CEILING_MAX_AGE = 600.0
 # Under a budget, a survey takes at most what accrues in so many seconds, and all of them this part of it.
@@ -62,7 +62,7 @@ def check_directly(
 ) -> float | str:
     """The rate of a short download without tor, or what is wrong. `count` hears of its bytes.
 
-    Only one `in_full` shows a ceiling. It takes several connections, since distance limits each but not their sum.
+    Only one `in_full` shows a ceiling. It has a wide pair's connections, since loss limits each but not their sum.
     """
     connections = _CONNECTIONS if in_full else 1
     length = max(int(scale * _survey_bytes(config) * in_full) // connections, _QUICK_CHECK_BYTES)

@@ -104,6 +104,10 @@ class CircuitSet:
         self.stop()
         if self._route.position == "first" and self._resources.two_hops:
             self._resources.tors.want(min(2 * width, allowed_connections(self._route.params)))
+            # Circuits on one connection to a first hop gain nothing against its loss or its other connections.
+            deadline = time.monotonic() + self._resources.config.build_timeout
+            while self._resources.tors.is_growing and time.monotonic() < deadline:
+                self._pause(_TICK)
         self._is_widening = True
         return self._new_lanes(width)
 
@@ -247,7 +251,9 @@ class CircuitSet:
         while 2 * len(silent := [transfer for transfer in transfers if not transfer.received]) > len(transfers):
             if time.monotonic() > deadline:
                 late = min(silent, key=lambda transfer: transfer.is_broken)
-                failure = ProbeFailure("connect-timeout", f"no data in {timeout:.3g} s", late.path[-1])
+                # On a full target we wait less long than a sound helper may need.
+                hop = "" if timeout < self._resources.config.connect_timeout else late.path[-1]
+                failure = ProbeFailure("connect-timeout", f"no data in {timeout:.3g} s", hop, is_judged=not hop)
                 raise TransferFailure(late, failure)
             self._pause(_TICK)
             self.check(running)

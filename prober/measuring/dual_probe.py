@@ -60,7 +60,8 @@ class DualProbe(Probe):
         may_meet = self._route.shares_a_helper or (self._route.position == "first" and not self._resources.two_hops)
         try:
             self._spend_long_burst()
-            known = need.is_known, self.circuit_set.bucket_rate, None if may_meet else need.plateau
+            plateau = None if may_meet else need.plateau
+            known = need.is_known, self.circuit_set.bucket_rate, plateau, need.usual_circuit_rate
             while isinstance(decision := decide(self.steps, need.width, allowance, *known), Take):
                 self.steps.append(self._take(decision))
             if len({transfer.helper.fingerprint for transfer in self.circuit_set.transfers}) >= 2 * decision.pair.width:

@@ -51,7 +51,9 @@ class Recovery:
     def _is_chance(self, failure: ProbeFailure) -> bool:
         """Whether the same circuit is worth building again."""
         # A first hop can take a new circuit on an idle connection for an old one, and end it (tor's circuituse.c).
-        if failure.cause == "queue-full" or (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
+        if (failure.cause, failure.detail) == ("circuit", "DESTROYED FINISHED"):
+            return True
+        if failure.is_judged and failure.cause in ("queue-full", "connect-timeout"):
             return True
         if failure.detail in NO_CONNECTION:
             return False

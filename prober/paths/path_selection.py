@@ -14,6 +14,7 @@ from prober.policy.expectations import Need
 from prober.policy.placement import Position
 from prober.settings.config import DestinationConfig, ScannerConfig
 from prober.tor.directory import Network, Relay
+from prober.tor.dos_limits import allowed_connections
 
 _RANDOM_TRIES = 30
 _SMALLEST_CHOICE = 20
@@ -73,6 +74,7 @@ class HelperPool:
     ) -> None:
         self.network, self.params = network, network.consensus.params
         self._rng, self._slots, self._dedicated = rng, config.slots, bool(config.helpers)
+        self._most_clients = config.max_tor_clients
         self.spare = (lambda relay: MAX_RATE) if self._dedicated else spare
         described = [r for r in network.relays.values() if r.descriptor and "Running" in r.status.flags]
         exits = [
@@ -95,6 +97,12 @@ class HelperPool:
 
     def can_exit(self, relay: Relay) -> bool:
         return relay.fingerprint in self._exits
+
+    def most_connections(self, position: Position) -> int:
+        """For each probe. A first hop has one to each of our tor clients, and any other target one to each helper."""
+        if position == "first":
+            return min(self._most_clients, allowed_connections(self.params)) // 2
+        return len(self._first_hops if position == "last" else self._last_hops) // 2
 
     def select(
         self, empty: Selection, need: Need, busy: Collection[str], shunned: Collection[str], most: int

@@ -18,4 +18,5 @@ def covert_chance(share: float, need: Need, suspicion: Suspicion | None) -> floa
 
 def covert_need(need: Need, max_width: int) -> Need:
     """A third hop slows each circuit by about a third. A probe on one connection would also be slow to start."""
-    return replace(need, width=min((3 * need.width + 1) // 2, max_width), helpers=max(need.helpers, 4))
+    width = min((3 * need.width + 1) // 2, max_width)
+    return replace(need, width=width, helpers=max(need.helpers, 4), connections=need.connections * width // need.width)

@@ -7,7 +7,16 @@ from dataclasses import dataclass, field, replace
 from statistics import median
 
 from estimator.log.record import Limit, Step
-from prober.policy.widening import DEFAULT_MAX_WIDTH, Pair, is_near_its_limit, latest_pair, pairs_by_width
+from prober.policy.widening import (
+    DEFAULT_MAX_WIDTH,
+    MANY_PATHS,
+    SLOWEST_PATH,
+    Pair,
+    is_near_its_limit,
+    latest_pair,
+    may_be_wandering,
+    pairs_by_width,
+)
 
 # One circuit carries 1 to 7 MB/s on the public network. This stands in until the scanner has seen its own.
 _FIRST_CIRCUIT_RATE = 3e6
@@ -15,8 +24,6 @@ _FIRST_CIRCUIT_RATE = 3e6
 _MARGIN = 1.5
 # A slow path is forgotten at this rate for each pass, or one bad day would keep a relay's probes wide for good.
 _RECOVERY, _MOST_RECOVERY = 1.03, 1000.0
-# Circuits to another continent get a third of the usual rate. Under this part of it, clients held them back.
-_SLOWEST_PATH = 0.1
 # Weights are often this far off, and booking too little of the link costs more than booking too much.
 _DOUBT_OF_A_WEIGHT = 1.25
 # Beside clients that want more, a probe gets this many connections for each of theirs, so that most of the capacity
@@ -64,6 +71,8 @@ class _Known:
     """The narrowest at which probe 1 gave way, since it last failed to."""
     rivals: float = 0.0
     """A running mean of the connections that competed with the probes."""
+    wanders: bool = False
+    """Loss may cap its connections, so each circuit needs its own. Wide probes hide that, so it is never cleared."""
 
 
 class Expectations:
@@ -74,6 +83,7 @@ class Expectations:
         # Weights have a scale of their own, and clients take a part of each relay.
         self._rates_over_weights = deque([1.0] * _PRIOR_COUNT, _REMEMBERED)
         self._circuit_rate, self._rate_over_weight = _FIRST_CIRCUIT_RATE, 1.0
+        self._wandering_share = 0.0
 
     def rate(self, fingerprint: str, weight: float) -> float:
         """The rate of its `need` alone, for a scheduler that asks for every waiting relay at every turn."""
@@ -85,7 +95,9 @@ class Expectations:
         if known := self._known.get(fingerprint):
             need = replace(known.need, usual_circuit_rate=self._circuit_rate)
         else:
-            width = self._width(weight * self._rate_over_weight, self._circuit_rate)
+            rate = weight * self._rate_over_weight
+            may_wander = self._wandering_share > 1 / 2 and rate >= SLOWEST_PATH * self._circuit_rate
+            width = max(self._width(rate, self._circuit_rate), self._against_wandering(may_wander))
             need = Need(self.rate(fingerprint, weight), width, is_guess=True, usual_circuit_rate=self._circuit_rate)
         if not is_near_its_limit(need.rate, bucket_rate):
             return need
@@ -109,6 +121,9 @@ class Expectations:
         rate, width = pair.both.total, min(pair.width, self._max_width)
         known = self._known.setdefault(fingerprint, _Known(Need(rate, width)))
         self._learn_of_paths(known, steps, pair)
+        known.wanders |= any(may_be_wandering(step, self._circuit_rate) for step in steps)
+        counted = min(len(self._known) + _PRIOR_COUNT, _REMEMBERED)
+        self._wandering_share += (pair.wavers - self._wandering_share) / counted
         if limit == "target":
             if known.circuit_rate:
                 width = self._width(rate, known.circuit_rate * known.recovery)
@@ -123,17 +138,19 @@ class Expectations:
             has_margin = pair.fills_alone or (least == 1 and width * pair.best_alone >= pair.width * rate)
             plateau = (
                 (rate + max(pair.alone.total, rate * (not pair.fills_alone))) / 2
-                if pair.gave_way and has_margin
+                if pair.gave_way and has_margin and pair.is_settled
                 else None
             )
             # If a width that did before now had to grow, it was probably the helpers that had been too few.
             helpers = helpers if known.need.is_known and pair.width > known.need.width else known.need.helpers
-            known.need = Need(rate, max(width, least), helpers, True, least, plateau=plateau)
+            width = max(width, least, self._against_wandering(known.wanders))
+            known.need = Need(rate, width, helpers, True, width if known.wanders else least, plateau=plateau)
             if weight > 0:
                 self._rates_over_weights.append(rate / weight)
                 self._rate_over_weight = median(self._rates_over_weights)
         elif limit == "paths":
-            known.need = Need(rate, width, 2 * helpers)
+            width = min(2 * width, self._max_width)
+            known.need = Need(rate, width, 2 * helpers, connections=width if known.wanders else 1)
         else:
             known.need = Need(_MARGIN * rate, width, known.need.helpers)
 
@@ -151,7 +168,7 @@ class Expectations:
         short = [step for step in steps if 0 < step.total < (1 - pair.least_change) * pair.both.total]
         known.recovery = 1.0 if short else min(known.recovery * _RECOVERY, _MOST_RECOVERY)
         if short:
-            known.circuit_rate = max(_rate_of_a_circuit(short[-1]), _SLOWEST_PATH * self._circuit_rate)
+            known.circuit_rate = max(_rate_of_a_circuit(short[-1]), SLOWEST_PATH * self._circuit_rate)
         held_by_paths = None
         for each in pairs_by_width(steps):
             known.telling_width = min(known.telling_width, each.width) if each.gave_way else math.inf
@@ -161,6 +178,9 @@ class Expectations:
         if held_by_paths or rate > self._circuit_rate:
             self._circuit_rates.append(rate)
             self._circuit_rate = median(self._circuit_rates)
+
+    def _against_wandering(self, wanders: bool) -> int:
+        return min(MANY_PATHS, self._max_width) if wanders else 1
 
     def _width(self, rate: float, circuit_rate: float) -> int:
         return min(max(math.ceil(_MARGIN * rate / circuit_rate), 1), self._max_width)

@@ -4,6 +4,8 @@ from typing import Literal
 
 Position = Literal["first", "middle", "last"]
 """Only a target in the middle has three hops."""
+# A third hop slows each circuit by a third, so it pays only for more than so many times the connections.
+_MORE_CONNECTIONS = 1.5
 
 
 def positions(can_exit: bool, two_hops: bool, is_wide: bool) -> tuple[Position, Position]:
@@ -21,8 +23,9 @@ class Fallbacks:
     def __init__(self) -> None:
         self._second_fills: dict[str, bool] = {}
 
-    def starts_in_second(self, relay: str) -> bool:
-        return self._second_fills.get(relay, False)
+    def starts_in_second(self, relay: str, connections: tuple[int, int]) -> bool:
+        """Until both were tried, it depends on how many of the `connections` that it needs each position offers."""
+        return self._second_fills.get(relay, connections[1] > _MORE_CONNECTIONS * connections[0])
 
     def is_worth_both(self, relay: str) -> bool:
         return self._second_fills.get(relay, True)

@@ -21,7 +21,11 @@ _ON_THE_PLATEAU = 1 - _SURE_CHANGE
 # A probe that gets less than this part of the other's rate has a slow helper.
 SLOW_SHARE = 0.25
 # Circuits to another continent get a third of the usual rate. So many that average this part are held by the target.
-_MANY_PATHS, _SLOWEST_PATHS = 4, 0.05
+MANY_PATHS, _SLOWEST_PATHS = 4, 0.05
+# A single circuit under this part of the usual rate is held by the target, or by its clients.
+SLOWEST_PATH = 0.1
+# Steps on a full, idle link have standard errors of 1 to 2%. A connection that loss holds has 4 to 20%.
+_STEADY_ERROR = 0.03
 # A relay that its own limit holds has about half of that limit to spare, and less while its clients are busy.
 _NEAR_ITS_LIMIT = 0.25
 
@@ -71,6 +75,14 @@ class Pair:
         return self.alone.total >= _ON_THE_PLATEAU * self.both.total
 
     @property
+    def wavers(self) -> bool:
+        return _wavers(self.alone) or _wavers(self.both)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.alone.settled and self.both.settled
+
+    @property
     def least_change(self) -> float:
         """The part by which the two steps' rates must differ, for that not to be noise."""
         noise = math.hypot(self.alone.error, self.both.error)
@@ -90,7 +102,7 @@ class Verdict:
 
     @property
     def marks(self) -> tuple[MarkName, ...]:
-        unsettled: tuple[MarkName, ...] = () if self.pair.alone.settled and self.pair.both.settled else ("unsettled",)
+        unsettled: tuple[MarkName, ...] = () if self.pair.is_settled else ("unsettled",)
         return unsettled if self.limit == "target" else (*unsettled, "limited")
 
     def fields(self) -> dict[str, Any]:
@@ -116,6 +128,7 @@ def decide(
     is_known: bool = False,
     bucket_rate: float = math.inf,
     plateau: float | None = None,
+    usual_circuit_rate: float = math.inf,
 ) -> Take | Verdict:
     """`is_known` says that `first_width` comes from measuring this relay before. `bucket_rate` is its stated limit.
 
@@ -131,7 +144,11 @@ def decide(
         steps = steps[1:]
     if not steps:
         return Take((first_width, 0), step_seconds(allowance))
-    pair = latest_pair(_comparable(steps))
+    pair, enough = latest_pair(_comparable(steps)), min(MANY_PATHS, allowance.max_width)
+    if steps[-1].circuits[0] < enough and may_be_wandering(steps[-1], usual_circuit_rate):
+        held = seconds_on_plateau(steps)
+        if _has_time(held, 2, allowance) and _has_bytes(steps, 2, allowance) and len(steps) + 2 <= MAX_STEPS:
+            return Take((enough, 0), step_seconds(allowance, held, 2))
     if pair is None:
         return _complete_pair(steps, allowance)
     if own_limit := pair.both.limit or pair.alone.limit:
@@ -145,12 +162,29 @@ def decide(
         return verdict
     # While the total rises and no circuit gives way, the target has not been full at all.
     held = seconds_on_plateau(steps) if pair.gave_way or not _is_rising(steps, pair) else 0.0
-    if held + (remedy.steps - 1) * allowance.shortest_step > allowance.full_seconds:
+    if not _has_time(held, remedy.steps, allowance):
         return verdict
-    received = sum(step.total * step.seconds for step in steps)
-    if received + remedy.steps * allowance.shortest_step * pair.both.total > allowance.max_bytes:
+    if not _has_bytes(steps, remedy.steps, allowance):
         return verdict if pair.gave_way else Verdict(pair, "budget")
     return Take(remedy.first, step_seconds(allowance, held, remedy.steps), remedy.replace_slow_helpers)
+
+
+def _wavers(step: Step) -> bool:
+    return not step.settled or step.error > _STEADY_ERROR
+
+
+def may_be_wandering(step: Step, usual_circuit_rate: float) -> bool:
+    """Under loss, a connection's rate wanders enough to look like giving way. The total of many does so far less."""
+    return _wavers(step) and not step.limit and step.total >= SLOWEST_PATH * usual_circuit_rate
+
+
+def _has_time(held: float, further_steps: int, allowance: Allowance) -> bool:
+    return held + (further_steps - 1) * allowance.shortest_step <= allowance.full_seconds
+
+
+def _has_bytes(steps: Sequence[Step], further_steps: int, allowance: Allowance) -> bool:
+    received = sum(step.total * step.seconds for step in steps)
+    return received + further_steps * allowance.shortest_step * steps[-1].total <= allowance.max_bytes
 
 
 def _confirms(step: Step, plateau: float) -> bool:
@@ -165,7 +199,7 @@ def unless_crowded(verdict: Verdict, usual_circuit_rate: float) -> Verdict:
     """
     both = verdict.pair.both
     is_crowded = (
-        verdict.pair.width >= _MANY_PATHS and both.total / sum(both.circuits) < _SLOWEST_PATHS * usual_circuit_rate
+        verdict.pair.width >= MANY_PATHS and both.total / sum(both.circuits) < _SLOWEST_PATHS * usual_circuit_rate
     )
     return Verdict(verdict.pair, "target") if verdict.limit == "paths" and is_crowded else verdict
 

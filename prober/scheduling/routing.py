@@ -42,6 +42,12 @@ class Router:
             )
         return self._pools[url]
 
+    def connections(self, relay: Relay) -> tuple[int, int]:
+        """As many as each probe needs and can have, in the relay's usual position and in its second one."""
+        pool, needed = self.pool(self._resources.destinations.all[0]), self._need(relay).connections
+        usual, second = self._resources.positions(pool.can_exit(relay))
+        return min(pool.most_connections(usual), needed), min(pool.most_connections(second), needed)
+
     def route(self, job: Job, destination: Destination) -> Route | None:
         """None while what it needs is busy.
 

@@ -24,6 +24,7 @@ from prober.policy.expectations import SHORT_SHARE, Expectations, Need
 from prober.policy.joint_planner import JointSet
 from prober.policy.link_budget import Queue
 from prober.policy.placement import Fallbacks
+from prober.policy.widening import MANY_PATHS
 from prober.scheduling.exclusions import Exclusions
 from prober.scheduling.job import Job
 from prober.scheduling.joint_tests import JointTests
@@ -187,11 +188,14 @@ class Scanner:
         return Job(
             relay,
             self._config.attempts,
-            falls_back=self._fallbacks.starts_in_second(relay.fingerprint),
+            falls_back=self._starts_in_second(relay),
             may_try_both=self.resources.allowance.max_width > 1 and self._fallbacks.is_worth_both(relay.fingerprint),
             is_covert=self._draws_covert(relay),
             may_be_short=may_be_short,
         )
+
+    def _starts_in_second(self, relay: Relay) -> bool:
+        return self._fallbacks.starts_in_second(relay.fingerprint, self._router.connections(relay))
 
     def _can_afford(self, cost: float) -> bool:
         """What runs is counted in full until it ends, though it has spent some of that already."""
@@ -281,12 +285,19 @@ class Scanner:
         if record.limit in ("target", "paths") and not job.is_covert:
             self._fallbacks.note(record.fingerprint, job.falls_back, record.limit == "target", job.has_tried_both)
         # What circuits carry in one position says little of another.
-        is_usual = job.falls_back == self._fallbacks.starts_in_second(record.fingerprint) and not job.is_covert
-        self._learn(record, is_usual=is_usual)
+        self._learn(record, is_usual=job.falls_back == self._starts_in_second(job.target) and not job.is_covert)
         if record.blame == "helper":
             self._bookings.shun(record.hop)
-        if job.goes_on_after(record, job.target.fingerprint in self._bookings.unreachable()):
-            self._waiting.retry(job, after=self._config.slots)
+        if self._lacked_connections(job, record):
+            job.attempts_left, job.falls_back = job.attempts_left - 1, self._starts_in_second(job.target)
+        elif not job.goes_on_after(record, job.target.fingerprint in self._bookings.unreachable()):
+            return
+        self._waiting.retry(job, after=self._config.slots)
+
+    def _lacked_connections(self, job: Job, record: Record) -> bool:
+        """With half of those that the relay needs, loss may have set the rate. A budget spares the repeat."""
+        may_repeat = record.type == "pair" and job.attempts_left > 1 and not self.resources.allowance.is_frugal
+        return may_repeat and max(self._router.connections(job.target)) >= max(record.connections, 2 * MANY_PATHS)
 
     def _release(self, attempt: Worker) -> None:
         for route in attempt.routes:

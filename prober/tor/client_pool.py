@@ -64,6 +64,10 @@ class ClientPool:
         """Have so many clients soon, as far as the settings allow. Any thread may call this."""
         self._wanted = max(self._wanted, min(count, self._config.scanner.max_tor_clients))
 
+    @property
+    def is_growing(self) -> bool:
+        return len(self.clients) < self._wanted and time.monotonic() > self._may_grow_at
+
     def network(self) -> Network:
         """The latest view of the network."""
         if self._fatal:
@@ -119,7 +123,7 @@ class ClientPool:
 
     def _grow(self) -> None:
         try:
-            while len(self.clients) < self._wanted and time.monotonic() > self._may_grow_at:
+            while self.is_growing:
                 self.clients.append(self._launch(len(self.clients)))
         except (DiProberError, OSError) as error:
             logger.warning("Going on with %d tor clients, since another did not start: %s", len(self.clients), error)

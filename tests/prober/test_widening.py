@@ -115,6 +115,36 @@ def test_noise_is_not_taken_for_giving_way():
     assert decide([Step(s.circuits, s.rates, 5, error=0.1) for s in steps], 1, Allowance(1)).limit == "paths"
 
 
+def test_circuits_that_broke_are_not_taken_for_giving_way():
+    alone = Step((4, 0), (100, 0), 5)
+    assert decide([alone, Step((4, 4), (72, 100), 5)], 4, Allowance(4)).limit == "target"
+    assert decide([alone, Step((4, 4), (72, 100), 5, lost=0.25)], 4, Allowance(4)).limit == "paths"
+
+
+def test_time_that_failures_wasted_counts_as_full():
+    alone = Step((1, 0), (150, 0), 3.5)
+    assert isinstance(decide([alone, Step((1, 1), (50, 50), 3.5)], 1, USUAL), Take)
+    assert not isinstance(decide([alone, Step((1, 1), (50, 50), 3.5, extra_seconds=4)], 1, USUAL), Take)
+
+
+@pytest.mark.parametrize("doubt", [{"error": 0.1}, {"settled": False}])
+def test_one_connection_that_wavers_is_widened_and_stays_so_unless_it_is_far_slower_than_a_path(doubt):
+    steps = [Step((1, 0), (1e6, 0), 3.5, **doubt)]
+    assert decide(steps, 1, USUAL, usual_circuit_rate=3e6).circuits == (4, 0)
+    assert decide(steps, 1, USUAL, usual_circuit_rate=3e7).circuits == (1, 1)
+    expectations = Expectations()
+    for taken in (steps, []):
+        expectations.learn("a", 1e6, [*taken, Step((4, 0), (1e6, 0), 3.5), Step((4, 4), (5e5, 5e5), 3.5)], "target")
+        assert expectations.need("a", 1e6).width == expectations.need("a", 1e6).connections == 4
+
+
+@pytest.mark.parametrize("settled", [True, False])
+def test_only_a_settled_pair_earns_short_visits(settled):
+    expectations = Expectations()
+    expectations.learn("a", 1e6, [Step((4, 0), (1e6, 0), 5), Step((4, 4), (5e5, 5e5), 5, settled=settled)], "target")
+    assert expectations.need("a", 1e6).plateau == (1e6 if settled else None)
+
+
 def test_a_buckets_burst_and_a_slow_start_are_measured_again():
     for misled in (180, 30):
         verdict, steps = measure(scripted((misled, 0), (50, 50), (100, 0)))

@@ -1,11 +1,15 @@
 import csv
+import json
 import os
 import sys
 from statistics import median
 
+import msgspec
 import psutil
 import pytest
 
+from estimator.log.record import Record
+from prober.policy.widening import latest_pair
 from sim.testnet.links.namespace import is_isolated
 
 
@@ -27,8 +31,15 @@ def test_the_idle_demo_is_accurate_and_can_be_re_estimated(cli, tmp_path):
         {row["fingerprint"]: float(row["capacity"]) for row in csv.DictReader(table.splitlines())} for table in tables
     )
     assert len(truth) == 6 and max(truth.values()) >= 10 * min(truth.values())
-    # A busy machine slows the fast relays first, and can spoil any one pair. The mean is for the benchmarks.
-    assert median(abs(found[relay] / truth[relay] - 1) for relay in sorted(truth, key=truth.get)[:3]) <= 0.05
+    ratios = {relay: found[relay] / truth[relay] for relay in truth}
+    # A stall shows in the steps that it spoils, and excuses those relays alone. The mean is for the benchmarks.
+    lines = [json.loads(line) for file in (out / "log").glob("*.jsonl") for line in file.read_text().splitlines()]
+    pairs = [msgspec.convert(line, Record) for line in lines if line["type"] == "pair"]
+    limited = {pair.fingerprint for pair in pairs if pair.limit != "target"}
+    stalled = {pair.fingerprint for pair in pairs if latest_pair(pair.steps).wavers}
+    assert all(0.5 < ratios[relay] < 1.15 for relay in truth.keys() - limited)
+    assert all(abs(ratios[relay] - 1) <= 0.08 for relay in truth.keys() - limited - stalled)
+    assert median(abs(ratios[relay] - 1) for relay in sorted(truth, key=truth.get)[:5]) <= 0.05
     assert cli("estimate", out / "log", "--format=csv").stdout == (out / "estimates.csv").read_text()
     assert (out / "report.html").exists() and (out / "latest.v3bw").exists()
     assert not tors_below(tmp_path)

@@ -1,6 +1,6 @@
 """Whatever breaks, the scan goes on, no relay is blamed for our own faults, and no finished record is lost.
 
-Every other relay gets a wide probe, and a fault strikes while both circuit_set of one of those are downloading.
+Every other relay gets a wide probe, and a fault strikes while both probes of one of those are downloading.
 """
 
 import errno
@@ -87,6 +87,17 @@ def test_the_control_connection_drops(service):
     assert "scanner" in blamed(failures) and "target" not in blamed(failures)
 
 
+def test_a_tor_client_hangs(service):
+    hung = service.tors.clients[0]
+
+    def hang(route):
+        os.kill(hung.process.pid, signal.SIGSTOP)
+        hung._deadlines[0] = time.monotonic() + 3  # As if a command had waited for most of its time.
+
+    assert "target" not in blamed(scan_through(service, hang))
+    assert service.tors.restarts == 1 and not hung.process.running()
+
+
 @pytest.mark.parametrize("mode", ["down", "drip", "200", "404", "short"])
 def test_the_destination_misbehaves(service, server, mode):
     failures = scan_through(service, lambda _: setattr(server, "mode", mode), lambda: setattr(server, "mode", "ok"))
@@ -123,7 +134,7 @@ def test_the_clock_is_stepped(network, service, monkeypatch):
 
 # These come last, since the network does not get its relays back.
 @pytest.mark.parametrize("width", [1, WIDE])
-def test_a_helper_that_is_killed_in_mid_download_is_replaced_within_the_attempt(network, service, width):
+def test_a_helper_that_is_killed_in_mid_download_does_not_end_the_attempt(network, service, width):
     struck = []
 
     def kill(route):
@@ -133,7 +144,9 @@ def test_a_helper_that_is_killed_in_mid_download_is_replaced_within_the_attempt(
     failures = scan_through(service, kill, width=width)
     assert (*struck, "helper") in {(failure.fingerprint, failure.hop, failure.blame) for failure in failures}
     assert "target" not in blamed(failures)
-    assert any(step.replaced for step in service.history.latest[struck[0]].steps)
+    # A single circuit starts again, and the time that it wasted counts. A wide probe goes on without it.
+    after = service.history.latest[struck[0]].steps[1]
+    assert (after.replaced, after.lost > 0) == (width == 1, width == WIDE) and after.extra_seconds > 0
     network.start_relay(next(host for host in network.hosts if host.fingerprint == struck[1]))
 
 

@@ -1,14 +1,15 @@
-"""One network under every condition. Rates are checked against ceilings only, which a busy machine cannot break."""
+"""Networks under the conditions of the internet and of attacks. Rates have ceilings only, which no stall breaks."""
 
 from dataclasses import replace
 
 import pytest
 
 import diprober
+from prober.measuring.scanner_limits import ScannerLimits
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from sim.testnet import plan
-from sim.testnet.conditions import Conditions
+from sim.testnet.conditions import Conditions, parse_conditions
 from sim.testnet.network import PrivateNetwork
 from tests.support.samples import needs_tun
 from tests.support.waiting import wait_until
@@ -18,8 +19,15 @@ pytestmark = needs_tun
 
 @pytest.fixture(scope="module")
 def network(tmp_path_factory):
-    with PrivateNetwork(tmp_path_factory.mktemp("network"), 6, 1, "under", ~Conditions.IDEAL) as network:
+    conditions = parse_conditions("internet,steady-weights,shared-link,favouritism,loss")
+    with PrivateNetwork(tmp_path_factory.mktemp("network"), 6, 1, "under", conditions) as network:
         yield network
+
+
+@pytest.fixture(autouse=True)
+def no_own_limits(monkeypatch):
+    """On a busy machine the scanner would stop at a lower bound, which shows nothing of what is tested here."""
+    monkeypatch.setattr(ScannerLimits, "reached", lambda limits, overslept=0: None)
 
 
 def test_the_consensus_and_the_descriptors_carry_the_conditions(network):
@@ -40,12 +48,12 @@ def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(networ
         pairs = [record for record in service.scan_epoch() if record.type == "pair"]
         network.publish(service.bandwidth_file())
     assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
-    assert pairs[0].width > 1 or pairs[0].limit == "cpu"
+    assert pairs[0].width > pairs[0].steps[0].circuits[0]
     assert network.bandwidth_file.read_text() == votes
     wait_until(lambda: network.users.received > users_had + 1e6)
 
 
-def test_relays_on_one_address_are_tested_jointly_and_the_log_gives_the_same_estimates(tmp_path, monkeypatch):
+def test_a_shared_link_is_found_and_the_log_gives_the_same_estimates(tmp_path, monkeypatch):
     with PrivateNetwork(tmp_path / "network", 6, 1, "idle", Conditions.SHARED_LINK) as network:
         sharing, config = network.targets[:3], network.scanner_config(PathsConfig(tmp_path))
         with Service(replace(config, scanner=replace(config.scanner, joint_share=1))) as service:
@@ -56,5 +64,14 @@ def test_relays_on_one_address_are_tested_jointly_and_the_log_gives_the_same_est
     assert {member.fingerprint for member in whole.members} == {host.fingerprint for host in sharing}
     assert 0 < sum(member.together for member in whole.members) < 1.2 * sum(host.node.capacity for host in sharing)
     assert len(set(whole.helpers)) == len(whole.helpers) >= 3
+    assert [set(group.fingerprints) for group in service.estimates.groups] == [{host.fingerprint for host in sharing}]
     again = diprober.estimate(diprober.load(service.log.folder))
     assert (again.as_dict(), again.groups) == (service.estimates.as_dict(), service.estimates.groups)
+
+
+def test_behind_firewalls_every_relay_is_measured_over_one_connection(tmp_path):
+    with PrivateNetwork(tmp_path / "network", 6, 1, "idle", Conditions.FIREWALLS) as network:
+        with Service(network.scanner_config(PathsConfig(tmp_path))) as service:
+            pairs = {record.fingerprint: record for record in service.scan_epoch() if record.type == "pair"}
+        assert network.machines.delay_line.firewall.refused == 0
+    assert len(pairs) == 6 and any(pair.covert and pair.limit == "target" for pair in pairs.values())

@@ -1,14 +1,18 @@
 """A stall of the machine lowers a rate and never raises it, so each rate has a ceiling and their median a target."""
 
+import ssl
 import time
 from dataclasses import replace
 from statistics import median
 
 import pytest
+import trustme
 from stem.descriptor.bandwidth_file import BandwidthFile
 
+from prober.http.destination_server import DestinationServer, serving
+from prober.policy import widening
 from prober.service.main_loop import Service
-from prober.settings.config import PathsConfig
+from prober.settings.config import DestinationConfig, PathsConfig
 from prober.tor.client import TorClient
 from prober.tor.directory import Relay
 from sim.testnet.links.namespace import is_isolated
@@ -38,7 +42,7 @@ def test_idle_relays_halve_and_the_consensus_carries_our_values(network, service
         found = pairs[host.fingerprint]
         assert max(found.m1, found.first + found.m2) < 1.15 * host.node.capacity
         assert (found.p_guard > 0, found.p_exit > 0) == (host.node.role == "guard", host.node.role == "exit")
-        assert len(set(found.helpers)) == 2
+        assert 2 <= len(set(found.helpers)) == len(found.helpers)
     text = service.bandwidth_file()
     network.publish(text)
     for relay, line in BandwidthFile(text.encode(), validate=True).measurements.items():
@@ -49,6 +53,7 @@ def test_idle_relays_halve_and_the_consensus_carries_our_values(network, service
 
 @pytest.mark.parametrize("flows", [1, 3])
 def test_a_relay_with_greedy_flows(network, service, monkeypatch, flows):
+    monkeypatch.setattr(widening, "MANY_PATHS", 1)  # A stall must not widen the probes.
     target = network.targets[2]
     helpers = [host.fingerprint for host in network.hosts if host.node.role == "helper"]
     monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
@@ -83,25 +88,35 @@ def test_a_pair_says_which_of_our_own_limits_it_met(network, tmp_path, monkeypat
     assert (record.limit, "limited" in record.marks, len(record.steps)) == (limit, True, 2)
 
 
-def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monkeypatch):
+@pytest.fixture
+def limit_rate(network):
+    """Sets a relay's token bucket for one test, since the others share the network."""
+    controls = []
+
+    def limit(host, rate, burst):
+        controls.append(network.processes[host.fingerprint].control)
+        controls[-1].sendall(f"SETCONF BandwidthRate={rate} BandwidthBurst={burst}\r\n".encode())
+
+    yield limit
+    for control in controls:
+        control.sendall(b"RESETCONF BandwidthRate BandwidthBurst\r\n")
+
+
+def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monkeypatch, limit_rate):
     target = network.targets[-1]  # Its link of 3 MB/s drains the burst in 2.5 s, at a steady rate.
-    network.processes[target.fingerprint].control.sendall(b"SETCONF BandwidthRate=1000000 BandwidthBurst=5000000\r\n")
+    limit_rate(target, 1_000_000, 5_000_000)
     monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
     time.sleep(3)
     # tor's own limit delivers about four fifths of its setting.
     assert 0.65e6 < pairs_of(service)[target.fingerprint].m1 < 1.15e6
 
 
-def test_a_stated_burst_is_spent_before_the_first_step_counts(network, service, monkeypatch):
+def test_a_stated_burst_is_spent_before_the_first_step_counts(network, service, monkeypatch, limit_rate):
     target = network.targets[2]  # Its link is under three times the limit, so the burst would last for a whole step.
-    control = network.processes[target.fingerprint].control
     monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
     monkeypatch.setattr(Relay, "bucket_rate", 250e3)
-    control.sendall(b"SETCONF BandwidthRate=250000 BandwidthBurst=1800000\r\n")
-    try:
-        found = pairs_of(service)[target.fingerprint]
-    finally:
-        control.sendall(b"RESETCONF BandwidthRate BandwidthBurst\r\n")
+    limit_rate(target, 250_000, 1_800_000)
+    found = pairs_of(service)[target.fingerprint]
     assert 0 < max(step.total for step in found.steps) < 1.15 * 250e3
 
 
@@ -113,3 +128,22 @@ def test_a_covert_pair_has_its_target_in_the_middle(network, service, monkeypatc
     found = service.scan_epoch()[0]
     assert found.covert and 0 < found.first + found.m2 < 1.3 * target.node.capacity
     assert {path[1:-1] for path in paths[: 2 * found.width]} == {(target.fingerprint,)}
+
+
+def test_a_relay_is_measured_over_https_by_clients_of_which_one_has_the_directory(network, tmp_path):
+    authority, context, server = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), DestinationServer()
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    secure, target = (
+        DestinationConfig(server.url.replace("http", "https"), str(tmp_path / "ca.pem")),
+        network.targets[0],
+    )
+    config = replace(network.scanner_config(PathsConfig(tmp_path)), destinations=(secure,))
+    with serving(server), Service(config) as service:
+        service.scanner.only = [target.fingerprint]
+        found = pairs_of(service)[target.fingerprint]
+        known = [client.info("desc/all-recent").count("\nfingerprint ") for client in service.tors.clients[:2]]
+    assert 0.5 < (found.first + found.m2) / target.node.capacity < 1.15 and found.destination.startswith("https")
+    assert 2 <= known[1] < known[0] == len(network.hosts)
+    assert not list(tmp_path.glob("tor*/cached-microdesc*"))

@@ -31,8 +31,8 @@ def blurred(likelihood: Floats, error: float) -> Floats:
 def wavering(sample: Sample, step_noise: float) -> Floats:
     """The log-likelihood of each trial. Clients' traffic wavers, and so would make the probes' rates waver."""
     changes = np.abs(sample.contrast(np.log(sample.pairs.shared)))[sample.later > 0]
-    # The lower quartile gives the scatter between pairs even if stalls spoilt most of them.
-    between = np.quantile(changes, 0.25, method="lower") / ndtri(0.625) / math.sqrt(2) if len(changes) else 0
+    # The lower quartile gives the scatter between pairs even if stalls spoilt most of them. A few give none.
+    between = np.quantile(np.r_[0, changes], 0.25, method="lower") / ndtri(0.625) / math.sqrt(2)
     fits = ndtr((math.log(max(step_noise, between) / constants.WAVERING) - LOG_ODDS) / math.log(2))
     return np.asarray(np.log(fits + constants.STEADY_CHANCE))
 

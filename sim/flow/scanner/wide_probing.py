@@ -65,7 +65,8 @@ class WideScanner:
 
         def decided(row: int) -> Take | Verdict:
             need = needs[row]
-            return decide(steps[row], need.width, self._allowance, need.is_known, plateau=need.plateau)
+            known = need.is_known, math.inf, need.plateau, need.usual_circuit_rate
+            return decide(steps[row], need.width, self._allowance, *known)
 
         rows = np.arange(len(seats))
         decisions = [decided(row) for row in range(len(seats))]
