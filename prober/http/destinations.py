@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from estimator.parsing.values import format_rate
 from prober.http.download import Download
 from prober.http.meter import Meter
@@ -66,12 +68,13 @@ def check_directly(
     """
     connections = _CONNECTIONS if in_full else 1
     length = max(int(scale * _survey_bytes(config) * in_full) // connections, _QUICK_CHECK_BYTES)
-    meter, trace, started = Meter(), Trace(), time.monotonic()
+    meter, trace, totals, started = Meter(), Trace(), list[int](), time.monotonic()
     downloads = [Download(config, None, meter, _CHECK_DEADLINE, length=length) for _ in range(connections)]
     while time.monotonic() - started < _CHECK_DEADLINE:
         is_over = all(download.is_over for download in downloads)
-        if meter.total:
-            trace.add(time.monotonic(), [meter.total])
+        if total := meter.total:
+            trace.add(time.monotonic(), [total])
+            totals.append(total)
         if is_over or (trace.times and trace.times[-1] - trace.times[0] > _CHECK_SECONDS):
             break
         time.sleep(0.01)
@@ -83,10 +86,11 @@ def check_directly(
         return failures[0].detail
     if not trace.times:
         return f"no data in {_CHECK_DEADLINE:g} s"
-    first, last = trace.times[0], trace.times[-1]
-    rate = float(trace.rates((2 * first + last) / 3, last).sum())
+    # The first bytes come in slow start or in a burst, and the last on the few connections that lag behind.
+    start, end = np.interp(np.array([1 / 4, 3 / 4]) * totals[-1], totals, trace.times).tolist()
+    rate = float(trace.rates(start, end).sum())
     if is_over:
-        rate = max(rate, meter.total / (last - started))
+        rate = max(rate, meter.total / (trace.times[-1] - started))
     return rate if rate >= _SLOWEST_USABLE else f"it sends only {format_rate(rate)}"
 
 

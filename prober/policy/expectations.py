@@ -97,7 +97,7 @@ class Expectations:
         else:
             rate = weight * self._rate_over_weight
             may_wander = self._wandering_share > 1 / 2 and rate >= SLOWEST_PATH * self._circuit_rate
-            width = max(self._width(rate, self._circuit_rate), self._against_wandering(may_wander))
+            width = self._against_wandering(rate) if may_wander else self._width(rate, self._circuit_rate)
             need = Need(self.rate(fingerprint, weight), width, is_guess=True, usual_circuit_rate=self._circuit_rate)
         if not is_near_its_limit(need.rate, bucket_rate):
             return need
@@ -143,7 +143,7 @@ class Expectations:
             )
             # If a width that did before now had to grow, it was probably the helpers that had been too few.
             helpers = helpers if known.need.is_known and pair.width > known.need.width else known.need.helpers
-            width = max(width, least, self._against_wandering(known.wanders))
+            width = max(width, least, self._against_wandering(rate) if known.wanders else 1)
             known.need = Need(rate, width, helpers, True, width if known.wanders else least, plateau=plateau)
             if weight > 0:
                 self._rates_over_weights.append(rate / weight)
@@ -179,8 +179,9 @@ class Expectations:
             self._circuit_rates.append(rate)
             self._circuit_rate = median(self._circuit_rates)
 
-    def _against_wandering(self, wanders: bool) -> int:
-        return min(MANY_PATHS, self._max_width) if wanders else 1
+    def _against_wandering(self, rate: float) -> int:
+        """It may have seemed to give way at a narrower width, so that does not count."""
+        return max(min(MANY_PATHS, self._max_width), self._width(rate, self._circuit_rate))
 
     def _width(self, rate: float, circuit_rate: float) -> int:
         return min(max(math.ceil(_MARGIN * rate / circuit_rate), 1), self._max_width)
