@@ -66,8 +66,9 @@ def check_directly(
 
     Only one `in_full` shows a ceiling. It has a wide pair's connections, since loss limits each but not their sum.
     """
-    connections = _CONNECTIONS if in_full else 1
-    length = max(int(scale * _survey_bytes(config) * in_full) // connections, _QUICK_CHECK_BYTES)
+    size = max(int(scale * _survey_bytes(config) * in_full), _QUICK_CHECK_BYTES)
+    connections = min(size // _QUICK_CHECK_BYTES, _CONNECTIONS)
+    length = size // connections
     meter, trace, totals, started = Meter(), Trace(), list[int](), time.monotonic()
     downloads = [Download(config, None, meter, _CHECK_DEADLINE, length=length) for _ in range(connections)]
     while time.monotonic() - started < _CHECK_DEADLINE:
