@@ -297,7 +297,9 @@ class Scanner:
     def _lacked_connections(self, job: Job, record: Record) -> bool:
         """With half of those that the relay needs, loss may have set the rate. A budget spares the repeat."""
         may_repeat = record.type == "pair" and job.attempts_left > 1 and not self.resources.allowance.is_frugal
-        return may_repeat and max(self._router.connections(job.target)) >= max(record.connections, 2 * MANY_PATHS)
+        # A narrow pair is worth repeating only if it found no helpers for its circuits.
+        least = MANY_PATHS if record.connections < 2 * record.width else 2 * MANY_PATHS
+        return may_repeat and max(self._router.connections(job.target)) >= max(record.connections, least)
 
     def _release(self, attempt: Worker) -> None:
         for route in attempt.routes:

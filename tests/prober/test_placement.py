@@ -4,7 +4,11 @@ from collections import defaultdict
 
 import pytest
 
+from estimator.log.record import Step
 from prober.failures import ProbeFailure
+from prober.measuring.dual_probe import DualProbe, Measurement
+from prober.paths.path_selection import HelperPool
+from prober.policy.widening import Pair, Verdict
 from prober.service.main_loop import Service
 from prober.tor.client import TorClient
 from tests.support.mock_scanning import ENTRIES, EXITS, measuring, with_scanner
@@ -58,3 +62,19 @@ def test_without_two_hops_only_one_of_our_clients_connects_to_a_relay(config, tm
         service.scanner.only = [*ENTRIES[:3], *EXITS[:3]]
         service.scan_epoch()
     assert len(set.union(*clients.values())) > 1 and (max(map(len, clients.values())) == 1) == is_one
+
+
+def test_a_first_hop_that_wavers_and_needs_more_connections_is_repeated_in_the_middle(config, monkeypatch):
+    def measure(probe):
+        width = probe._route.need.width if positions else 4
+        positions.append(probe._route.position)
+        alone, both = Step((width, 0), (2e7, 0), 5, error=0.1), Step((width, width), (1e7, 1e7), 5)
+        return Measurement(Verdict(Pair(alone, both, alone.total), "target"), [alone, both], 2 * width)
+
+    positions = []
+    monkeypatch.setattr(DualProbe, "measure", measure)
+    monkeypatch.setattr(HelperPool, "most_connections", lambda pool, position: 4 if position == "first" else 99)
+    with Service(config) as service:
+        service.scanner.only = ENTRIES[:1]
+        assert [len(service.scan_epoch()) for _ in range(2)] == [2, 1]
+    assert positions == ["first", "middle", "middle"]
