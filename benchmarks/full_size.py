@@ -16,7 +16,7 @@ from estimator.log.record import Record, Step
 from estimator.log.writer import LogWriter
 from prober.paths.path_selection import HelperPool, Selection
 from prober.policy.expectations import Expectations, Need
-from prober.policy.widening import DEFAULT_MAX_WIDTH, Pair, Verdict
+from prober.policy.widening import THREE_HOP_MAX_WIDTH, Pair, Verdict
 from prober.service.main_loop import Service
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig
 from prober.tor.directory import Relay
@@ -69,7 +69,7 @@ def main(consensus: str, folder: Path) -> None:
         busy = {relay.fingerprint for relay in random.Random(2).sample(relays, 500)}
         placed = (Selection(relay, "last" if pool.can_exit(relay) else "middle") for relay in relays)
         routes = sum(
-            pool.select(each, expected(each.target), busy, (), DEFAULT_MAX_WIDTH) is not None for each in placed
+            pool.select(each, expected(each.target), busy, (), THREE_HOP_MAX_WIDTH) is not None for each in placed
         )
         each = (time.perf_counter() - started) / len(relays)
         print(f"Ordering {len(relays)} relays and choosing {routes} routes: {1e3 * each:.3f} ms for each")

@@ -12,7 +12,7 @@ from prober.http.other_traffic import OtherTraffic
 from prober.policy.link_budget import LinkBudget
 from prober.policy.placement import Position, positions
 from prober.policy.steady_state import WARM_UP
-from prober.policy.widening import DEFAULT_MAX_WIDTH, Allowance
+from prober.policy.widening import DEFAULT_MAX_WIDTH, THREE_HOP_MAX_WIDTH, Allowance
 from prober.settings.config import Config, ScannerConfig
 from prober.tor.client_pool import ClientPool
 from prober.tor.dos_limits import CircuitPacer, ConnectionOwners
@@ -37,8 +37,9 @@ class Resources:
     @classmethod
     def of(cls, config: Config, tors: ClientPool) -> Self:
         scanner, is_single = config.scanner, check_method(config.estimator.method) in SINGLE_CIRCUIT_METHODS
+        two_hops = is_single or not scanner.public_network if scanner.two_hops is None else scanner.two_hops
         allowance = Allowance(
-            scanner.max_width or (1 if is_single else DEFAULT_MAX_WIDTH),
+            scanner.max_width or (1 if is_single else DEFAULT_MAX_WIDTH if two_hops else THREE_HOP_MAX_WIDTH),
             scanner.max_bytes_per_relay,
             scanner.max_full_time,
             WARM_UP + scanner.window,
@@ -56,7 +57,6 @@ class Resources:
             return min(max(whole - others.rate(), _LEAST_SHARE * whole), scanner.max_bandwidth or math.inf)
 
         link = LinkBudget(usable_rate, threading.Lock())
-        two_hops = is_single or not scanner.public_network if scanner.two_hops is None else scanner.two_hops
         return cls(scanner, allowance, tors, destinations, meter, others, link, two_hops)
 
     def positions(self, can_exit: bool) -> tuple[Position, Position]:

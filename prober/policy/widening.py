@@ -13,6 +13,8 @@ from typing import Any
 from estimator.log.record import Limit, MarkName, Step
 
 DEFAULT_MAX_WIDTH = 16
+THREE_HOP_MAX_WIDTH = 24
+"""A third hop slows each circuit by a third."""
 MAX_STEPS = 16
 # A change counts from this many standard errors. Steps' errors are rough, so the change has bounds of its own.
 _STANDARD_ERRORS, _LEAST_CHANGE, _SURE_CHANGE = 2.5, 0.1, 0.25

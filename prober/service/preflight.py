@@ -23,7 +23,7 @@ from estimator.v3bw.publishing import LATEST
 from estimator.v3bw.writer import MIN_PERCENT_ELIGIBLE
 from prober.http.destinations import check_directly
 from prober.http.download import innermost, session_for
-from prober.policy.widening import DEFAULT_MAX_WIDTH
+from prober.policy.widening import THREE_HOP_MAX_WIDTH
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.tor_lines import lines_for_client
 from prober.tor.client import CLIENT_OPTIONS
@@ -139,7 +139,7 @@ def _tor(config: Config) -> Finding:
 
 def _descriptors(config: Config) -> Finding:
     """Each circuit has a socket here, and in its tor client another and perhaps a connection."""
-    needed = 4 * config.scanner.slots * (config.scanner.max_width or DEFAULT_MAX_WIDTH) + 256
+    needed = 4 * config.scanner.slots * (config.scanner.max_width or THREE_HOP_MAX_WIDTH) + 256
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         cure = "Raise it (LimitNOFILE in the unit, or `ulimit -Hn`), or lower scanner.slots"

@@ -18,7 +18,7 @@ from estimator.parsing.settings import (
     parse_toml,
     read_settings_text,
 )
-from prober.policy.widening import DEFAULT_MAX_WIDTH
+from prober.policy.widening import THREE_HOP_MAX_WIDTH
 from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_BUDGET, PUBLIC_COVERT_SHARE
 
 PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
@@ -156,7 +156,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "guard_lifetime": 90 * 24,
         "circuit_limit": 7e6,
         "unequal_sharing": 0.2,
-        "max_width": DEFAULT_MAX_WIDTH,
+        "max_width": THREE_HOP_MAX_WIDTH,
         "joint_share": DEFAULT_JOINT_SHARE,
         "covert_share": PUBLIC_COVERT_SHARE,
         "two_hops": False,
