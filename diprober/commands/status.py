@@ -1,42 +1,52 @@
 """The scanner's health, for people and for monitoring."""
 
-import math
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from diprober.text.tables import aligned, to_json
 from estimator.errors import InputError
+from estimator.files.documents import read_document
 from estimator.files.lock import is_locked
 from estimator.loading.daily import load_daily
 from estimator.loading.inputs import load_measurements
 from estimator.log.history import RECENT_DAYS, History
 from estimator.log.writer import recent_log_files
-from estimator.parsing.values import MONTH, format_rate, format_size
+from estimator.parsing.values import MONTH, format_rate, format_size, printable
 from estimator.support.progress import format_span
-from estimator.v3bw.publishing import LATEST, timestamp_of
-from prober.policy.link_budget import BOOKABLE_LINK
-from prober.service.health import Health, assess
+from estimator.v3bw.publishing import LATEST
+from prober.service.deployment import deployment_of
+from prober.service.health import Deployment, Health, assess
+from prober.settings.chutney import torrc_lines
 from prober.settings.config import Config
 
-# A month of a budget's log is far less. Without a budget, a few days hold every relay.
-_ENOUGH_BYTES = 2**26
 
-
-def check_health(log: Path, max_age: float, config: Config | None) -> Health:
+def check_health(log: Path, max_age: float | None, config: Config | None, torrc: Path | None = None) -> Health:
+    """`torrc` is the authority's."""
     if not log.exists():
         raise InputError(f"There is no log at {log}. Check the path, or start the scanner.")
-    settings, history = config or Config(), History()
-    files = recent_log_files(log, math.ceil(max(settings.publish.vote_for, MONTH) / 86400) + 1, time.time())
-    while len(files) > RECENT_DAYS + 1 and sum(path.stat().st_size for path in files[1:]) > _ENOUGH_BYTES:
-        del files[0]
+    history, days = History(), int(max((config or Config()).publish.vote_for, MONTH) // 86400) + 2
+    files = recent_log_files(log, days, time.time())
     for measurements in load_daily(files) if files else [load_measurements([log])]:
         history.add(measurements)
-    file_time = (timestamp_of(config.paths.bandwidth_folder / LATEST) or 0) if config else None
-    scanner = settings.scanner
-    link_rate = min(filter(None, (scanner.link_rate, scanner.max_bandwidth)), default=None)
-    link_budget, vote_for = link_rate and BOOKABLE_LINK * link_rate, settings.publish.vote_for
-    return assess(history, time.time(), max_age, file_time, scanner.hosts, link_budget, vote_for, scanner.budget_rate)
+    deployment = deployment_of(config, history) if config else Deployment()
+    if max_age is not None:
+        deployment = replace(deployment, options=replace(deployment.options, max_age=max_age))
+    health = assess(history, time.time(), deployment, log)
+    if config and torrc and (fault := _reads_another_file(torrc, config.paths.bandwidth_folder / LATEST)):
+        return replace(health, problems=[*health.problems, fault], problem_kinds=(*health.problem_kinds, "file"))
+    return health
+
+
+def _reads_another_file(torrc: Path, ours: Path) -> str:
+    """The authority's may be a copy of ours."""
+    if not (named := [value.strip('"') for name, value in torrc_lines(torrc) if name.lower() == "v3bandwidthsfile"]):
+        return f"{torrc} has no V3BandwidthsFile line"
+    try:
+        is_ours = read_document(named[-1]) == read_document(ours)
+    except InputError as error:
+        return str(error).rstrip(".")
+    return "" if is_ours else f"the authority reads {printable(named[-1])}, which differs from {ours}"
 
 
 def health_json(health: Health, log: Path) -> str:
@@ -56,7 +66,7 @@ def health_text(health: Health, log: Path) -> str:
         f"Bandwidth file:   {_span(health.bandwidth_file_age, ' old')}",
         f"Half the network: {_span(health.time_to_report_half_network, ' to measure')}",
         f"A whole pass:     {_span(health.pass_seconds, '')}",
-        f"Pairs:            {health.pairs}",
+        f"Pairs:            {health.pairs} on the log's last day and the {RECENT_DAYS} before",
         f"Failures:         {sum(sum(blames.values()) for blames in health.failures.values())}",
     ]
     rows = [[cause, blame, str(count)] for cause, blames in health.failures.items() for blame, count in blames.items()]

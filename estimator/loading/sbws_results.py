@@ -39,6 +39,7 @@ class _Result(msgspec.Struct):
     relay_burst_bandwidth: _Rate | None = None
     relay_observed_bandwidth: _Rate | None = None
     consensus_bandwidth: _Rate | None = None
+    consensus_bandwidth_is_unmeasured: bool | None = None
 
 
 def is_sbws_results(start: bytes) -> bool:
@@ -79,6 +80,7 @@ def _as_record(result: _Result) -> Record:
         nickname=result.nickname,
         ed25519=result.master_key_ed25519 or "",
         weight=result.consensus_bandwidth,
+        unmeasured=bool(result.consensus_bandwidth_is_unmeasured),
         advertised=result.relay_average_bandwidth,
     )
     if result.type != "success":
@@ -86,7 +88,9 @@ def _as_record(result: _Result) -> Record:
         record.cause = _CAUSES.get(result.type, result.type.removeprefix("error-"))
     elif not result.downloads:
         raise InputError("a success without downloads")
-    claims = (result.relay_observed_bandwidth, result.relay_average_bandwidth, result.relay_burst_bandwidth)
+    limits = (result.relay_average_bandwidth, result.relay_burst_bandwidth)
     if result.relay_observed_bandwidth is not None:  # The limits only cap it, and are mostly tor's huge default.
-        record.observed = min(max(claim, 1.0) for claim in claims if claim is not None)
+        record.observed = min(
+            [result.relay_observed_bandwidth, *(max(each, 1.0) for each in limits if each is not None)]
+        )
     return record

@@ -1,6 +1,7 @@
 """Counts each relay's recent successes and failures, for the bandwidth file and for monitoring."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from estimator.log.measurements import Measurements
 from estimator.log.record import Record
 from estimator.pairs import Mark
 from estimator.parsing.values import MONTH
+from estimator.support.arrays import Floats
 
 RECENT_DAYS = 5
 """Of the counts of successes and failures."""
@@ -31,6 +33,11 @@ class History:
         self.last_attempt: dict[str, float] = {}
         self._last_measured: dict[str, float] = {}
         """When each relay last had a pair that was more than a lower bound."""
+        self._places: dict[str, list[float]] = {}
+        """Each relay's latest time, three position probabilities and weight. A table has those, but no records."""
+        self.first_seen: dict[str, float] = {}
+        self.failing_since: dict[str, float] = {}
+        """The first failure after its last pair, or an earlier one if it has had a pair since."""
         self.earliest = np.inf
         self.joint_tests: list[JointTest] = []
         self._outcomes: defaultdict[int, Counter[tuple[str, str, str]]] = defaultdict(Counter)
@@ -54,8 +61,8 @@ class History:
         self.joint_tests = [test for test in tests if test.time >= tests[-1].time - MEMORY_SECONDS]
         self.earliest = min(self.earliest, pairs.time.min(initial=np.inf))
         last = dict(zip(pairs.relay.tolist(), pairs.time.tolist(), strict=True))
-        for times in (self.last_success, self.last_attempt):
-            times.update({names[relay]: time for relay, time in last.items()})
+        self.last_success.update({names[relay]: time for relay, time in last.items()})
+        self._note_places(measurements)
         sound = ~pairs.marked(Mark.LIMITED | Mark.DISAGREE)
         measured = dict(zip(pairs.relay[sound].tolist(), pairs.time[sound].tolist(), strict=True))
         self._last_measured.update({names[relay]: time for relay, time in measured.items()})
@@ -67,10 +74,28 @@ class History:
         for failure in measurements.failures:
             relay = failure.fingerprint
             self._outcomes[int(failure.time // _DAY)][relay, failure.cause, failure.blame] += 1
-            self.last_attempt[relay] = max(self.last_attempt.get(relay, 0), failure.time)
+            if self.failing_since.get(relay, -1) <= self.last_success.get(relay, -1):
+                self.failing_since[relay] = failure.time
         for day in sorted(self._outcomes)[: -RECENT_DAYS - 1]:
             del self._outcomes[day]
         self._epochs = {epoch: day for epoch, day in self._epochs.items() if day in self._outcomes}
+
+    def _note_places(self, measurements: Measurements) -> None:
+        pairs, names = measurements.pairs, measurements.pairs.fingerprints
+        rows = list({relay: row for row, relay in enumerate(pairs.relay.tolist())}.values())
+        places = np.c_[pairs.time[rows], pairs.p[rows], pairs.weight[rows]].tolist()
+        found = dict(zip((names[relay] for relay in pairs.relay[rows].tolist()), places, strict=True))
+        for relay, record in (*measurements.latest.items(), *((relay, self.latest.get(relay)) for relay in found)):
+            if record and record.type == "failure":
+                weight = np.nan if record.weight is None else record.weight
+                found[relay] = [record.time, record.p_guard, record.p_middle, record.p_exit, weight]
+        self._places |= found
+        self.last_attempt |= {relay: place[0] for relay, place in found.items()}
+        relays, firsts = np.unique(pairs.relay, return_index=True)
+        for relay, time in zip(relays.tolist(), pairs.time[firsts].tolist(), strict=True):
+            self.first_seen[names[relay]] = min(self.first_seen.get(names[relay], time), time)
+        for failure in measurements.failures:
+            self.first_seen[failure.fingerprint] = min(self.first_seen.get(failure.fingerprint, np.inf), failure.time)
 
     def outcomes(self) -> Counter[tuple[str, str, str]]:
         """Recent counts by fingerprint, cause (or SUCCESS) and blame."""
@@ -85,14 +110,19 @@ class History:
 
     def weight_covered(self, since: float) -> tuple[float, float]:
         """The parts of the network's weight that pairs have measured since then, and have only bounded."""
-        recent = {relay: record for relay, record in self.latest.items() if record.time > since}
-        p = np.array([(record.p_guard, record.p_middle, record.p_exit) for record in recent.values()]).reshape(-1, 3)
-        shares = weight_shares(p, np.array([record.weight for record in recent.values()], float))
+        recent = [relay for relay, time in self.last_attempt.items() if time >= since]
+        places = np.array([self._places[relay] for relay in recent]).reshape(-1, 5)
+        shares = weight_shares(places[:, 1:4], places[:, 4], self.listed_relays()) if recent else np.empty(0)
         measured, paired = (
-            float(shares @ [times.get(relay, since) > since for relay in recent]) if recent else 0.0
+            float(shares @ [times.get(relay, -np.inf) >= since for relay in recent])
             for times in (self._last_measured, self.last_success)
         )
         return measured, paired - measured
+
+    def positions_covered(self, relays: Iterable[str]) -> Floats:
+        """The chance that a client's guard, middle and exit is one of these."""
+        covered: Floats = np.array([self._places[relay][1:4] for relay in relays]).reshape(-1, 3).sum(axis=0)
+        return covered
 
     def recent_rate(self) -> float | None:
         """What the probes received in the last epoch, in bytes/s, without attempts that were repeated."""
@@ -105,13 +135,16 @@ class History:
         half = self.time_to_cover_half(network_size)
         return half and 2 * half
 
-    def recent_epochs(self) -> int:
-        return len(self._epochs)
+    def recent_epochs(self) -> list[int]:
+        return sorted(epoch for epoch, day in self._epochs.items() if day >= max(self._outcomes) - RECENT_DAYS)
+
+    def listed_relays(self) -> int:
+        """The consensus's size at the newest record, or 0 if that does not say."""
+        newest = max(self.latest.values(), key=lambda record: record.time, default=None)
+        return newest.consensus_relays if newest else 0
 
     def network_size(self) -> int:
-        """The consensus's size at the newest record; failing that, the relays seen."""
-        newest = max(self.latest.values(), key=lambda record: record.time, default=None)
-        return (newest.consensus_relays if newest else 0) or len(self.last_attempt)
+        return self.listed_relays() or len(self.last_attempt)
 
     def time_to_cover_half(self, network_size: int) -> int | None:
         """How long the latest half of the network took to measure, extrapolated if less is covered."""

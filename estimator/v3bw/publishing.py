@@ -1,6 +1,5 @@
 """Puts a bandwidth file where an authority reads it, unless the one there is better."""
 
-import logging
 import os
 import re
 from pathlib import Path
@@ -9,10 +8,8 @@ from estimator.errors import DiProberError, InputError
 from estimator.files.bad_rows import BadRows
 from estimator.files.documents import remove_temporary_files, write_atomically
 from estimator.parsing.times import format_time
+from estimator.v3bw.eligibility import MAX_AGE, MIN_PERCENT_ELIGIBLE
 from estimator.v3bw.reader import BandwidthFile, parse_bandwidth_file, read_bandwidth_file
-from estimator.v3bw.writer import MAX_AGE, MIN_PERCENT_ELIGIBLE
-
-logger = logging.getLogger(__name__)
 
 LATEST = "latest.v3bw"
 DATED_NAME = "{}.v3bw"
@@ -22,10 +19,6 @@ class StaleDataError(DiProberError):
     pass
 
 
-def timestamp_of(path: Path) -> int | None:
-    return found.timestamp if (found := _file_at(path)) else None
-
-
 def check_replacement(text: str, path: Path | None, now: float, knows_the_network: bool = False) -> None:
     """Raise StaleDataError if `text` should not take the place of the file at `path`.
 
@@ -33,7 +26,7 @@ def check_replacement(text: str, path: Path | None, now: float, knows_the_networ
     """
     ours = parse_bandwidth_file(text, "the new file", BadRows())
     is_stale = now - ours.timestamp > MAX_AGE
-    if path and (theirs := _file_at(path)):
+    if path and (theirs := file_at(path)):
         is_good = 0 <= now - theirs.timestamp <= MAX_AGE
         if (is_stale and theirs.timestamp != ours.timestamp) or (
             is_good and ours.timestamp < theirs.timestamp and theirs.voted
@@ -53,8 +46,6 @@ def check_replacement(text: str, path: Path | None, now: float, knows_the_networ
                 f"{path} has votes for {len(theirs.voted)} relays, and the new file for only {len(ours.voted)}, so it "
                 "was left as it is. Give all the input, or write to another file."
             )
-    if is_stale:
-        logger.warning("The newest measurement is over 3 days old, so authorities will ignore this file")
 
 
 def publish(text: str, folder: Path, now: float, keep_seconds: float, file_name: str = DATED_NAME) -> None:
@@ -81,7 +72,7 @@ def publish(text: str, folder: Path, now: float, keep_seconds: float, file_name:
         raise DiProberError(f"Cannot update {folder / LATEST}: {error.strerror}. Check its folder's owner.") from None
 
 
-def _file_at(path: Path) -> BandwidthFile | None:
+def file_at(path: Path) -> BandwidthFile | None:
     try:
         return read_bandwidth_file(path, BadRows(quiet=True)) if path.is_file() else None
     except (InputError, OSError):

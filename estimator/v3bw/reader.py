@@ -2,12 +2,13 @@
 
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from estimator.errors import InputError, quoted
 from estimator.files.bad_rows import BadRows
 from estimator.files.documents import check_relay_count, read_document
+from estimator.log.record import Record
 from estimator.parsing.values import parse_fingerprint
 
 logger = logging.getLogger(__name__)
@@ -23,10 +24,27 @@ class BandwidthFile:
     timestamp: int = 0
     authority: str = ""
     """The nickname of the one that it is for."""
+    headers: dict[str, str] = field(default_factory=dict)
+    lines: dict[str, dict[str, str]] = field(default_factory=dict)
+    """Each relay's keys."""
+
+    def excluded(self) -> set[str]:
+        return {relay for relay, keys in self.lines.items() if keys.get("excluded") == "1"}
+
+    def listed(self) -> dict[str, Record]:
+        """The consensus, as the DiProber scanner that wrote the file saw it."""
+        return {relay: _described(relay, keys) for relay, keys in self.lines.items() if keys.get("unlisted") != "1"}
+
+
+def _described(relay: str, keys: dict[str, str]) -> Record:
+    rates = {"weight": keys.get("consensus_bandwidth", ""), "advertised": keys.get("desc_bw_avg", "")}
+    known = {name: float(rate) for name, rate in rates.items() if rate.isdecimal() and len(rate) < 19}
+    is_unmeasured = keys.get("consensus_bandwidth_is_unmeasured") == "True"
+    return Record.about(relay, 0, nickname=keys.get("nick", ""), unmeasured=is_unmeasured, **known)
 
 
 def is_bandwidth_file(text: str) -> bool:
-    return bool(re.match(r"\s*(@type.*\n\s*)?\d+[ \t]*\n\s*\w+=", text))
+    return bool(re.match(r"\s*+(@type.*+\n\s*+)?\d++[ \t]*+\n\s*+\w++=", text))
 
 
 def read_bandwidth_file(path: Path, bad_rows: BadRows) -> BandwidthFile:
@@ -41,7 +59,7 @@ def parse_bandwidth_file(text: str, path: object, bad_rows: BadRows) -> Bandwidt
     headers: dict[str, str] = {}
     weights: dict[str, float] = {}
     voted: dict[str, float] = {}
-    listed = set()
+    listed: dict[str, dict[str, str]] = {}
     for number, line in lines[1:]:
         if line.isdecimal():
             raise InputError(f"{path}, line {number}: another bandwidth file begins. Give each by itself.")
@@ -57,7 +75,7 @@ def parse_bandwidth_file(text: str, path: object, bad_rows: BadRows) -> Bandwidt
                 logger.warning("%s, line %d: %s is listed again, and this line counts", path, number, fingerprint)
                 weights.pop(fingerprint, None)
                 voted.pop(fingerprint, None)
-            listed.add(fingerprint)
+            listed[fingerprint] = keys
         except InputError as error:
             bad_rows.report(path, number, error)
             continue
@@ -65,9 +83,8 @@ def parse_bandwidth_file(text: str, path: object, bad_rows: BadRows) -> Bandwidt
             weights[fingerprint] = 1000.0 * int(bw)
         if keys.get("vote") != "0":
             voted[fingerprint] = 1000.0 * int(bw)
-    check_relay_count(len(weights), path)
+    check_relay_count(len(listed), path)
     if not headers.get("version", "1.").startswith("1."):
         raise InputError(f"{path} has version {quoted(headers['version'])}; this release reads versions 1.0 to 1.9.")
-    return BandwidthFile(
-        headers.get("software", "torflow"), weights, voted, int(lines[0][1]), headers.get("dirauth_nickname", "")
-    )
+    software, authority = headers.get("software", "torflow"), headers.get("dirauth_nickname", "")
+    return BandwidthFile(software, weights, voted, int(lines[0][1]), authority, headers, listed)

@@ -1,44 +1,28 @@
 """Writes Tor's bandwidth file (bandwidth-file-spec 1.9.0)."""
 
+import bisect
 import logging
-import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
 from importlib.metadata import version
 
-import msgspec
-import numpy as np
-
 from estimator.errors import InputError
-from estimator.log.history import SUCCESS, VOTE_SECONDS, History
+from estimator.log.history import SUCCESS, History
 from estimator.log.record import Record
 from estimator.parsing.times import format_time
-from estimator.support.arrays import Floats
+from estimator.v3bw.eligibility import MIN_PERCENT_ELIGIBLE, Eligibility, FileOptions, eligibility_of
+from estimator.v3bw.scaling import values_of
+from estimator.v3bw.verdict import judge
 
 logger = logging.getLogger(__name__)
 
-MAX_AGE = 3 * 86400  # Authorities ignore an older file.
-MIN_PERCENT_ELIGIBLE = 60
-_MAX_BW = 2**31 - 1  # tor casts to 32 bits.
+SOFTWARE = "diprober"
 _ERROR_KEYS = ("error_circ", "error_stream", "error_destination", "error_second_relay", "error_misc")
 _WORD = re.compile(r"[A-Za-z0-9+/.,:_-]{1,64}")
-
-
-@dataclass(frozen=True)
-class FileOptions:
-    scale_to_consensus: bool = False
-    max_share: float | None = None
-    """The largest fraction of the total that one relay may get."""
-    headers: Mapping[str, str] = field(default_factory=dict)
-    vote_for: float = VOTE_SECONDS
-    excluded: Collection[str] = ()
-    """Relays that the operator has taken out of the scan."""
-
-    def __post_init__(self) -> None:
-        if self.max_share is not None and not 0 < self.max_share <= 1:
-            raise InputError(f"The largest share must be above 0 and at most 1, such as 0.05, not {self.max_share}.")
+# A vote drops all headers if they have more characters than this, with the timestamp and the spaces (dirvote.c).
+_MOST_IN_A_VOTE = 1024
+_DISPENSABLE = ("destinations_countries", "tor_version", "generator_started")
 
 
 def bandwidth_file(
@@ -49,104 +33,40 @@ def bandwidth_file(
     current: Mapping[str, Record] | None = None,
     bounded: Collection[str] = (),
 ) -> str:
-    """`current` describes the relays in the consensus now; without it, the log's latest word is used.
-
-    The `bounded` relays have nothing but lower bounds.
-    """
+    """`current` describes the relays in the consensus now. The `bounded` relays have nothing but lower bounds."""
     if not history.last_success:
         raise InputError("No relay has been measured, so there is nothing to put in a bandwidth file.")
-    newest = min(history.newest, now)
-    since = newest - options.vote_for
-    fresh = {relay for relay, time in history.last_success.items() if time >= since}
-    # A relay that drops out of a consensus or two needs its line when it comes back.
-    known = fresh if current is not None else {relay for relay, time in history.last_attempt.items() if time >= since}
-    described = {relay: history.latest.get(relay) or Record.about(relay, 0) for relay in known}
-    described |= {relay: _updated(history.latest.get(relay), record) for relay, record in (current or {}).items()}
-    voted = fresh.difference(options.excluded)
-    with_values = sorted(relay for relay in described if relay in capacities and relay in voted)
-    values = _values(np.array([capacities[r] for r in with_values]), [described[r] for r in with_values], options)
-    bw = dict(zip(with_values, values, strict=True))
-    eligible = [relay for relay in with_values if current is None or relay in current]
-    network = max(history.network_size(), len(eligible)) if current is None else len(current.keys() - options.excluded)
-    enough = 100 * len(eligible) >= MIN_PERCENT_ELIGIBLE * network
-    if not enough:
-        logger.warning(
-            "Only %d of %d relays are measured, under 60%%: the file tells authorities not to vote on it",
-            len(eligible),
-            network,
-        )
-    counts = _counts(history)
-    headers = _headers(history, counts, len(eligible), network, newest, now) | dict(options.headers)
-    lines = [str(int(newest)), "version=1.9.0", *_pairs(headers), "====="]
-    for relay in sorted(described):
-        keys = _relay_keys(
-            described[relay],
-            counts[relay],
-            history.last_success.get(relay) or history.last_attempt.get(relay, newest),
-        )
-        keys |= {} if relay in bw else {"unmeasured": 1, "vote": 0}
+    found = eligibility_of(history, now, options, current, capacities)
+    values, problems = values_of(capacities, found, options), judge(history, found, now, options).problems
+    for warning in (*values.warnings, *(problem[0].upper() + problem[1:] for problem in problems.values())):
+        logger.warning("%s", warning)
+    counts, epochs = _counts(history), history.recent_epochs()
+    headers = _headers(history, counts, found, now) | {"health": ",".join(problems) or "ok", **options.headers}
+    lines = [str(int(found.newest)), *_within_a_vote(headers), "====="]
+    for relay, record in sorted(found.described.items()):
+        is_listed, last_seen = current is None or relay in current, history.last_attempt.get(relay, found.newest)
+        keys = _relay_keys(record, counts[relay], history.last_success.get(relay) or last_seen)
+        keys |= _epoch_counts(epochs, history.first_seen.get(relay, now), now if is_listed else last_seen)
+        keys |= {} if is_listed else {"unlisted": 1}
+        keys |= {} if relay in values.bw else {"unmeasured": 1, "vote": 0}
         keys |= {"excluded": 1} if relay in options.excluded else {}
-        keys |= {"lower_bound": 1} if relay in bw and relay in bounded else {}
-        keys |= {} if enough else {"under_min_report": 1, "vote": 0}
-        lines.append(" ".join([f"bw={bw.get(relay, 1)}", f"node_id=${relay}", *_pairs(keys)]))
+        keys |= {"lower_bound": 1} if relay in values.bw and relay in bounded else {}
+        keys |= {} if found.is_enough else {"under_min_report": 1, "vote": 0}
+        lines.append(" ".join([f"bw={values.bw.get(relay, 1)}", f"node_id=${relay}", *_pairs(keys)]))
     return "\n".join(lines) + "\n"
 
 
-def _updated(earlier: Record | None, now: Record) -> Record:
-    """A descriptor that is missing just now must not lift the relay's cap."""
-    if earlier is None or now.advertised is not None:
-        return now
-    return msgspec.structs.replace(
-        now, advertised=earlier.advertised, observed=earlier.observed, ed25519=earlier.ed25519
-    )
+def _within_a_vote(headers: Mapping[str, object]) -> list[str]:
+    for dropped in range(len(_DISPENSABLE) + 1):
+        lines = ["version=1.9.0", *_pairs({k: v for k, v in headers.items() if k not in _DISPENSABLE[:dropped]})]
+        if len(" ".join(["timestamp=1234567890", *lines])) <= _MOST_IN_A_VOTE:
+            break
+    return lines
 
 
 def _pairs(keys: Mapping[str, object]) -> list[str]:
     """Values that could break the file's syntax, such as a forged nickname, are left out."""
     return [f"{k}={v}" for k, v in sorted(keys.items()) if v is not None and _WORD.fullmatch(str(v))]
-
-
-def _warn_of_another_scale(capacity: Floats, weight: Floats) -> None:
-    """Weights that are all alike are a test network's placeholders, and no other scanner's scale."""
-    if len(np.unique(weight)) > 1 and abs((ratio := capacity.sum() / weight.sum()) - 1) > 0.5:
-        logger.warning(
-            "The file's total is %.0f%% of the consensus's. Authorities take a median across scanners: "
-            "unless all of them use this scale, scale it to the consensus",
-            100 * ratio,
-        )
-
-
-def _values(capacity: Floats, records: list[Record], options: FileOptions) -> list[int]:
-    """kB/s: scaled, capped by share, rounded, and only then capped by what the relay advertises."""
-    weight = np.array([record.weight for record in records], float)
-    advertised = np.nan_to_num(np.array([record.advertised for record in records], float), nan=np.inf)
-    weighted = weight > 0
-    if not options.scale_to_consensus:
-        measured = weighted & ~np.array([record.unmeasured for record in records], bool)
-        _warn_of_another_scale(capacity[measured], weight[measured])
-    elif weighted.any():
-        capacity = capacity / (capacity[weighted].sum() / weight[weighted].sum())
-    elif len(capacity):
-        logger.warning("The total cannot be scaled to the consensus, since no weights are known. Give --consensus")
-    capacity = np.minimum(capacity, advertised)
-    ceiling = np.minimum(advertised, 1000.0 * _MAX_BW)
-    if options.max_share is not None and len(capacity):
-        ceiling = np.minimum(ceiling, _share_ceiling(capacity, options.max_share))
-    return [int(value) for value in np.maximum(np.minimum(np.round(capacity / 1000), ceiling // 1000), 1)]
-
-
-def _share_ceiling(capacity: Floats, share: float) -> float:
-    """The highest cap under which no relay has more than `share` of the capped total."""
-    if len(capacity) * share <= 1 and share < 1:
-        logger.warning("A largest share of %g is not applied: it takes over %d relays to meet it", share, 1 / share)
-        return math.inf
-    descending = np.sort(capacity)[::-1]
-    rest = np.cumsum(descending[::-1])[::-1]
-    ceilings = share * rest / np.maximum(1 - share * np.arange(len(rest)), 1e-12)
-    capped = int(np.argmax(descending <= ceilings))
-    if 2 * capped > len(capacity):
-        logger.warning("A largest share of %g gives %d of %d relays the same weight", share, capped, len(capacity))
-    return float(ceilings[capped])
 
 
 def _counts(history: History) -> defaultdict[str, Counter[str]]:
@@ -166,29 +86,39 @@ def _counts(history: History) -> defaultdict[str, Counter[str]]:
     return counts
 
 
-def _headers(
-    history: History, counts: Mapping[str, Counter[str]], eligible: int, network: int, newest: float, now: float
-) -> dict[str, object]:
-    attempts = sum(count.total() for count in counts.values())
+def _headers(history: History, counts: Mapping[str, Counter[str]], found: Eligibility, now: float) -> dict[str, object]:
+    attempts, epochs = sum(count.total() for count in counts.values()), len(history.recent_epochs())
+    left_out = found.described.keys() - found.valued
+    lapsed = sum(relay in history.last_success for relay in left_out)
     return {
-        "software": "diprober",
+        "software": SOFTWARE,
         "software_version": version("diprober"),
         "file_created": format_time(now),
-        "earliest_bandwidth": format_time(min(history.earliest, newest)),
-        "latest_bandwidth": format_time(newest),
-        "number_consensus_relays": network,
-        "number_eligible_relays": eligible,
-        "percent_eligible_relays": 100 * eligible // max(network, 1),
-        "minimum_number_eligible_relays": math.ceil(network * MIN_PERCENT_ELIGIBLE / 100),
+        "earliest_bandwidth": format_time(min(history.earliest, found.newest)),
+        "latest_bandwidth": format_time(found.newest),
+        "number_consensus_relays": found.network,
+        "number_eligible_relays": len(found.eligible),
+        "percent_eligible_relays": 100 * len(found.eligible) // max(found.network, 1),
+        "minimum_number_eligible_relays": found.needed,
         "minimum_percent_eligible_relays": MIN_PERCENT_ELIGIBLE,
-        "recent_consensus_count": history.recent_epochs(),
-        "recent_priority_list_count": history.recent_epochs(),
+        "recent_consensus_count": epochs,
+        "recent_priority_list_count": epochs,
         "recent_priority_relay_count": attempts,
         "recent_measurement_attempt_count": attempts,
         "recent_measurement_failure_count": attempts - sum(count[SUCCESS] for count in counts.values()),
-        "recent_measurements_excluded_error_count": sum(not count[SUCCESS] for count in counts.values()),
-        "time_to_report_half_network": history.time_to_cover_half(network),
+        "recent_measurements_excluded_error_count": sum(relay in history.last_attempt for relay in left_out) - lapsed,
+        "recent_measurements_excluded_old_count": lapsed,
+        # One pair is enough for a vote.
+        "recent_measurements_excluded_few_count": 0,
+        "recent_measurements_excluded_near_count": 0,
+        "time_to_report_half_network": history.time_to_cover_half(found.network),
     }
+
+
+def _epoch_counts(epochs: list[int], first: float, last: float) -> dict[str, object]:
+    """Each epoch puts all relays of its consensus in order. A relay counts as listed from its first record on."""
+    count = max(bisect.bisect_right(epochs, last) - max(bisect.bisect_right(epochs, first) - 1, 0), 1)
+    return {"relay_in_recent_consensus_count": count, "relay_recent_priority_list_count": count}
 
 
 def _relay_keys(record: Record, counts: Counter[str], time: float) -> dict[str, object]:
@@ -201,6 +131,7 @@ def _relay_keys(record: Record, counts: Counter[str], time: float) -> dict[str, 
         "nick": record.nickname,
         "master_key_ed25519": record.ed25519.rstrip("="),
         "time": format_time(time),
+        "consensus_bandwidth_is_unmeasured": None if record.weight is None else record.unmeasured,
         "relay_recent_measurement_attempt_count": counts.total(),
         "relay_recent_measurements_excluded_error_count": counts.total() - counts[SUCCESS],
         **{key: counts[key] for key in (SUCCESS, *_ERROR_KEYS)},

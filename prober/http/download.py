@@ -26,6 +26,7 @@ from prober.failures import ProbeFailure
 from prober.http.meter import Meter
 from prober.settings.config import DestinationConfig
 
+SMALLEST_FILE = 2**16
 _READ_BYTES = 2**18
 _FULL_BATCH = 32_000
 _TLS_RECORD_OVERHEAD = 32
@@ -107,11 +108,13 @@ class Download:
     def _pieces(self, session: requests.Session, length: int) -> Iterator[int]:
         """Asks for one range, and yields the size of each piece of it that arrives."""
         # A random start defeats caches; a size is known only after the first answer.
-        start = random.randrange(self._size // 2 + 1 if self._size else 2**16)
+        start = random.randrange(self._size // 2 + 1 if self._size else SMALLEST_FILE)
         headers = {"Range": f"bytes={start}-{start + length - 1}"}
         url = self._destination.url
         with session.get(url, headers=headers, stream=True, timeout=self._silence, allow_redirects=False) as response:
             self.answered = True
+            if response.status_code == 416:
+                raise ProbeFailure("http-status", "status 416, so the file is too small; serve 1 GiB or more")
             if response.status_code != 206:
                 raise ProbeFailure("http-status", f"status {response.status_code} where 206 is needed")
             span = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))

@@ -10,9 +10,12 @@ from pathlib import Path
 
 from estimator.errors import InputError
 from prober.settings.exclusion_list import Exclusion, Prefix, parse_exclusion, read_exclusions
-from prober.tor.directory import Network, Relay
+from prober.tor.directory import Network
 
 logger = logging.getLogger(__name__)
+
+_Relay = tuple[str, str, str]
+"""Its fingerprint, and its IPv4 and IPv6 address."""
 
 
 class Exclusions:
@@ -34,7 +37,9 @@ class Exclusions:
         for fault in self._reread():
             logger.warning("%s Meanwhile, what that file excluded before stays excluded", fault)
         if not self._applied or self._applied[0] is not network:
-            self.intervals, allowed = self._intervals_in(network), network
+            statuses = (relay.status for relay in network.relays.values())
+            names = ((relay.fingerprint, relay.address, relay.ipv6_address) for relay in statuses)
+            self.intervals, allowed = self.intervals_of(names), network
             if math.inf in self.intervals.values():
                 allowed = copy.copy(network)
                 allowed.relays = {f: relay for f, relay in network.relays.items() if self.intervals.get(f) != math.inf}
@@ -57,12 +62,12 @@ class Exclusions:
                 self._applied = None
                 yield from faults[:1]
 
-    def _intervals_in(self, network: Network) -> dict[str, float]:
+    def intervals_of(self, relays: Iterable[_Relay]) -> dict[str, float]:
         strictest = {e.subject: e.interval for e in sorted(self._given.union(*self._files.values()), key=_interval)}
         lengths = {(subject.version, subject.prefixlen) for subject in strictest if not isinstance(subject, str)}
         found = {
-            fingerprint: max(strictest.get(name, 0.0) for name in _names(relay, lengths))
-            for fingerprint, relay in (network.relays.items() if strictest else ())
+            relay[0]: max(strictest.get(name, 0.0) for name in _names(relay, lengths))
+            for relay in (relays if strictest else ())
         }
         return {relay: interval for relay, interval in found.items() if interval}
 
@@ -71,10 +76,10 @@ def _interval(exclusion: Exclusion) -> float:
     return exclusion.interval
 
 
-def _names(relay: Relay, lengths: Iterable[tuple[int, int]]) -> Iterator[str | Prefix]:
+def _names(relay: _Relay, lengths: Iterable[tuple[int, int]]) -> Iterator[str | Prefix]:
     """Its fingerprint, and its prefixes of those versions and lengths."""
-    yield relay.fingerprint
+    fingerprint, ipv4, ipv6 = relay
+    yield fingerprint
     for version, length in lengths:
         with contextlib.suppress(ValueError):
-            address = relay.status.address if version == 4 else relay.status.ipv6_address
-            yield ipaddress.ip_network((address, length), strict=False)
+            yield ipaddress.ip_network((ipv4 if version == 4 else ipv6, length), strict=False)

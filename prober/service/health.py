@@ -1,19 +1,34 @@
-"""Whether the scanner is doing its job, judged from its log and its bandwidth file."""
+"""A scanner's health: the verdict on its log, and whether its disk and its bandwidth file are as they should be."""
 
+import contextlib
 import math
+import os
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 
+from estimator.files.lock import holders_note
 from estimator.log.history import SUCCESS, VOTE_SECONDS, History
-from estimator.parsing.values import MONTH
-from estimator.v3bw.writer import MIN_PERCENT_ELIGIBLE
+from estimator.log.record import Record
+from estimator.parsing.values import MONTH, printable
+from estimator.v3bw import verdict
+from estimator.v3bw.eligibility import MAX_AGE, FileOptions, eligibility_of
+from estimator.v3bw.publishing import LATEST
+from estimator.v3bw.reader import BandwidthFile
+from estimator.v3bw.writer import SOFTWARE
+from prober.policy.link_budget import BOOKABLE_LINK
+from prober.settings.config import Config
+
+KINDS = (*verdict.KINDS, "disk", "file")
+_LEAST_FREE_BYTES = 2**16
 
 
 @dataclass(frozen=True)
 class Health:
     relays: int
     measured: int
-    """Relays with a recent pair."""
+    """Relays that have a value in the bandwidth file."""
     pairs: int
     failures: dict[str, dict[str, int]]
     """Recent counts by cause, and then by who was at fault."""
@@ -32,23 +47,35 @@ class Health:
     """Bytes, in the last 24 hours. Only a scanner with a budget logs them."""
     spent_in_a_month: float | None = None
     daily_budget: float | None = None
+    problem_kinds: tuple[str, ...] = ()
 
     @property
     def coverage(self) -> float:
         return min(self.measured / self.relays, 1.0) if self.relays else 0.0
 
 
-def assess(
-    history: History,
-    now: float,
-    max_age: float,
-    file_time: float | None = None,
-    hosts: int = 1,
-    link_budget: float | None = None,
-    vote_for: float = VOTE_SECONDS,
-    budget_rate: float = math.inf,
-) -> Health:
-    """`file_time` is the bandwidth file's timestamp: 0 if it is missing, None if none is expected."""
+@dataclass(frozen=True)
+class Deployment:
+    """What is known of a scanner beyond its log. Without a configuration, that is only the file's options."""
+
+    options: FileOptions = field(default_factory=FileOptions)
+    config: Config | None = None
+    file: BandwidthFile | None = None
+    """The one that the authority reads, whoever wrote it."""
+    current: Mapping[str, Record] | None = None
+    """The relays in the consensus."""
+    intervals: Mapping[str, float] = field(default_factory=dict)
+    """The least time between two visits, for relays whose owners asked for one."""
+
+
+def assess(history: History, now: float, deployment: Deployment, log: Path | None = None) -> Health:
+    options, config, file = deployment.options, deployment.config, deployment.file
+    scanner = (config or Config()).scanner
+    found = eligibility_of(history, now, options, deployment.current)
+    judged = verdict.judge(history, found, now, options, scanner.hosts)
+    problems = judged.problems | dict(_on_the_disk(config, log))
+    if config and history.last_success:
+        problems |= dict(_on_the_file(history, now, config, file, min(options.max_age, MAX_AGE)))
     outcomes: Counter[tuple[str, str]] = Counter()
     for (_, cause, blame), count in history.outcomes().items():
         outcomes[cause, blame] += count
@@ -56,34 +83,56 @@ def assess(
     failures: dict[str, dict[str, int]] = {}
     for (cause, blame), count in outcomes.most_common():
         failures.setdefault(cause, {})[blame] = count
-    relays = history.network_size() // hosts
-    measured = sum(time > now - vote_for for time in history.last_success.values())
-    age = now - history.newest if history.last_success else None
-    file_age = now - file_time if file_time else None
-    problems = []
-    if age is None or age > max_age:
-        problems.append("nothing has been measured" if age is None else f"the newest pair is {age / 3600:.1f} h old")
-    elif age < -3600:
-        problems.append("the log is ahead of the clock")
-    if 100 * measured < MIN_PERCENT_ELIGIBLE * relays:
-        problems.append(f"under {MIN_PERCENT_ELIGIBLE}% of the relays are measured")
-    if file_time is not None and (file_age is None or file_age > max_age):
-        problems.append("there is no bandwidth file" if file_age is None else "the bandwidth file is stale")
+    relays = max(found.network // scanner.hosts, len(found.eligible))
+    link_rate = min(filter(None, (scanner.link_rate, scanner.max_bandwidth)), default=None)
     return Health(
         relays,
-        measured,
+        len(found.eligible),
         pairs,
         failures,
-        age,
-        file_age,
+        now - history.newest if history.last_success else None,
+        now - file.timestamp if file else None,
         history.time_to_cover_half(relays),
-        problems,
-        *history.weight_covered(now - vote_for),
+        list(problems.values()),
+        judged.measured,
+        judged.bounded,
         history.pass_seconds(relays),
         history.recent_rate(),
-        link_budget,
-        vote_for,
+        link_rate and BOOKABLE_LINK * link_rate,
+        options.vote_for,
         history.spent_since(now - 86400) if history.spent else None,
         history.spent_since(now - MONTH) if history.spent else None,
-        budget_rate * 86400 if math.isfinite(budget_rate) else None,
+        scanner.budget_rate * 86400 if math.isfinite(scanner.budget_rate) else None,
+        tuple(problems),
     )
+
+
+def _on_the_disk(config: Config | None, log: Path | None) -> Iterator[tuple[str, str]]:
+    """A log that was only named may be an old copy, on a disk that nothing writes to."""
+    for folder in (config.paths.bandwidth_folder, config.paths.log_folder) if config else ():
+        with contextlib.suppress(OSError):
+            disk = os.statvfs(folder)
+            needed = _LEAST_FREE_BYTES + sum(path.stat().st_size for path in folder.glob(LATEST))
+            if disk.f_bavail * disk.f_frsize < needed or (disk.f_files and not disk.f_favail):
+                yield "disk", f"the disk of {folder} is full"
+    if log and (fault := holders_note(log)):
+        yield "disk", printable(fault)
+
+
+def _on_the_file(
+    history: History, now: float, config: Config, file: BandwidthFile | None, max_age: float
+) -> Iterator[tuple[str, str]]:
+    path, is_alone = config.paths.bandwidth_folder / LATEST, config.scanner.hosts == 1
+    if file is None:
+        yield "file", f"{path} cannot be read as a bandwidth file" if path.exists() else "there is no bandwidth file"
+    elif file.software != SOFTWARE:
+        cure = "stop what writes it, such as sbws's cron job or sbws_generate.timer"
+        yield "file", f"{path} was written by {printable(file.software[:40])}, not by DiProber: {cure}"
+    elif now - file.timestamp > max_age:
+        yield "file", "the bandwidth file is stale"
+    elif is_alone and file.timestamp > history.newest + 1:
+        yield "file", f"{path} is newer than the log, so it was not made from it"
+    elif is_alone and not file.voted:
+        yield "file", "the bandwidth file has no relay to vote on"
+    elif not path.stat().st_mode & 0o044:
+        yield "file", f"only its owner can read {path}"

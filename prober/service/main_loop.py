@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 from estimator.errors import DiProberError, InputError
@@ -25,14 +26,17 @@ from estimator.parsing.times import format_time
 from estimator.parsing.values import format_rate
 from estimator.support.progress import Progress
 from estimator.tracker import Tracker
-from estimator.v3bw.publishing import StaleDataError, publish
-from estimator.v3bw.writer import FileOptions, bandwidth_file
+from estimator.v3bw.eligibility import FileOptions
+from estimator.v3bw.publishing import LATEST, StaleDataError, file_at, publish
+from estimator.v3bw.writer import bandwidth_file
 from prober.failures import Cancelled
 from prober.local.watching import LocalRelays
 from prober.paths.route import Bookings
 from prober.scheduling.priority import Priority, measurable
 from prober.scheduling.scanner import Scanner
 from prober.scheduling.turns import ScannersTurn
+from prober.service.deployment import file_options
+from prober.service.health import Deployment, Health, assess
 from prober.service.watchdog import Watchdog
 from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
@@ -66,6 +70,7 @@ class Service:
         self.config = config
         self.cancel = threading.Event()
         self.tors = ClientPool(config, self.cancel)
+        self._history_lock, self._publishing_fault = threading.RLock(), ""
         self._start_afresh()
         self._is_contradicted, self._published_traffic = False, PublishedTraffic()
         self.estimates = self._tracker.estimates()
@@ -79,8 +84,8 @@ class Service:
         paths = self.config.paths
         self._watchdog.feed()
         with contextlib.ExitStack() as stack:
-            for folder in dict.fromkeys([paths.log_folder.resolve(), paths.home.resolve()]):
-                stack.enter_context(locked(folder))
+            folders = dict.fromkeys([paths.log_folder.resolve(), paths.home.resolve()])
+            self._leave_note, *_ = [stack.enter_context(locked(folder)) for folder in folders]
             self.log = stack.enter_context(contextlib.closing(LogWriter(paths.log_folder)))
             self._read_log()
             if self.history.last_attempt:
@@ -185,7 +190,7 @@ class Service:
             if record.is_success:
                 record.relayed = self.reported_traffic(record.fingerprint)
                 record.cpu_load = self.local.cpu_load(record.fingerprint)
-            self.log.append([record])
+            self._log(record)
             records.append(record)
             tried.add(record.fingerprint)
             progress.done = max(len(tried), progress.total * (time.monotonic() - started) / seconds if seconds else 0)
@@ -193,7 +198,7 @@ class Service:
 
         with Progress("Measuring", len(self.scanner.targets()), 15, is_watched=math.isinf(seconds)) as progress:
             self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf, period)
-        self._take(from_records(records))
+        self._tracker.feed(from_records(records).pairs)
         self._estimate()
         self._follow_the_clock()
         return records
@@ -210,9 +215,6 @@ class Service:
     def _estimate(self) -> None:
         self.estimates = self.scanner.priority.estimates = found = self._tracker.estimates()
         self._warn_of_contradiction(found.load)
-        # Kept as plain numbers, since the metrics are read from another thread.
-        self.weight_covered = self.history.weight_covered(time.time() - self.config.publish.vote_for)
-        self.pass_seconds = self.history.pass_seconds(self.history.network_size() // self.config.scanner.hosts)
         self.scanner.suspected = found.suspected()
 
     def _warn_of_contradiction(self, load: InferredLoad | None) -> None:
@@ -235,14 +237,25 @@ class Service:
             "destinations_countries": ",".join(sorted({d.country for d in config.destinations})),
             "tor_version": self.tors.version,
         }
-        self.scanner.exclusions.applied(network := self.tors.network())
-        excluded = {relay for relay, interval in self.scanner.exclusions.intervals.items() if math.isinf(interval)}
-        publish = config.publish
-        options = FileOptions(publish.scale_to_consensus, publish.max_share, headers, publish.vote_for, excluded)
-        current = {relay.fingerprint: relay.record(time=0) for relay in measurable(network, config.scanner)}
+        self.scanner.exclusions.applied(self.tors.network())
+        options, current = replace(self._file_options(), headers=headers), self._listed()
         return bandwidth_file(
             self.estimates.as_dict(), self.history, time.time(), options, current, self.estimates.bounded()
         )
+
+    def health(self) -> Health:
+        """As `status` would give it. Any thread may ask."""
+        config = self.config
+        file = file_at(config.paths.bandwidth_folder / LATEST)
+        deployment = Deployment(self._file_options(), config, file, self._listed())
+        with self._history_lock:
+            return assess(self.history, time.time(), deployment, config.paths.log_folder)
+
+    def _file_options(self) -> FileOptions:
+        return file_options(self.config, self.scanner.exclusions.intervals)
+
+    def _listed(self) -> dict[str, Record]:
+        return {r.fingerprint: r.record(time=0) for r in measurable(self.tors.network(), self.config.scanner)}
 
     def _publish_or_warn(self) -> bool:
         try:
@@ -253,16 +266,33 @@ class Service:
                 self.config.publish.keep,
                 self.config.publish.file_name,
             )
-        except DiProberError as error:
-            logger.log(logging.WARNING if isinstance(error, StaleDataError) else logging.ERROR, "%s", error)
+        except StaleDataError as error:
+            logger.warning("%s", error)
             return False
-        self.published_at = time.time()
-        return True
+        except DiProberError as error:
+            logger.error("%s", error)
+            self._publishing_fault = f"the bandwidth file cannot be written ({str(error).partition('. ')[0]})"
+        else:
+            self.published_at, self._publishing_fault = time.time(), ""
+        self._note_faults()
+        return not self._publishing_fault
 
     def _note_spending(self, record: Record) -> None:
         record.epoch = self._epoch
+        self._log(record)
+
+    def _log(self, record: Record) -> None:
+        earlier_fault = self.log.fault
         self.log.append([record])
-        self.history.spent.append((record.time, record.downloaded))
+        with self._history_lock:
+            self.history.add(from_records([record]))
+        if self.log.fault != earlier_fault:
+            self._note_faults()
+
+    def _note_faults(self) -> None:
+        """For `status`, which could not learn from the log that it cannot be written."""
+        log = self.log.fault and f"the log cannot be written ({self.log.fault})"
+        self._leave_note(", and ".join(filter(None, (log, self._publishing_fault))))
 
     def _start_afresh(self) -> None:
         self.history, self._epoch = History(), 0
@@ -275,9 +305,10 @@ class Service:
             self._watchdog.feed()
 
     def _read_log_again(self) -> None:
-        self._start_afresh()
-        self.scanner.priority.history = self.history
-        self._read_log()
+        with self._history_lock:
+            self._start_afresh()
+            self.scanner.priority.history = self.history
+            self._read_log()
 
     def _take(self, measurements: Measurements) -> None:
         self._tracker.feed(measurements.pairs)

@@ -19,10 +19,10 @@ import requests
 from estimator.errors import DiProberError
 from estimator.parsing.values import MONTH, format_rate, format_size
 from estimator.support.progress import format_span
+from estimator.v3bw.eligibility import MIN_PERCENT_ELIGIBLE
 from estimator.v3bw.publishing import LATEST
-from estimator.v3bw.writer import MIN_PERCENT_ELIGIBLE
 from prober.http.destinations import check_directly
-from prober.http.download import innermost, session_for
+from prober.http.download import SMALLEST_FILE, innermost, session_for
 from prober.policy.widening import THREE_HOP_MAX_WIDTH
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.tor_lines import lines_for_client
@@ -188,6 +188,10 @@ def _fault_in(answer: requests.Response) -> str:
         return f"It redirects to {answer.headers['Location'][:200]}, which probes do not follow. Give that URL"
     if answer.status_code == 200:
         return "It ignores Range requests. Serve a static file without compression, or pass the Range header on"
+    size = answer.headers.get("Content-Range", "").rpartition("/")[2]
+    if answer.status_code == 416 or (size.isdecimal() and len(size) < 19 and int(size) < SMALLEST_FILE):
+        has = f"has only {size} bytes" if size.isdecimal() else "is too small"
+        return f"Its file {has}, as one for sbws's uploads would. DiProber downloads, so serve 1 GiB or more"
     if answer.status_code != 206:
         return f"It answers with status {answer.status_code}. Check the URL's path, and what the server allows"
     if not re.fullmatch(r"bytes 1-1/\d{1,19}", answer.headers.get("Content-Range", "")):

@@ -88,9 +88,13 @@ def _without_flags(value: str) -> str:
     return value[1:-1] if value[:1] == '"' else value.partition(" ")[0]
 
 
-def _read_node(torrc: Path) -> Node:
+def torrc_lines(torrc: Path) -> tuple[tuple[str, str], ...]:
+    """Each option's name and value. A value in quotes keeps them."""
     lines = (_LINE.match(line) for line in read_document(torrc).split("\n"))
-    options = tuple((line[1], line[2] if line[2][:1] == '"' else " ".join(line[2].split())) for line in lines if line)
+    return tuple((line[1], line[2] if line[2][:1] == '"' else " ".join(line[2].split())) for line in lines if line)
+
+
+def _read_node(torrc: Path) -> Node:
     file = torrc.with_name("fingerprint")
     digits = "".join(read_document(file).split()[1:]).upper() if file.exists() else ""
-    return Node(torrc.parent, options, digits if re.fullmatch("[0-9A-F]{40}", digits) else "")
+    return Node(torrc.parent, torrc_lines(torrc), digits if re.fullmatch("[0-9A-F]{40}", digits) else "")

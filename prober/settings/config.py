@@ -184,6 +184,7 @@ class PublishConfig:
     """The braces stand for the time."""
     vote_for: Annotated[Seconds, Between(3600, 100 * _DAY)] = 28 * _DAY
     """How long a relay keeps its vote after its last pair."""
+    significant_digits: Annotated[int | None, Between(1, 10)] = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[^/{}.\0][^/{}\0]*|([^/{}.\0][^/{}\0]*)?\{\}[^/{}\0]*", self.file_name):

@@ -9,7 +9,7 @@ from estimator.parsing.settings import build, parse_toml, read_settings_text
 from prober.settings.config import Config
 from prober.settings.sbws_ini import translate_sbws_ini
 
-_SBWS_SECTION = re.compile(r"^\s*\[\s*(destinations\.[^\]]+|general|diprober)\s*\]", re.MULTILINE | re.IGNORECASE)
+_SBWS_SECTION = re.compile(r"(?im)^[^\S\n]*+\[\s{0,9}(destinations\.[^\]\n]++|general|diprober)\s{0,9}\]")
 
 
 def read_config(path: Path) -> Config:

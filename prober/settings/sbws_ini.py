@@ -93,8 +93,13 @@ def _translate(ini: _Ini, path: Path) -> dict[str, Any]:
     values: defaultdict[str, Any] = defaultdict(dict)
     values["paths"], file_name = _paths(ini, path)
     values["tor"]["lines"] = [line.strip() for line in ini.take("tor", "extra_lines").splitlines()]
-    # sbws's files are scaled to the consensus and clipped at 5%; a swap should change neither.
-    values["publish"] |= {"scale_to_consensus": True, "max_share": 0.05, "file_name": file_name}
+    # sbws's files are scaled to the consensus and clipped at 5%, and have two digits. A swap should keep all that.
+    values["publish"] |= {
+        "scale_to_consensus": True,
+        "max_share": 0.05,
+        "significant_digits": 2,
+        "file_name": file_name,
+    }
     for (section, key), (our_section, our_key, unit) in _RENAMED.items():
         if value := ini.take(section, key):
             values[our_section][our_key] = value + unit

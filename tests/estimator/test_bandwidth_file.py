@@ -2,6 +2,7 @@ import json
 import re
 import time
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,8 +11,9 @@ from stem.descriptor.bandwidth_file import BandwidthFile
 from estimator.log.history import History
 from estimator.log.measurements import from_records
 from estimator.log.writer import LogWriter
+from estimator.v3bw.eligibility import FileOptions
 from estimator.v3bw.publishing import StaleDataError, publish
-from estimator.v3bw.writer import FileOptions, bandwidth_file
+from estimator.v3bw.writer import bandwidth_file
 from tests.support.samples import failure, fingerprint, pair
 
 NOW = time.time()
@@ -46,7 +48,7 @@ def test_the_headers_fit_in_a_vote():
         "tor_version": "0.4.9.11",
     }
     head = text_of([pair(n, at=NOW - n) for n in range(1, 1200)], headers=headers).partition("=====")[0]
-    assert len(head) < 950
+    assert len(f"timestamp={head}".strip()) <= 1024 and "dirauth_nickname" in head and "tor_version" in head
 
 
 def test_the_advertised_cap_applies_after_scaling_and_rounding_and_from_the_latest_descriptor():
@@ -75,6 +77,45 @@ def test_a_total_far_from_the_consensus_warns_and_can_be_rescaled(caplog):
     assert not caplog.text
     assert values(parsed(records)) == [3000, 9000]
     assert "300% of the consensus" in caplog.text
+
+
+@pytest.mark.parametrize("digits", [None, 2])
+@pytest.mark.parametrize("relays", [24, 300])
+def test_a_file_that_becomes_the_next_consensus_keeps_its_total_for_200_rounds(relays, digits):
+    rng = np.random.default_rng(relays)
+    capacity, totals = rng.lognormal(14, 1.5, relays), []
+    weight = 3 * capacity * rng.lognormal(0, 0.4, relays)
+    for _ in range(200):
+        # Estimates are noisy, and a tenth of the relays keep changing a rate limit.
+        limits = np.where(np.arange(relays) % 10, 2**30, capacity * rng.uniform(1, 4, relays)).tolist()
+        rates, weights = (capacity * rng.lognormal(0, 0.1, relays)).tolist(), weight.tolist()
+        records = [pair(n, rates[n], NOW, weight=weights[n], advertised=limits[n]) for n in range(relays)]
+        text = text_of(records, scale_to_consensus=True, max_share=0.05, significant_digits=digits)
+        bw = {relay: int(value) for value, relay in re.findall(r"bw=(\d+) node_id=.(\w+)", text)}
+        weight = 1000.0 * np.array([bw[fingerprint(n)] for n in range(relays)])
+        totals.append(weight.sum())
+    assert np.abs(np.array(totals) / totals[0] - 1).max() <= 0.05
+
+
+def test_the_scale_rests_only_on_weights_that_were_measured(caplog):
+    records = [pair(1, 3e6, weight=6e6), pair(2, 9e6, weight=2e4, unmeasured=True), pair(3, 1e6, weight=9e9)]
+    listed = {record.fingerprint: record for record in records[:2]}
+    assert values(parsed(records, current=listed, scale_to_consensus=True)) == [2000, 6000, 18000]
+    assert values(parsed(records[1:2], scale_to_consensus=True)) == [9000] and "cannot be scaled" in caplog.text
+
+
+def test_two_digits_never_exceed_a_rate_limit():
+    records = [pair(1, 1_234_567), pair(2, 7_400), pair(3, 9e6, advertised=1_098_576), pair(4, 99_600)]
+    assert values(parsed(records, significant_digits=2)) == [7, 100, 1000, 1200]
+
+
+def test_the_keys_that_sbwss_monitoring_reads_are_there():
+    records = [pair(1, at=NOW - 3600 * hour) for hour in range(3)] + [pair(2, at=NOW), failure(3, at=NOW)]
+    file = parsed([*records, pair(4, at=NOW - 30 * 86400), failure(4, at=NOW)])
+    excluded = [file.header[f"recent_measurements_excluded_{why}_count"] for why in ("error", "old", "few", "near")]
+    assert excluded == ["1", "1", "0", "0"] and file.header["recent_consensus_count"] == "3"
+    for key in ("relay_in_recent_consensus_count", "relay_recent_priority_list_count"):
+        assert [file.measurements[fingerprint(number)][key] for number in (1, 2)] == ["3", "1"]
 
 
 @given(st.lists(st.floats(1e6, 1e13), min_size=11, max_size=30), st.floats(0.1, 1))

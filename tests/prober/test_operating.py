@@ -10,6 +10,7 @@ import pytest
 
 from estimator.errors import InputError
 from estimator.log.writer import LogWriter
+from prober.http import destination_server
 from prober.http.destination_server import DestinationServer, FileHandler, serving
 from prober.scheduling.routing import network_warnings
 from prober.service import preflight
@@ -38,6 +39,7 @@ def test_sbwss_defaults_hold_where_the_file_is_silent(tmp_path, monkeypatch):
     assert (config.scanner.build_timeout, config.scanner.connect_timeout, config.scanner.slots) == (60, 60, 3)
     assert (str(config.paths.bandwidth_folder), config.paths.keep_logs) == ("/var/lib/sbws/v3bw", 100 * 86400)
     assert (config.scanner.country, config.scanner.dirauth_nickname) == ("ZZ", "")
+    assert (config.publish.scale_to_consensus, config.publish.significant_digits) == (True, 2)
 
 
 def test_references_variables_and_the_files_name(tmp_path, monkeypatch, caplog):
@@ -128,8 +130,16 @@ def test_it_names_each_fault_with_its_cure(config, monkeypatch):
     } == dict.fromkeys(cures, ("FAILED", True))
 
 
+@pytest.mark.parametrize("size", [0, 3, 60_000])
+def test_a_file_for_sbwss_uploads_is_said_to_be_too_small(config, monkeypatch, size):
+    monkeypatch.setattr(destination_server, "FILE_BYTES", size)
+    verdict, text = verdicts(config[1])["http"]
+    assert verdict == "FAILED" and f"only {size} bytes" in text
+
+
 def test_status_shows_the_weight_covered_the_link_and_the_pass(cli, tmp_path):
-    now, cost = time.time(), {"p_middle": 0.25, "received": 10**7, "seconds": 10, "epoch": 1, "consensus_relays": 4}
+    quarter = dict.fromkeys(("p_guard", "p_middle", "p_exit"), 0.25)
+    now, cost = time.time(), quarter | {"received": 10**7, "seconds": 10, "epoch": 1, "consensus_relays": 4}
     limits = {1: "target", 2: "target", 3: "paths"}
     LogWriter(tmp_path / "log").append([pair(n, at=now - 10 * n, limit=limit, **cost) for n, limit in limits.items()])
     (tmp_path / "c.toml").write_text('[scanner]\nlink_rate = "4 MB/s"\n[paths]\nlog = "log"\n')

@@ -1,6 +1,8 @@
 """The service never hangs, and never stays down for what it can get past. tor is a mock."""
 
+import errno
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -10,15 +12,21 @@ import time
 from dataclasses import replace
 
 import pytest
+import requests
 
 import diprober
+from diprober.commands.status import check_health
 from estimator.errors import InputError
 from prober.http import destinations
+from prober.service.health import KINDS
 from prober.service.main_loop import Service
+from prober.service.metrics import Metrics
 from prober.settings.config import DestinationConfig, TorConfig
+from prober.settings.config_file import read_config
 from prober.tor import client
-from tests.support.mock_scanning import ENTRIES, PUBLIC_IDENTITY, measuring, with_scanner
-from tests.support.samples import current_consensus
+from sim.testnet.nodes import free_port
+from tests.support.mock_scanning import ENTRIES, EXITS, PUBLIC_IDENTITY, measuring, with_scanner
+from tests.support.samples import ROOT, current_consensus
 from tests.support.waiting import wait_until
 
 YEAR = 365 * 86400
@@ -119,3 +127,42 @@ def test_only_the_public_network_refuses_tor_0_4_8(config, tmp_path, monkeypatch
     public = replace(with_scanner(config, public_network=True), tor=TorConfig())
     with pytest.raises(InputError, match=r"0\.4\.8\.17\. The public network needs 0\.4\.9"), Service(public):
         pass
+
+
+def test_status_and_the_metrics_hear_that_nothing_can_be_written(config, monkeypatch):
+    def refuse(descriptor):
+        raise OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))
+
+    def verdicts():
+        text = requests.get(f"http://127.0.0.1:{port}/metrics", proxies={"http": ""}).text
+        kinds = re.findall(r'diprober_problem\{kind="(\w+)"\} 1', text)
+        assert ("\ndiprober_healthy 1" in text) == (not kinds)
+        return kinds, check_health(config.paths.log_folder, None, None).problems, text
+
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service, Metrics().serving(service, port := free_port()):
+        service.run(epochs=1)
+        assert verdicts()[:2] == ([], [])
+        with monkeypatch.context() as full:
+            full.setattr(os, "fsync", refuse)
+            service.run(epochs=1)
+            kinds, (problem,), _ = verdicts()
+        assert kinds == ["disk"] and problem.count("quota") == 2
+        service.run(epochs=1)
+        *sound, text = verdicts()
+    rules = (ROOT / "examples" / "alerts.yml").read_text()
+    assert sound == [[], []] and all(f"\n{name}" in text for name in re.findall(r"diprober_\w+", rules))
+    assert sorted("|".join(re.findall(r'kind=~"(.*?)"', rules)).split("|")) == sorted(KINDS)
+
+
+def test_the_owner_of_a_relay_gets_the_published_value_or_why_there_is_none(config_file, monkeypatch, cli):
+    file = config_file()
+    file.write_text(f'[scanner]\nexclude = ["{ENTRIES[1]}"]\n[publish]\nscale_to_consensus = true\n{file.read_text()}')
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(read_config(file)) as service:
+        service.scanner.only = [*EXITS, ENTRIES[0], *ENTRIES[3:]]
+        service.run(epochs=1)
+    measured, excluded, new = (cli("estimate", "--config", file, "--relay", relay).stdout for relay in ENTRIES[:3])
+    assert "times 0.1 to match" in measured and re.search(r"bw=100\nConsensus weight +100\n", measured)
+    assert "excluded" in excluded and "not been visited" in new
+    assert cli("status", "--config", file).stdout.startswith("OK")

@@ -43,8 +43,22 @@ class TorFlowP(_Ratio):
 class Sbws(_Ratio):
     """The paper's formula for sbws: the observed bandwidth times the ratio."""
 
+    _last: Floats = np.empty(0)
+    _sums: Floats = np.empty(0)
+    _counts: Floats = np.empty(0)
+
+    def _observed(self, pairs: Pairs) -> Floats:
+        """As in sbws: the last one that is known, or the relay's mean if that is 0, as it is after a restart."""
+        size, known = len(pairs.fingerprints), pairs[~np.isnan(pairs.observed)]
+        self._last = grown(self._last, size, np.nan)
+        self._last[known.relay] = known.observed
+        self._sums = grown(self._sums, size, 0.0) + np.bincount(known.relay, known.observed, size)
+        self._counts = grown(self._counts, size, 0.0) + np.bincount(known.relay, minlength=size)
+        return np.asarray(np.where(self._last == 0, self._sums / np.maximum(self._counts, 1), self._last)[pairs.relay])
+
     def _scaled(self, pairs: Pairs, ratio: Floats) -> Floats:
-        observed = np.where(np.isnan(pairs.observed), pairs.weight, pairs.observed)
+        observed = self._observed(pairs)
+        observed = np.where(np.isnan(observed), pairs.weight, observed)
         if np.isnan(observed).all():
             raise InputError(
                 "The sbws method needs the relays' observed bandwidth, which this input lacks. "
