@@ -26,8 +26,8 @@ class ConsensusArchive:
             self._nicknames |= {relay.fingerprint: relay.nickname for relay in document.relays}
             self._authorities |= {relay.fingerprint for relay in document.relays if "Authority" in relay.flags}
             places = [self._places.setdefault(relay.fingerprint, len(self._places)) for relay in document.relays]
-            rows = np.full((len(self._places), 4), np.nan)
-            rows[places] = np.c_[document.probabilities, document.weights]
+            rows = np.full((len(self._places), 5), np.nan)
+            rows[places] = np.c_[document.probabilities, document.weights, [r.unmeasured for r in document.relays]]
             by_start[document.valid_after] = (document.valid_until, rows)
         self._starts = sorted(by_start)
         self._documents = [by_start[start] for start in self._starts]
@@ -38,21 +38,23 @@ class ConsensusArchive:
     def look_up(self, time: float, fingerprint: str) -> list[float]:
         """p_guard, p_middle, p_exit and the weight."""
         if (index := self._in_force(time)) is None:
-            raise InputError(f"no --consensus document was in force at {format_time(time)}")
+            first, last = (format_time(self._starts[end]) for end in (0, -1))
+            given = f"the one given is of {first}" if first == last else f"those given are of {first} to {last}"
+            raise InputError(f"no --consensus document was in force at {format_time(time)}; {given}")
         rows = self._documents[index][1]
         place = self._places.get(fingerprint, len(rows))
         if place >= len(rows) or np.isnan(rows[place, 0]):
             raise InputError(f"{fingerprint} is not in the consensus of {format_time(self._starts[index])}")
-        return [float(value) for value in rows[place]]
+        return [float(value) for value in rows[place, :4]]
 
     def relays_at(self, time: float) -> dict[str, Record] | None:
         """Those that a scanner would measure, which leaves out the authorities. None if no document was in force."""
         if (index := self._in_force(time)) is None:
             return None
-        weights = dict(zip(self._places, self._documents[index][1][:, 3].tolist(), strict=False))
+        weights = dict(zip(self._places, self._documents[index][1][:, 3:].tolist(), strict=False))
         return {
-            relay: Record.about(relay, 0, nickname=self._nicknames[relay], weight=weight)
-            for relay, weight in weights.items()
+            relay: Record.about(relay, 0, nickname=self._nicknames[relay], weight=weight, unmeasured=bool(unmeasured))
+            for relay, (weight, unmeasured) in weights.items()
             if not math.isnan(weight) and relay not in self._authorities
         }
 

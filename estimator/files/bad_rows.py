@@ -14,12 +14,12 @@ class BadRows:
     MAX_BAD_ROWS = 10_000
 
     def __init__(self, strict: bool = False, quiet: bool = False) -> None:
-        self._strict, self._quiet = strict, quiet
+        self.is_strict, self._quiet = strict, quiet
         self.count = 0
 
     def report(self, path: object, line: int, cause: object) -> None:
         message = f"{path}, line {line}: {cause}"
-        if self._strict:
+        if self.is_strict:
             raise InputError(f"{message}. Correct or remove that line.")
         self.count += 1
         if self.count > self.MAX_BAD_ROWS:

@@ -1,11 +1,9 @@
 """Turns the paths that a user gives into the files to read: those in folders, and those in tar archives."""
 
 import os
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from estimator.errors import InputError
-from estimator.files.documents import Source, sources_in
 from estimator.files.unpacking import STANDARD_INPUT
 
 
@@ -24,10 +22,3 @@ def files_under(path: str | Path) -> list[Path]:
         seen.update(real)
         found += [Path(folder, name) for name in names if name[0] != "."]
     return sorted(file for file in found if file.is_file() or not file.exists())
-
-
-def all_sources(paths: Iterable[str | Path]) -> Iterator[Source]:
-    """Read each before asking for the next."""
-    for path in paths:
-        for file in files_under(path):
-            yield from sources_in(path if file == Path(path) else file)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
@@ -32,6 +33,7 @@ from estimator.tables.pairs_table import PAIR_COLUMNS, read_pairs_table
 logger = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 2**30
+_HEADER_BYTES, _YEAR_1973 = 2**22, 1e8
 _DATA_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".tar", ".tgz", ".txz", ".tbz2"}
 _OUR_OTHER_FILES = re.compile(r"truth\.csv|estimates\.csv|.*\.(v3bw|html|toml|lock)")
 # tor and CollecTor name a file of extra-info descriptors for its kind, and a single one for its digest.
@@ -51,7 +53,7 @@ def load_measurements(
         raise InputError("--since must be earlier than --until.")
     collector, bad_rows = Collector(since, until), BadRows(strict)
     files = {given: files_under(given) for given in inputs}
-    documents = [file for given in consensus for file in files_under(given)]
+    documents = [file for given in consensus for file in files_under(given) or _refuse_empty(given)]
     passed_over: list[str] = []
     reports: list[TrafficReport] = []
     with Progress("Reading", sum(map(_size, chain(documents, *files.values())))) as progress:
@@ -72,6 +74,11 @@ def load_measurements(
                     raise
                 logger.warning("%s What came before the cut is used", error)
         measurements = checked(collector.finish(), time.time(), strict)
+    if 1 < since < _YEAR_1973 < measurements.pairs.time.min(initial=math.inf) < math.inf:
+        raise InputError(
+            f"--since {since:g} would be a Unix time in {format_time(since)[:4]}, long before these data. "
+            "Write a date, like 2026-01-31."
+        )
     _say_what_was_passed_over(passed_over)
     if reports:
         measurements = replace(measurements, pairs=with_reports(measurements.pairs, reports))
@@ -97,6 +104,10 @@ def kind_of_measurements(start: bytes) -> str:
     if is_extra_info(start):
         return "a file of extra-info descriptors"
     return "a pairs table" if has_header(decode(start), PAIR_COLUMNS) else ""
+
+
+def _refuse_empty(folder: str | Path) -> NoReturn:
+    raise InputError(f"--consensus {folder} is a folder with no files. Give a consensus, or a folder of them.")
 
 
 def _size(path: Path) -> int:
@@ -143,8 +154,8 @@ def _read_if_data(
             read_log(blocks, source.name, into, bad_rows)
         elif is_extra_info(start[:65536]):
             reports += traffic_reports(blocks)
-        elif (text := _whole_table(blocks, source.name)).strip():
-            read_pairs_table(text, source.name, into, bad_rows, archive)
+        elif parts := _whole_table(blocks, source.name):
+            read_pairs_table(parts, source.name, into, bad_rows, archive)
     except NoHeaderError as error:
         if not (is_optional and error.unrelated):
             raise
@@ -152,12 +163,13 @@ def _read_if_data(
     return True
 
 
-def _whole_table(blocks: Iterator[bytes], path: object) -> str:
-    data = bytearray()
+def _whole_table(blocks: Iterator[bytes], path: object) -> list[bytes]:
+    """Nothing if it is blank."""
+    parts, size = list[bytes](), 0
     for block in blocks:
-        data += block
-        if len(data) > MAX_TABLE_BYTES:
-            raise InputError(f"{path} is over the limit of 1 GiB for one table. Split it into several files.")
-        if len(data) > 2**22 and b"m1" not in data[: 2**22].lower():
+        parts.append(block)
+        if size <= _HEADER_BYTES < size + len(block) and not has_header(decode(b"".join(parts)), PAIR_COLUMNS):
             break  # No header is coming, and the table reader will say so.
-    return decode(bytes(data))
+        if (size := size + len(block)) > MAX_TABLE_BYTES:
+            raise InputError(f"{path} is over the limit of 1 GiB for one table. Split it into several files.")
+    return parts if any(map(bytes.strip, parts)) else []

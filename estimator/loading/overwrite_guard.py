@@ -1,12 +1,15 @@
 """Keeps a command's output from destroying one of its inputs, measurements, or an authority's bandwidth file."""
 
+import contextlib
 import logging
+import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from estimator.dirspec.consensus import is_consensus
 from estimator.errors import InputError
-from estimator.files.documents import decode, line_blocks
+from estimator.files.documents import decode, sources_in
 from estimator.files.folders import files_under
 from estimator.files.unpacking import STANDARD_INPUT
 from estimator.loading.inputs import kind_of_measurements
@@ -18,6 +21,13 @@ logger = logging.getLogger(__name__)
 _SUFFIXES = {".csv": "csv", ".json": "json", ".v3bw": "v3bw", ".html": "html", ".htm": "html"}
 _NEVER_WRITTEN = {".jsonl", ".tsv", ".xlsx", ".xls", ".ods", ".pdf", ".png", ".toml", ".gz", ".xz", ".bz2", ".zip"}
 _FORMAT_NAMES = {"table": "a text table", "csv": "CSV", "json": "JSON", "v3bw": "a bandwidth file", "html": "HTML"}
+_OUR_OUTPUTS = {
+    "table": rb"relay +fingerprint +estimate kB/s",
+    "csv": rb"fingerprint,capacity,(low,high,)?nickname",
+    "json": rb'{\n  "method": ',
+    "v3bw": rb"\d+\nversion=.*\nsoftware=diprober\n",
+    "html": rb"<!doctype html>.*<title>DiProber report</title>",
+}
 
 
 def check_output(output: Path | None, format: str, inputs: Iterable[str | Path | None] = ()) -> None:
@@ -29,8 +39,7 @@ def check_output(output: Path | None, format: str, inputs: Iterable[str | Path |
     if is_log_name(output.name):
         raise InputError(f"{output} is the name of a day's log. Choose another name.")
     if output.is_file():
-        if any(Path(path).is_file() and output.samefile(path) for path in inputs if path):
-            raise InputError(f"{output} is one of the inputs, and would be lost. Write to another file.")
+        _check_apart(output, format, [str(path) for path in inputs if path and "\0" not in str(path)])
         kind = _precious_kind(output)
         if kind and not (kind == _FORMAT_NAMES["v3bw"] and format == "v3bw"):
             cure = (
@@ -44,17 +53,29 @@ def check_output(output: Path | None, format: str, inputs: Iterable[str | Path |
         logger.warning("%s will hold %s, which its name does not suggest", output, _FORMAT_NAMES[format])
 
 
-def with_contents(paths: Iterable[str | Path]) -> list[Path]:
-    """For inputs of which every file in a folder is read."""
-    return [file for path in paths for file in files_under(path)]
+def _check_apart(output: Path, format: str, inputs: list[str]) -> None:
+    """In a folder of inputs, only an earlier output of the same kind may be replaced."""
+    status = output.stat()
+    for given in inputs:
+        with contextlib.suppress(OSError):
+            if os.path.samestat(status, os.fstat(0) if given == STANDARD_INPUT else os.stat(given)):
+                raise InputError(f"{output} is one of the inputs, and would be lost. Write to another file.")
+        if not os.path.isdir(given):
+            continue
+        is_inside = output.resolve().is_relative_to(Path(given).resolve())
+        if is_inside or any(file.exists() and output.samefile(file) for file in files_under(given)):
+            with open(output, "rb") as file:
+                if status.st_size and not re.match(_OUR_OUTPUTS[format], file.read(4096), re.DOTALL):
+                    raise InputError(f"{output} lies among the inputs in {given}, and would be lost. Write elsewhere.")
 
 
 def _precious_kind(path: Path) -> str:
-    try:
-        start = next(line_blocks(path), b"")[: 2**16]
-    except InputError:  # Such as an earlier report, whose data are one long line.
-        return ""
-    text = decode(start)
-    if is_consensus(text):
-        return "a consensus or a vote"
-    return _FORMAT_NAMES["v3bw"] if is_bandwidth_file(text) else kind_of_measurements(start)
+    """Of the file, or of the first such in it if it is an archive."""
+    with contextlib.suppress(InputError):  # Such as an earlier report, whose data are one long line.
+        for source in sources_in(path):
+            text = decode(start := next(source.blocks, b"")[: 2**16])
+            if is_consensus(text):
+                return "a consensus or a vote"
+            if kind := _FORMAT_NAMES["v3bw"] if is_bandwidth_file(text) else kind_of_measurements(start):
+                return f"an archive that holds {kind}" if source.is_in_archive else kind
+    return ""

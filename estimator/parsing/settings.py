@@ -59,6 +59,10 @@ def read_settings_text(path: Path) -> str:
     text = read_document(path)
     if len(text) > _MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is over the limit of 1 MiB for settings. Is it the right file?")
+    # The readers of TOML and ini files take quadratic time over a long key or a long run of spaces.
+    if long := re.search(r"[^\S\n]{201}|^[^\n=:#;,]{1001}", text, re.MULTILINE):
+        line = text.count("\n", 0, long.start()) + 1
+        raise InputError(f"{path}, line {line} has a key or a run of spaces that is far too long. Shorten it.")
     return text
 
 

@@ -1,86 +1,126 @@
 """Dates as people and spreadsheets write them. A time without a zone is UTC, unless its heading names one."""
 
+import contextlib
 import re
-import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, tzinfo
 
 from estimator.errors import AmbiguousError, InputError, quoted
 
 MAX_TIME = 253402300799.0  # The end of the year 9999.
 
-_NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:[eE]\+?\d{1,2})?")
-_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d[0-5]\d)?")
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})(?!\d)")
+_NUMBER = re.compile(r"\d++(?:[.,]\d++)?(?:[eE]\+?\d{1,2})?")
+_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
+# fromisoformat takes any character between the date and the time, and so would read an offset as a time of day.
+_ISO = re.compile(r"\d{4}[-\dW]{3,6}(?:[Tt ]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d++)?)?)?(?:Z|[-+]\d\d(?::?\d\d)?)?)?")
+# As in the names of CollecTor's files and of bandwidth files.
+_STAMP = re.compile(r"(\d{4}-?\d\d-?\d\d)[-_](\d\d)-?(\d\d)-?(\d\d)")
+_DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
+_YEAR_AND_MONTH = re.compile(r"(?<!\d)\d{4}[./ -](\d{1,2})[./ -]\d")
+_CLOCK = re.compile(r"(?<![-+\d:])\d{1,2}(?::\d\d)+|\d\s?[ap]\.?m\b|\dh", re.IGNORECASE)
+_OFFSET_AT_THE_END = re.compile(r"(?:\+\d\d?:?\d{0,2}|-\d\d?:\d\d|\s-\d+)$")
 _SERIAL_OF_1970 = 25569
 
 
 class TimeReader:
     """Reads one column of times; the whole column settles what one cell leaves open."""
 
-    def __init__(self, cells: Collection[str], zone: Callable[[], tzinfo] = lambda: UTC) -> None:
+    def __init__(self, cells: Iterable[str] = (), zone: Callable[[], tzinfo] = lambda: UTC) -> None:
         """`zone` is asked only for a time that needs one."""
-        self._zone = zone
-        dates = [match for cell in cells if (match := _DAY_AND_MONTH.match(cell))]
+        self._zone, self._counts_days = zone, True
         self._day_first: bool | None = None
-        if any(int(date[1]) > 12 or date[2] == "." for date in dates):
-            self._day_first = True
-        elif any(int(date[3]) > 12 for date in dates):
-            self._day_first = False
-        numbers = [float(cell.replace(",", ".")) for cell in cells if _NUMBER.fullmatch(cell)]
-        # Spreadsheets count days; as Unix times, these would all fall on the morning of 1 January 1970.
-        self._counts_days = all(36526 <= number < 73051 for number in numbers)
+        self.survey(cells)
+
+    def survey(self, cells: Iterable[str]) -> None:
+        """Give it all of the column, in any number of parts, before reading any of it."""
+        for cell in cells:
+            if _NUMBER.fullmatch(cell):
+                # Spreadsheets count days; as Unix times, these would all fall on the morning of 1 January 1970.
+                self._counts_days &= 36526 <= float(cell.replace(",", ".")) < 73051
+            elif date := _DAY_AND_MONTH.search(cell[:80]):
+                if int(date[1]) > 12 or date[2] == ".":
+                    self._day_first = True
+                elif int(date[3]) > 12 and self._day_first is None:
+                    self._day_first = False
 
     def read(self, cell: str) -> float:
         try:
-            seconds = self._number(cell) if _NUMBER.fullmatch(cell) else self._date(cell)
+            seconds = self._number(cell) if _NUMBER.fullmatch(cell) else self._placed(self._date(cell), cell)
         except InputError:
             raise
-        except (ValueError, ArithmeticError, IndexError, TypeError, Warning):
+        except (ValueError, ArithmeticError, IndexError, TypeError):
             seconds = -1
         if not 0 <= seconds <= MAX_TIME:
             raise InputError(f"{quoted(cell)} is not a time; write it like 2026-01-31T14:00:00Z")
         return seconds
 
+    def _placed(self, moment: datetime, cell: str) -> float:
+        if moment.tzinfo:
+            return moment.timestamp()
+        one, other = (moment.replace(tzinfo=self._zone(), fold=fold).timestamp() for fold in (0, 1))
+        if one != other:
+            raise InputError(f"{quoted(cell)} falls in the hour when that zone's clocks change; add its offset")
+        return one
+
     def _number(self, cell: str) -> float:
         if _COMPACT.fullmatch(cell):
-            return datetime.strptime(cell.ljust(14, "0"), "%Y%m%d%H%M%S").replace(tzinfo=self._zone()).timestamp()
+            return self._placed(datetime.strptime(cell.ljust(14, "0"), "%Y%m%d%H%M%S"), cell)
         number = float(cell.replace(",", "."))
         if self._counts_days:
             on_the_wall = datetime.fromtimestamp(round((number - _SERIAL_OF_1970) * 86400), UTC)
-            return on_the_wall.replace(tzinfo=self._zone()).timestamp()
+            return self._placed(on_the_wall.replace(tzinfo=None), cell)
         while 1e11 < number < 1e20:  # Milliseconds, microseconds or nanoseconds.
             number /= 1000
         return number
 
-    def _date(self, cell: str) -> float:
-        try:
-            moment = datetime.fromisoformat(cell)
-        except ValueError:
-            moment = self._spelled_date(cell)
-        return (moment if moment.tzinfo else moment.replace(tzinfo=self._zone())).timestamp()
+    def _date(self, cell: str) -> datetime:
+        text = "{}T{}{}{}".format(*stamp.groups()) if (stamp := _STAMP.fullmatch(cell)) else cell
+        if _ISO.fullmatch(text):
+            with contextlib.suppress(ValueError):
+                return datetime.fromisoformat(text)
+        return self._spelled_date(cell)
 
     def _spelled_date(self, cell: str) -> datetime:
+        """dateutil makes something of nearly any text, so what it would misread is refused first."""
         from dateutil import parser
 
-        date = _DAY_AND_MONTH.match(cell)
+        def zone_named(name: str | None, offset: int | None) -> int | None:
+            if name and offset is None:
+                raise InputError(f"{quoted(cell)} has a zone that is not read; write its offset, like -07:00")
+            return offset
+
+        # It reads UTC+2 the POSIX way, as two hours behind, and an hour with a point as a fraction of one.
+        text = re.sub(r"(?i)\b(?:UTC|GMT)\s?(?=[-+]\d)", " ", " ".join(cell.replace("\u2212", "-").split())[:81])
+        text = re.sub(r"(?<=\d[ T])(\d\d?)\.(\d\d)(?:\.(\d\d))?$", lambda m: ":".join(filter(None, m.groups())), text)
+        date, year_first, clocks = _DAY_AND_MONTH.search(text), _YEAR_AND_MONTH.search(text), _CLOCK.findall(text)
         if date and self._day_first is None and int(date[1]) != int(date[3]):
             raise AmbiguousError(f"{quoted(cell)} could be day/month or month/day; write dates like 2026-01-31")
-        # dateutil reads UTC+2 the POSIX way, as two hours behind.
-        text = re.sub(r"\b(?:UTC|GMT)(?=[-+]\d)", "", cell[:80])
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # It only warns of a zone that it does not know.
-            first, second = (
-                parser.parse(text, default=default, dayfirst=bool(date and self._day_first))
-                for default in (datetime(2001, 1, 1), datetime(2002, 3, 3))
-            )
-        if first != second:
+        if date and date[2] == "-" and len(date[4]) == 2:
+            raise AmbiguousError(f"{quoted(cell)} could begin or end with its year; write dates like 2026-01-31")
+        is_swapped = year_first and not date and int(year_first[1]) > 12
+        has_stray_zone = re.search(r"[A-Z]{3,5}[-+]\d\d?(?::?\d\d)?$", text) or (
+            not clocks and _OFFSET_AT_THE_END.search(text)
+        )
+        if len(text) > 80 or len(clocks) > 1 or is_swapped or has_stray_zone:
+            raise ValueError("the date is malformed")
+        first, second = (
+            parser.parse(text, default=default, dayfirst=bool(date and self._day_first), tzinfos=zone_named)
+            for default in (datetime(2001, 1, 1), datetime(2002, 3, 3))
+        )
+        if first != second or (not clocks and first.time() != datetime.min.time()):
             raise ValueError("the date is incomplete")
         return first
 
 
 def parse_time(text: str) -> float:
-    return TimeReader([text.strip(), "0"]).read(text.strip())
+    """One time alone, which has no column to say what it leaves open."""
+    if re.fullmatch(r"20\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d", text := text.strip()):
+        raise AmbiguousError(
+            f"{quoted(text)} could be a date and an hour or a Unix time; write it like 2026-01-31T14:00"
+        )
+    if (date := _DAY_AND_MONTH.search(text[:80])) and len(date[4]) == 2 and date[2] != ".":
+        raise AmbiguousError(f"{quoted(text)} could begin or end with its year; write dates like 2026-01-31")
+    return TimeReader([text, "0"]).read(text)
 
 
 def format_time(seconds: float) -> str:

@@ -7,9 +7,9 @@ from estimator.errors import InputError, quoted
 from estimator.files.bad_rows import BadRows
 from estimator.files.documents import check_relay_count, read_document
 from estimator.interface import MAX_RATE
-from estimator.parsing.numbers import parse_number
+from estimator.parsing.numbers import decimal_mark, parse_number
 from estimator.parsing.values import parse_fingerprint
-from estimator.tables.delimited import read_table
+from estimator.tables.delimited import Table
 from estimator.tables.headings import rate_unit
 
 
@@ -24,12 +24,16 @@ class CapacityRow:
 def parse_capacities(text: str, path: object, required: tuple[str, ...]) -> list[CapacityRow]:
     """Every row must be good: one relay less would be another network."""
     bad_rows = BadRows(strict=True)
-    table = read_table(text, path, required, ("fingerprint", "class"), bad_rows)
-    check_relay_count(len(table.lines), path)
-    mark, unit = table.decimal_mark(["capacity"]), rate_unit(table.notes["capacity"], "capacity", path)
+    table, found = Table([text.encode()], path, required, ("fingerprint", "class")), []
+    for batch in table.batches(bad_rows):
+        found += [
+            (line, {name: cells[row] for name, cells in batch.columns.items()}) for row, line in enumerate(batch.lines)
+        ]
+        check_relay_count(len(found), path)
+    mark = table.decimal_mark(decimal_mark(cells["capacity"] for _, cells in found))
+    unit = rate_unit(table.notes["capacity"], "capacity", path)
     rows: dict[str, CapacityRow] = {}
-    for index, line in enumerate(table.lines):
-        cells = {name: column[index] for name, column in table.columns.items()}
+    for index, (line, cells) in enumerate(found):
         try:
             capacity = parse_number(cells["capacity"], mark) * unit
             if capacity > MAX_RATE:

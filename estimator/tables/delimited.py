@@ -5,20 +5,26 @@ import io
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import islice
 
 from estimator.errors import InputError, quoted
 from estimator.files.bad_rows import BadRows
-from estimator.parsing.numbers import decimal_mark
+from estimator.files.documents import MAX_LINE_BYTES, decode
+from estimator.parsing.values import printable
 from estimator.tables.headings import key_of, note_of, unit_in
 
 logger = logging.getLogger(__name__)
 
 _DELIMITERS = ",;\t| "
-_MAX_TITLE_LINES = 50
+_MAX_TITLE_LINES, _BATCH_ROWS = 50, 10_000
+_NOT_ASCII = re.compile(r"[^\0-\x7f]{1,100}")
+# Where a spreadsheet may begin a cell, whichever delimiter it expects, and then the signs that begin a formula.
+_BEFORE_A_FORMULA = re.compile(r"(^|[,;|])(?=[\s\"]*+[-=+@\uff0d\uff1d\uff0b\uff20])")
 _COLUMNS_OF_UNITS = {"unit", "units", "zone", "timezone", "tz", "utcoffset"}
+
+csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 
 class NoHeaderError(InputError):
@@ -29,70 +35,92 @@ class NoHeaderError(InputError):
 
 
 @dataclass(frozen=True)
-class Table:
+class Rows:
     lines: list[int]
     """Each row's line in the file."""
     columns: dict[str, list[str]]
-    notes: dict[str, str]
-    """What each heading says besides its name, such as kB/s in `m1 (kB/s)`."""
-    delimiter: str
-
-    def decimal_mark(self, names: Iterable[str]) -> str | None:
-        shown = decimal_mark(chain.from_iterable(self.columns.get(name, ()) for name in names))
-        return shown or ("." if self.delimiter == "," else None)
 
 
-def read_table(text: str, path: object, required: Sequence[str], optional: Sequence[str], bad_rows: BadRows) -> Table:
-    """The named columns, whatever their order, spelling and delimiter, and whatever stands above them."""
-    lines = unicodedata.normalize("NFKC", text).replace("\0", "").split("\n")
-    start, delimiter, header = _find_header(lines, path, required)
-    keys = [key_of(cell) for cell in header]
-    places = {name: keys.index(key_of(name)) for name in (*required, *optional) if key_of(name) in keys}
-    for name in places:
-        if keys.count(key_of(name)) > 1:
-            raise InputError(f"{path}, line {start + 1}: two columns are named {name}. Rename or remove one.")
-    _check_other_columns(header, places.values(), optional, path)
-    for number, title in enumerate(lines[:start], 1):
-        if word := next((word for word in re.findall(r"[\w/]+", title[:1000]) if unit_in(word) not in (None, 1)), None):
-            logger.warning(
-                "%s, line %d names %s, but units count only in headings, as in m1 (kB/s)", path, number, word
-            )
-    notes = {name: note_of(header[place]) for name, place in places.items()}
-    numbers: list[int] = []
-    rows: list[list[str]] = []
-    needed = max(places.values()) + 1
-    reader = csv.reader((line + "\n" for line in lines[start + 1 :]), delimiter=delimiter, skipinitialspace=True)
-    end = start + 1
-    try:
-        for row in reader:
-            number, end = end + 1, start + 1 + reader.line_num
-            filled = "".join(row).strip()
-            if not filled or row[0].startswith("#"):
-                continue
-            if _is_header(row, required):
-                if [(key_of(cell), note_of(cell)) for cell in row] != [(key_of(c), note_of(c)) for c in header]:
-                    raise InputError(f"{path}, line {number}: another table begins. Give each in a file of its own.")
-                continue
-            if not rows and len(row) >= needed and _is_row_of_units([row[place] for place in places.values()]):
-                notes = {
-                    name: notes[name] or note_of(row[place]) or row[place].strip(" -") for name, place in places.items()
-                }
-            elif len(row) < needed or "".join(row[len(header) :]).strip():
-                bad_rows.report(path, number, f"{len(row)} cells where the header has {len(header)}")
-            elif end > number and any("\n" in row[place] for place in places.values()):
-                bad_rows.report(path, number, f"a quote is not closed until line {end}")
-            else:
-                numbers.append(number)
-                rows.append(row)
-    except csv.Error as error:
-        raise InputError(f"{path}, line {end + 1}: {error}. Check the quotes on that line.") from None
-    columns = {name: [row[place].strip() for row in rows] for name, place in places.items()}
-    return Table(numbers, columns, notes, delimiter)
+class Table:
+    """The named columns, whatever their order, spelling and delimiter, and whatever stands above them.
+
+    It keeps only the file's `blocks` of whole lines, since cells as strings would take ten times their size.
+    """
+
+    def __init__(self, blocks: Sequence[bytes], path: object, required: Sequence[str], optional: Sequence[str]) -> None:
+        self._blocks, self._path, self._required = blocks, path, required
+        titles = list(islice(_lines_of(blocks), _MAX_TITLE_LINES))
+        self._start, self._delimiter, self._header = _find_header(titles, path, required)
+        keys = [key_of(cell) for cell in self._header]
+        self._places = {name: keys.index(key_of(name)) for name in (*required, *optional) if key_of(name) in keys}
+        for name in self._places:
+            if keys.count(key_of(name)) > 1:
+                raise InputError(f"{path}, line {self._start + 1}: two columns are named {name}. Rename or remove one.")
+        _check_other_columns(self._header, self._places.values(), optional, path)
+        for number, title in enumerate(titles[: self._start], 1):
+            words = re.findall(r"[\w/]+", title[:1000])
+            if word := next((word for word in words if unit_in(word) not in (None, 1)), None):
+                logger.warning(
+                    "%s, line %d names %s, but units count only in headings, as in m1 (kB/s)", path, number, word
+                )
+        self.notes = {name: note_of(self._header[place]) for name, place in self._places.items()}
+        """For each column that it has, what the heading says besides the name, such as kB/s in `m1 (kB/s)`.
+
+        A row of units under the headings counts too, once the rows have been read."""
+
+    def decimal_mark(self, shown: str | None) -> str | None:
+        """The one that its cells have `shown`, or else the one that its delimiter leaves."""
+        return shown or ("." if self._delimiter == "," else None)
+
+    def batches(self, bad_rows: BadRows) -> Iterator[Rows]:
+        rows = self._rows(bad_rows)
+        while batch := list(islice(rows, _BATCH_ROWS)):
+            columns = {name: [row[place].strip() for _, row in batch] for name, place in self._places.items()}
+            yield Rows([number for number, _ in batch], columns)
+
+    def _rows(self, bad_rows: BadRows) -> Iterator[tuple[int, list[str]]]:
+        path, header, places, start = self._path, self._header, self._places, self._start
+        needed, end, is_first = max(places.values()) + 1, start + 1, True
+        lines = (line + "\n" for line in islice(_lines_of(self._blocks), start + 1, None))
+        reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                number, end = end + 1, start + 1 + reader.line_num
+                if not "".join(row).strip() or row[0].startswith("#"):
+                    continue
+                if _is_header(row, self._required):
+                    if [(key_of(cell), note_of(cell)) for cell in row] != [(key_of(c), note_of(c)) for c in header]:
+                        raise InputError(
+                            f"{path}, line {number}: another table begins. Give each in a file of its own."
+                        )
+                elif is_first and len(row) >= needed and _is_row_of_units([row[place] for place in places.values()]):
+                    for name, place in places.items():
+                        self.notes[name] = self.notes[name] or note_of(row[place]) or row[place][:200].strip(" -")
+                elif len(row) < needed or "".join(row[len(header) :]).strip():
+                    bad_rows.report(path, number, f"{len(row)} cells where the header has {len(header)}")
+                elif end > number and any("\n" in row[place] for place in places.values()):
+                    bad_rows.report(path, number, f"a quote is not closed until line {end}")
+                else:
+                    is_first = False
+                    yield number, row
+        except csv.Error as error:
+            raise InputError(f"{path}, line {end + 1}: {error}. Check the quotes on that line.") from None
+
+
+def _lines_of(blocks: Iterable[bytes]) -> Iterator[str]:
+    for block in blocks:
+        text = decode(block).replace("\0", "").removesuffix("\n")
+        # Python takes quadratic time to normalise a long run of combining marks.
+        yield from (text if text.isascii() else _NOT_ASCII.sub(_normalised, text)).split("\n")
+
+
+def _normalised(match: re.Match[str]) -> str:
+    return unicodedata.normalize("NFKC", match[0])
 
 
 def has_header(text: str, required: Sequence[str]) -> bool:
     try:
-        _find_header(unicodedata.normalize("NFKC", text).replace("\0", "").split("\n"), "", required)
+        _find_header(list(islice(_lines_of([text.encode()]), _MAX_TITLE_LINES)), "", required)
     except (NoHeaderError, csv.Error):
         return False
     return True
@@ -122,9 +150,9 @@ def _is_row_of_units(cells: Sequence[str]) -> bool:
 
 def _find_header(lines: list[str], path: object, required: Sequence[str]) -> tuple[int, str, list[str]]:
     closest, missing = "", list(required)
-    for number, line in enumerate(lines[:_MAX_TITLE_LINES]):
+    for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
-            cells = next(csv.reader([line[:65536]], delimiter=delimiter, skipinitialspace=True), [])
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             keys = {key_of(cell) for cell in cells}
             absent = [name for name in required if key_of(name) not in keys]
             if not absent:
@@ -132,7 +160,8 @@ def _find_header(lines: list[str], path: object, required: Sequence[str]) -> tup
             if len(absent) < len(missing):
                 closest, missing = f" (line {number + 1} is {quoted(line)})", absent
     raise NoHeaderError(
-        f"{path} has no column named {', '.join(missing)}{closest}. It needs a header with {','.join(required)}.",
+        f"{path} has no column named {', '.join(missing)}{closest}. It needs a header with {','.join(required)} "
+        f"in its first {_MAX_TITLE_LINES} lines.",
         unrelated=len(missing) > 1,
     )
 
@@ -140,13 +169,11 @@ def _find_header(lines: list[str], path: object, required: Sequence[str]) -> tup
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow(map(_inert, header))
     writer.writerows([_inert(cell) for cell in row] for row in rows)
     return output.getvalue()
 
 
 def _inert(cell: object) -> object:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))):
-        return f"'{cell}"
-    return cell
+    """Text gets no line break or tab, and an apostrophe wherever a spreadsheet might run it as a formula."""
+    return _BEFORE_A_FORMULA.sub(r"\1'", printable(cell)) if isinstance(cell, str) else cell

@@ -18,14 +18,16 @@ _ALIASES = {
     "nick": "nickname",
 }
 _NOTE = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$|([%\u2030])\s*$")
-_A_SECOND = re.compile(r"\s*(?:/|\bper\b|p(?=s$))\s*s(?:ec(?:ond)?)?\.?$", re.IGNORECASE)
+_A_SECOND = re.compile(r"(?:/|\bper\b|p(?=s$))\s*+s(?:ec(?:ond)?)?\.?$", re.IGNORECASE)
 _LIKE_A_UNIT = re.compile(
     r"[/%*\u00d7^]|\d\d|\b[kmgt]i?[bo]?\b|bit|byte|octet|cell|bps|thous|mill|kilo|mega|log|\bper", re.I
 )
 _PLAIN_SHARES = re.compile(r"|fraction|share|probability|prob|p|0\W+(to\W+)?1")
 _LIKE_A_SCALE = re.compile(r"[%\u2030/\d]|pp[mb]|\bper|mill|log|\bbps?\b|basis|thous")
-_PLAIN_TIMES = re.compile(
-    r"(\W|unix|posix|epoch|time(stamp)?|iso|rfc|8601|3339|(milli)?sec(ond)?s?|[ymdhst]{2,}|[mun\u03bc]?s)*+"
+# Words that name a format or a unit. Its letters come in pairs, which no zone's do: MST and HST are not formats.
+_PLAIN_TIME = re.compile(
+    r"unix|posix|epoch|time(stamp)?|unixtime|(iso|rfc)?(8601|3339)?|(milli)?sec(ond)?s?|[mn\u03bc]?s|utc|gmt|z"
+    r"|(yy|mmm?|ddt?|hh|sss?)+z?"
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+\u2212])\s*(\d\d?)(?::?(\d\d))?", re.IGNORECASE)
 
@@ -42,7 +44,7 @@ def note_of(heading: str) -> str:
 
 def unit_in(text: str) -> float | None:
     """Bytes/s in a unit such as `kB/sec` or `in Mbit`, if that is all of the text."""
-    unit = _A_SECOND.sub("", text.strip().removeprefix("in ").strip())
+    unit = _A_SECOND.sub("", text[:200].strip().removeprefix("in ")).strip()
     for word, letter in (("kilo", "k"), ("mega", "M"), ("giga", "G")):
         unit = re.sub(word, letter, unit, flags=re.IGNORECASE)
     if re.fullmatch(r"(?i:[kmg]i?)?(?:B|(?i:bytes?|bits?))", unit):
@@ -53,7 +55,7 @@ def unit_in(text: str) -> float | None:
 def rate_unit(note: str, column: str, path: object) -> float:
     if unit := unit_in(note):
         return unit
-    if re.fullmatch(r"(?i:[kmg]i?)?b", _A_SECOND.sub("", note)):
+    if re.fullmatch(r"(?i:[kmg]i?)?b", _A_SECOND.sub("", note).strip()):
         raise InputError(f"{path}: {column} is in {quoted(note)}, which could be bits or bytes. Write kB/s or kbit/s.")
     if _LIKE_A_UNIT.search(note):
         raise InputError(
@@ -83,7 +85,7 @@ def time_zone(note: str) -> tzinfo:
         span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         if span <= timedelta(hours=14):
             return timezone(span if offset[1] == "+" else -span)
-    if _PLAIN_TIMES.fullmatch(re.sub(r"\b(utc|gmt|z)\b", "", note.lower())):
+    if all(map(_PLAIN_TIME.fullmatch, re.findall(r"\w+", note.lower()))):
         return UTC
     # Abbreviations are left out: IST names three zones, and CET is often written for summer time too.
     if "/" in note:

@@ -2,7 +2,10 @@
 
 import contextlib
 import logging
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from itertools import chain
 
 import msgspec
 import numpy as np
@@ -14,10 +17,10 @@ from estimator.interface import MAX_RATE
 from estimator.log.measurements import UNKNOWN_EPOCH, Collector, marks_of
 from estimator.log.record import MAX_WIDTH, MIN_RATE, Limit, Record
 from estimator.pairs import Pairs
-from estimator.parsing.numbers import parse_number
+from estimator.parsing.numbers import decimal_mark, parse_number
 from estimator.parsing.times import TimeReader
 from estimator.parsing.values import parse_fingerprint
-from estimator.tables.delimited import Table, read_table
+from estimator.tables.delimited import Rows, Table
 from estimator.tables.headings import rate_unit, share_unit, time_zone
 
 logger = logging.getLogger(__name__)
@@ -25,12 +28,14 @@ logger = logging.getLogger(__name__)
 PAIR_COLUMNS = ("time", "fingerprint", "m1", "m2")
 _POSITIONS = ("p_guard", "p_middle", "p_exit")
 _RATES = ("m1", "m2", "first", "relayed")
+_fingerprint = lru_cache(2**15)(parse_fingerprint)
 
 
-def read_pairs_table(text: str, path: object, into: Collector, bad_rows: BadRows, archive: ConsensusArchive) -> None:
-    optional = (*_POSITIONS, "first", "relayed", "width", "limit", "nickname")
-    table = read_table(text, path, PAIR_COLUMNS, optional, bad_rows)
-    absent = [name for name in _POSITIONS if name not in table.columns]
+def read_pairs_table(
+    blocks: Sequence[bytes], path: object, into: Collector, bad_rows: BadRows, archive: ConsensusArchive
+) -> None:
+    table = Table(blocks, path, PAIR_COLUMNS, (*_POSITIONS, "first", "relayed", "width", "limit", "nickname"))
+    absent = [name for name in _POSITIONS if name not in table.notes]
     if absent and not archive:
         raise InputError(
             f"{path} has no column named {', '.join(absent)}. Add the position probabilities, or give the "
@@ -38,41 +43,57 @@ def read_pairs_table(text: str, path: object, into: Collector, bad_rows: BadRows
         )
     if 0 < len(absent) < len(_POSITIONS):
         logger.warning("%s has no %s, so all three probabilities are taken from --consensus", path, ", ".join(absent))
-    mark, units = table.decimal_mark((*_POSITIONS, *_RATES)), _units(table, path)
-    times = TimeReader(set(table.columns["time"]), cache(lambda: time_zone(table.notes["time"])))
-    read_time, read_fingerprint = cache(times.read), cache(parse_fingerprint)
+    # Any row may settle how the numbers and the dates of all others are written, so they are read twice.
+    times, mark = TimeReader(zone=cache(lambda: time_zone(table.notes["time"]))), None
+    for rows in table.batches(bad_rows):
+        times.survey(set(rows.columns["time"]))
+        mark = mark or decimal_mark(chain.from_iterable(rows.columns.get(name, ()) for name in (*_POSITIONS, *_RATES)))
+    reader = _RowReader(path, times, table.decimal_mark(mark), _units(table, path), archive if absent else None)
+    for rows in table.batches(BadRows(quiet=True)):
+        reader.read(rows, into, bad_rows)
 
-    def value(name: str, row: int, lowest: float, highest: float) -> float:
-        return _value(name, table.columns[name][row], mark, units[name], lowest, highest)
 
-    relays, rows = [], []
-    newest: dict[str, tuple[float, int]] = {}
-    for row, line in enumerate(table.lines):
-        try:
-            fingerprint = read_fingerprint(table.columns["fingerprint"][row])
-            time = read_time(table.columns["time"][row])
-            rates = [value(name, row, MIN_RATE, MAX_RATE) for name in ("m1", "m2")]
-            rates += [value(name, row, 0, MAX_RATE) if _has(table, name, row) else np.nan for name in _RATES[2:]]
-            width = _width(table, row, mark) if _has(table, "width", row) else 1
-            marks = _marks(table.columns["limit"][row]) if _has(table, "limit", row) else 0
-            if absent:
-                position = archive.look_up(time, fingerprint)
-            else:
-                position = [*(value(name, row, 0, 1) for name in _POSITIONS), np.nan]
-        except AmbiguousError as error:
-            raise InputError(f"{path}, line {line}: {error}.") from None
-        except InputError as error:
-            bad_rows.report(path, line, error)
-            continue
-        relays.append(into.number(fingerprint))
-        rows.append((time, *rates, width, marks, *position))
-        newest[fingerprint] = max(newest.get(fingerprint, (time, row)), (time, row))
-    into.check_size(path)
-    values = np.array(rows).reshape(-1, 11)
-    columns = dict(zip(("time", *_RATES, "width", "marks"), values.T, strict=False))
-    into.add_pairs(Pairs.of((), relays, values[:, 7:10], epoch=UNKNOWN_EPOCH, weight=values[:, 10], **columns))
-    if "nickname" in table.columns:
-        for fingerprint, (time, row) in newest.items():
+@dataclass(frozen=True)
+class _RowReader:
+    path: object
+    times: TimeReader
+    mark: str | None
+    units: dict[str, float]
+    archive: ConsensusArchive | None
+    """If the table has no position probabilities."""
+
+    def read(self, table: Rows, into: Collector, bad_rows: BadRows) -> None:
+        def value(name: str, row: int, lowest: float, highest: float) -> float:
+            return _value(name, table.columns[name][row], self.mark, self.units[name], lowest, highest)
+
+        read_time, relays, rows = cache(self.times.read), [], []
+        newest: dict[int, tuple[float, int]] = {}
+        for row, line in enumerate(table.lines):
+            try:
+                fingerprint = _fingerprint(table.columns["fingerprint"][row])
+                time = read_time(table.columns["time"][row])
+                rates = [value(name, row, MIN_RATE, MAX_RATE) for name in ("m1", "m2")]
+                rates += [value(name, row, 0, MAX_RATE) if _has(table, name, row) else np.nan for name in _RATES[2:]]
+                width = _width(table, row, self.mark) if _has(table, "width", row) else 1
+                marks = _marks(table.columns["limit"][row]) if _has(table, "limit", row) else 0
+                if self.archive:
+                    position = self.archive.look_up(time, fingerprint)
+                else:
+                    position = [*(value(name, row, 0, 1) for name in _POSITIONS), np.nan]
+            except AmbiguousError as error:
+                raise InputError(f"{self.path}, line {line}: {error}.") from None
+            except InputError as error:
+                bad_rows.report(self.path, line, error)
+                continue
+            relays.append(relay := into.number(fingerprint))
+            rows.append((time, *rates, width, marks, *position))
+            newest[relay] = max(newest.get(relay, (time, row)), (time, row))
+        into.check_size(self.path)
+        values = np.array(rows).reshape(-1, 11)
+        columns = dict(zip(("time", *_RATES, "width", "marks"), values.T, strict=False))
+        into.add_pairs(Pairs.of((), relays, values[:, 7:10], epoch=UNKNOWN_EPOCH, weight=values[:, 10], **columns))
+        for time, row in newest.values() if "nickname" in table.columns else ():
+            fingerprint = _fingerprint(table.columns["fingerprint"][row])
             into.describe(Record.about(fingerprint, time, nickname=table.columns["nickname"][row]))
 
 
@@ -91,12 +112,12 @@ def _marks(cell: str) -> int:
         raise InputError(f"limit: {quoted(cell)} is not target, paths, link, cpu, destination or budget") from None
 
 
-def _has(table: Table, name: str, row: int) -> bool:
+def _has(table: Rows, name: str, row: int) -> bool:
     """Data tools write a missing value in these ways."""
     return name in table.columns and table.columns[name][row].strip().lower() not in ("", "na", "nan", "null")
 
 
-def _width(table: Table, row: int, mark: str | None) -> float:
+def _width(table: Rows, row: int, mark: str | None) -> float:
     cell = table.columns["width"][row]
     with contextlib.suppress(InputError):
         if 1 <= (width := parse_number(cell, mark)) <= MAX_WIDTH and width == int(width):

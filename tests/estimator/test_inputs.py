@@ -1,6 +1,7 @@
 import bz2
 import errno
 import gzip
+import json
 import lzma
 import re
 
@@ -222,6 +223,17 @@ def test_probabilities_come_from_the_consensus_in_force(save, caplog):
     # A guard counts for 0.4 in the middle, a BadExit as a middle, and a relay that is not Fast not at all.
     assert np.allclose([row[4:] for row in rows(table, consensus=documents)], [(1, 40 / 140, 0), (1, 0.4, 0)])
     assert "line 2: no --consensus document was in force" in caplog.text
+
+
+def test_as_in_sbws_an_observed_bandwidth_of_0_gives_way_to_the_mean_and_a_missing_one_to_the_last(tmp_path):
+    usual = {"version": 4, "type": "success", "dest_url": "", "downloads": [{"amount": 6e6, "duration": 6}]}
+    results = [
+        usual | {"time": 7200 * turn, "fingerprint": str(number) * 40, "relay_observed_bandwidth": observed}
+        for number, last in enumerate([4e6, 0, None])
+        for turn, observed in enumerate([3e6, 6e6, last])
+    ]
+    (tmp_path / "results.txt").write_text("\n".join(map(json.dumps, results)))
+    assert diprober.estimate(diprober.load(tmp_path / "results.txt"), "sbws").capacity.tolist() == [4e6, 3e6, 6e6]
 
 
 def test_sbws_results(shared_data):

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import diprober
-from diprober.report.sources import compared_files
+from diprober.report.sources import compared_scanners
 from estimator.files.bad_rows import BadRows
 from estimator.log.writer import LogWriter, recent_log_files
 from estimator.methods.paper.baselines import Sbws
@@ -157,7 +157,7 @@ def test_files_and_estimators_of_one_name_all_count(tmp_path):
     for folder in ("east", "west"):
         (tmp_path / folder).mkdir()
         (tmp_path / folder / "latest.v3bw").write_text(text := f"1\nversion=1.9.0\nnode_id=${fingerprint(1)} bw=7\n")
-    assert len(compared_files([tmp_path / "east/latest.v3bw", tmp_path / "west/latest.v3bw"], strict=True)) == 2
+    assert len(compared_scanners([tmp_path / "east/latest.v3bw", tmp_path / "west/latest.v3bw"], True).found) == 2
     with pytest.raises(diprober.InputError, match="another bandwidth file begins"):
         parse_bandwidth_file(text + text, "joined", BadRows())
     assert list(diprober.simulate([Sbws(), Sbws()], scale=0.01, epochs=1)) == ["Sbws", "Sbws 2"]
