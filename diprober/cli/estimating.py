@@ -1,24 +1,19 @@
-"""estimate and report."""
+"""estimate, report and compare."""
 
 import logging
-import math
 import sys
 import time
 from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from diprober.cli.options import Method, Output, Reports, Traffic, emit, example
+from diprober.cli.options import ConfigFile, DataFormat, Output, Reports, Traffic, emit, example
 from estimator.errors import InputError
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SINGLE_CIRCUIT_METHODS, check_method
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, METHODS, SINGLE_CIRCUIT_METHODS, check_method
 from estimator.methods.unused_options import unused_options
-
-if TYPE_CHECKING:
-    from estimator.interface import Load
-    from estimator.log.measurements import Measurements
 
 logger = logging.getLogger(__name__)
 
@@ -32,10 +27,17 @@ class Format(StrEnum):
     v3bw = "v3bw"
 
 
+class ComparedRows(StrEnum):
+    relays = "relays"
+    classes = "classes"
+    scanners = "scanners"
+
+
 Inputs = Annotated[
-    list[str],
+    list[str] | None,
     typer.Argument(
         metavar="INPUT...",
+        show_default=False,
         help="Logs, pairs tables, sbws results, extra-info descriptors: files, folders, or - for standard input.",
     ),
 ]
@@ -59,18 +61,31 @@ Strict = Annotated[bool, typer.Option("--strict", help="Stop at the first bad ro
 Tolerance = Annotated[
     float, typer.Option(metavar="X", help="The paper's methods: how far m1 / (2 m2) may be from 1 in case 1.")
 ]
+Method = Annotated[
+    str | None, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}. [default: {DEFAULT_METHOD}]")
+]
+Truth = Annotated[Path | None, typer.Option(metavar="FILE", help="True capacities, for the errors.")]
+Scaled = Annotated[bool, typer.Option("--scale-to-consensus", help="v3bw: match the consensus's total.")]
+MaxShare = Annotated[
+    float | None, typer.Option(metavar="X", help="v3bw: the most of the total for one relay, such as 0.05.")
+]
+VoteFor = Annotated[
+    str | None, typer.Option(metavar="TIME", help="v3bw: how long a relay's last pair counts. [default: 28d]")
+]
+Digits = Annotated[int | None, typer.Option(metavar="N", min=1, max=10, help="v3bw: round to so many; sbws has 2.")]
 
 
 @commands.command(
     epilog=example(
         "estimate diprober-demo/log",
-        "estimate diprober-demo/log --relay exit11",
+        "estimate --config diprober.toml --relay MyRelay",
         "estimate pairs.csv --method diprober-wh --clients 1e6 --client-bandwidth 13kB/s --format csv",
     )
 )
 def estimate(
-    inputs: Inputs,
-    method: Method = DEFAULT_METHOD,
+    inputs: Inputs = None,
+    config: ConfigFile = None,
+    method: Method = None,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
     traffic: Traffic = None,
@@ -81,49 +96,41 @@ def estimate(
     until: Until = None,
     strict: Strict = False,
     tolerance: Tolerance = DEFAULT_TOLERANCE,
-    scale_to_consensus: Annotated[
-        bool, typer.Option("--scale-to-consensus", help="v3bw: match the consensus's total.")
-    ] = False,
-    max_share: Annotated[
-        float | None,
-        typer.Option(metavar="X", help="v3bw: the most of the total for one relay, such as 0.05."),
-    ] = None,
-    vote_for: Annotated[
-        str | None, typer.Option(metavar="TIME", help="v3bw: how long a relay's last pair counts. [default: 28d]")
-    ] = None,
+    scale_to_consensus: Scaled = False,
+    max_share: MaxShare = None,
+    vote_for: VoteFor = None,
+    significant_digits: Digits = None,
     dirauth_nickname: Annotated[
         str | None, typer.Option(metavar="NAME", help="v3bw: the authority that the file is for.")
     ] = None,
     relay: Annotated[
-        str | None, typer.Option(metavar="NAME_OR_FINGERPRINT", help="Explain this relay's estimate.")
+        str | None, typer.Option(metavar="NAME_OR_FINGERPRINT", help="Explain this relay's estimate and weight.")
     ] = None,
-    reports: Reports = True,
+    reports: Reports = None,
 ) -> None:
-    """Estimate capacities from logs or pairs tables."""
+    """Estimate capacities from logs or pairs tables. With --config, as that scanner does, and from its log."""
+    from diprober.commands.offline import read_pairs, settings_of
     from diprober.text import tables
     from diprober.text.terminal import text_for_people
-    from estimator.loading.overwrite_guard import check_output, with_contents
-    from estimator.log.history import VOTE_SECONDS, History
+    from estimator.loading.overwrite_guard import check_output
+    from estimator.log.history import History
     from estimator.methods.registry import build_estimator
-    from estimator.parsing.values import parse_duration, parse_nickname
     from estimator.support.progress import Progress
     from estimator.tracker import Tracker
     from estimator.v3bw.publishing import check_replacement
-    from estimator.v3bw.writer import FileOptions, bandwidth_file
+    from estimator.v3bw.writer import bandwidth_file
 
-    headers = {"dirauth_nickname": parse_nickname(dirauth_nickname)} if dirauth_nickname else {}
-    seconds = parse_duration(vote_for) if vote_for else VOTE_SECONDS
-    method, options = check_method(method), FileOptions(scale_to_consensus, max_share, headers, seconds)
-    check_output(output, format.value, [*inputs, *with_contents(consensus or ())])
+    settings = settings_of(config, scale_to_consensus, max_share, vote_for, significant_digits, dirauth_nickname)
+    inputs, method = settings.inputs(inputs), settings.method(method)
+    check_output(output, format.value, [*inputs, *(consensus or ()), *settings.files])
     if relay is not None and format is not Format.table:
         raise InputError("--relay explains a relay in words, which no --format changes. Leave one of the two out.")
     _warn_of_unused_options([method], clients, client_bandwidth, traffic, tolerance)
-    for_files = {"--scale-to-consensus": scale_to_consensus, "--max-share": max_share, "--dirauth-nickname": headers}
-    for_files["--vote-for"] = bool(vote_for)
-    for option in [option for option, value in for_files.items() if value and format is not Format.v3bw]:
-        logger.warning("%s has no effect without --format v3bw", option)
-    tracker = Tracker(build_estimator(method, _given(clients, client_bandwidth, traffic, reports), tolerance))
-    measurements = _load(inputs, consensus, since, until, strict)
+    for name in settings.file_flags if format is not Format.v3bw and relay is None else ():
+        flag = "dirauth-nickname" if name == "headers" else name.replace("_", "-")
+        logger.warning("--%s has no effect without --format v3bw", flag)
+    tracker = Tracker(build_estimator(method, settings.load(clients, client_bandwidth, traffic, reports), tolerance))
+    measurements = read_pairs(inputs, consensus, since, until, strict)
     if method in SINGLE_CIRCUIT_METHODS and (wide := int((measurements.pairs.width > 1).sum())):
         logger.warning(
             "%s is defined for probes of one circuit, and %d of these pairs are wider; it takes each probe's total. "
@@ -135,34 +142,34 @@ def estimate(
         tracker.feed(measurements.pairs)
         estimates = tracker.estimates()
     tables.log_load(estimates.load)
-    if format is Format.v3bw:
-        text = bandwidth_file(
-            estimates.as_dict(), History(measurements), time.time(), options, measurements.listed, estimates.bounded()
-        )
-        check_replacement(text, output, time.time())
-    elif format is Format.json:
+    if format is Format.json:
         text = tables.estimates_json(estimates, measurements.latest, method)
     elif format is Format.csv:
         text = tables.estimates_csv(estimates, measurements.latest)
+    elif format is Format.v3bw:
+        found, history, now = settings.deployment(measurements), History(measurements), time.time()
+        text = bandwidth_file(estimates.as_dict(), history, now, found.options, found.current, estimates.bounded())
+        check_replacement(text, output, now)
     else:
-        text = text_for_people(measurements, estimates, relay, is_terminal=not output and sys.stdout.isatty())
+        is_terminal = not output and sys.stdout.isatty()
+        text = text_for_people(measurements, estimates, relay, is_terminal, settings.deployment(measurements))
     emit(text, output)
 
 
-@commands.command(epilog=example("report diprober-demo/log --output report.html", "report log/ --compare sbws.v3bw"))
+@commands.command(epilog=example("report diprober-demo/log --output report.html", "report log/ --compare votes/"))
 def report(
-    inputs: Inputs,
+    inputs: Inputs = None,
+    config: ConfigFile = None,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE")] = Path("report.html"),
     methods: Annotated[
         list[str] | None,
         typer.Option("--method", metavar="NAME", help="The first is explained; others stand beside it."),
     ] = None,
     compare: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Another scanner's bandwidth file.")
+        list[Path] | None, typer.Option(metavar="PATH", help="Other scanners' bandwidth files, or authorities' votes.")
     ] = None,
     truth: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="True capacities. [default: a truth.csv beside the log]"),
+        Path | None, typer.Option(metavar="FILE", help="True capacities. [default: a truth.csv beside the log]")
     ] = None,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
@@ -172,31 +179,75 @@ def report(
     until: Until = None,
     strict: Strict = False,
     tolerance: Tolerance = DEFAULT_TOLERANCE,
-    reports: Reports = True,
+    scale_to_consensus: Scaled = False,
+    max_share: MaxShare = None,
+    vote_for: VoteFor = None,
+    significant_digits: Digits = None,
+    reports: Reports = None,
 ) -> None:
     """Write an HTML page that explains the estimates. It works offline."""
+    from diprober.commands.offline import read_pairs, settings_of, truth_about
     from diprober.report.data import Subject
     from diprober.report.page import render
-    from diprober.report.sources import compared_files, truth_beside, truth_files_beside
-    from estimator.loading.overwrite_guard import check_output, with_contents
+    from diprober.report.sources import compared_scanners, truth_beside, truth_files_beside
+    from estimator.loading.overwrite_guard import check_output
+    from estimator.parsing.times import parse_time
     from estimator.tables.capacities_table import read_truth
 
-    names, load = (
-        tuple(map(check_method, methods or [DEFAULT_METHOD])),
-        _given(clients, client_bandwidth, traffic, reports),
-    )
-    truths = [truth] if truth else truth_files_beside(inputs)
-    check_output(output, "html", [*inputs, *with_contents([*(consensus or ()), *(compare or ())]), *truths])
-    if methods and len(names) > 1:  # Alone, a method gets the baselines beside it, which use every option.
+    settings = settings_of(config, scale_to_consensus, max_share, vote_for, significant_digits)
+    inputs, names = settings.inputs(inputs), tuple(map(check_method, methods or [settings.method(None)]))
+    load, truths = settings.load(clients, client_bandwidth, traffic, reports), truth_files_beside(inputs)
+    check_output(output, "html", [*inputs, *(consensus or ()), *(compare or ()), truth, *truths, *settings.files])
+    if len(names) > 1:  # Alone, a method gets the baselines beside it, which use every option.
         _warn_of_unused_options(names, clients, client_bandwidth, traffic, tolerance)
-    others = compared_files(compare or [], strict)
-    measurements = _load(inputs, consensus, since, until, strict)
-    true = read_truth(truth) if truth else truth_beside(inputs, measurements.pairs.fingerprints)
-    for name, relays in [*others.items(), *([(str(truth), true)] if truth else [])]:
-        if relays.keys().isdisjoint(measurements.pairs.fingerprints):
-            logger.warning("%s has none of the measured relays. Is it of another network?", name)
-    emit(render(Subject(measurements, names, load, tolerance, true, others)), output)
+    scanners = compared_scanners(compare, strict) if compare else None
+    measurements = read_pairs(inputs, consensus, since, until, strict)
+    relays, now = measurements.pairs.fingerprints, min(time.time(), parse_time(until)) if until else time.time()
+    true = truth_about(read_truth(truth), relays, truth) if truth else truth_beside(inputs, relays)
+    deployment = settings.deployment(measurements)
+    subject = Subject(measurements, names, load, tolerance, true, scanners=scanners, deployment=deployment, now=now)
+    emit(render(subject), output)
     logger.info("Wrote %s", output)
+
+
+@commands.command(
+    epilog=example(
+        "compare latest.v3bw sbws.v3bw",
+        "compare --config diprober.toml votes/",
+        "compare v3bw/ --rows scanners --format csv",
+    )
+)
+def compare(
+    inputs: Annotated[
+        list[str],
+        typer.Argument(metavar="INPUT...", help="Our log, bandwidth files and votes: files, folders or archives."),
+    ],
+    config: Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Ours is this scanner's log.")] = None,
+    in_place_of: Annotated[
+        str | None,
+        typer.Option(metavar="AUTHORITY", help="Ours replaces this vote. [default: that of our dirauth_nickname]"),
+    ] = None,
+    truth: Truth = None,
+    top: Annotated[int, typer.Option(metavar="N", min=1, help="How many relays each list of the table has.")] = 10,
+    format: Annotated[DataFormat, typer.Option(case_sensitive=False)] = DataFormat.table,
+    rows: Annotated[ComparedRows, typer.Option(case_sensitive=False, help="Of the CSV.")] = ComparedRows.relays,
+    output: Output = None,
+    strict: Strict = False,
+) -> None:
+    """Set scanners side by side: where they disagree, and what our vote would change."""
+    from diprober.commands.compare import compare_inputs
+    from diprober.commands.offline import settings_of
+    from diprober.comparison.exports import comparison_csv, comparison_json
+    from diprober.comparison.sections import comparison_text
+    from estimator.loading.overwrite_guard import check_output
+
+    settings = settings_of(config)
+    check_output(output, format.value, [*inputs, truth, *settings.files, *(settings.inputs(None) if config else ())])
+    found = compare_inputs(inputs, settings, truth, in_place_of or "", strict)
+    if format is DataFormat.table:
+        emit(comparison_text(found, top), output)
+    else:
+        emit(comparison_json(found) if format is DataFormat.json else comparison_csv(found, rows.value), output)
 
 
 def _warn_of_unused_options(
@@ -208,30 +259,3 @@ def _warn_of_unused_options(
     )
     for name in unused_options(methods, names):
         logger.warning("--%s has no effect on %s", name.replace("_", "-"), " or ".join(methods))
-
-
-def _given(clients: float | None, client_bandwidth: str | None, traffic: str | None, reports: bool) -> "Load":
-    from estimator.interface import Load
-    from estimator.parsing.values import parse_bytes
-
-    mean_rate, total = (None if rate is None else parse_bytes(rate) for rate in (client_bandwidth, traffic))
-    return Load(clients, mean_rate, total, reports)
-
-
-def _load(
-    inputs: list[str],
-    consensus: list[Path] | None,
-    since: str | None,
-    until: str | None,
-    strict: bool,
-) -> "Measurements":
-    from estimator.loading.inputs import load_measurements
-    from estimator.parsing.times import parse_time
-
-    start, end = parse_time(since) if since else -math.inf, parse_time(until) if until else math.inf
-    measurements = load_measurements(inputs, consensus=consensus or (), since=start, until=end, strict=strict)
-    if not len(measurements.pairs):
-        failures = f", only {len(measurements.failures)} failures" if measurements.failures else ""
-        cure = "Widen --since and --until" if since or until else "Give a log, a pairs table, or a folder of them"
-        raise InputError(f"There are no measured pairs in {', '.join(inputs)}{failures}. {cure}.")
-    return measurements

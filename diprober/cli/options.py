@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,11 @@ import typer
 from estimator.methods.names import METHODS
 
 Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
-Reports = Annotated[bool, typer.Option("--reports/--no-reports", help="Use the traffic that relays report.")]
+Reports = Annotated[
+    bool | None,
+    typer.Option("--reports/--no-reports", help="Use the traffic that relays report. [default: yes, or as configured]"),
+]
+ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="DiProber's TOML, or an sbws.ini.")]
 Traffic = Annotated[
     str | None,
     typer.Option(metavar="RATE", help="All clients' traffic, once for each path, such as 18GB/s. [default: inferred]"),
@@ -18,6 +23,12 @@ Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random 
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.")
 ]
+
+
+class DataFormat(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
 
 
 def example(*commands: str) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diprober.cli.options import Traffic, emit, example
+from diprober.cli.options import ConfigFile, DataFormat, Reports, Traffic, emit, example
 from estimator.errors import InputError
 from estimator.parsing.values import printable
 
@@ -20,24 +20,13 @@ logger = logging.getLogger(__name__)
 
 commands = typer.Typer()
 
-ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="DiProber's TOML, or an sbws.ini.")]
 Chutney = Annotated[Path | None, typer.Option(metavar="NODES_DIR", help="A chutney network's net/nodes folder.")]
 Log = Annotated[Path | None, typer.Option(metavar="DIR", help="The log's folder, in place of the configured one.")]
 Destination = Annotated[str | None, typer.Option(metavar="URL", help="In place of the configured ones.")]
-Reports = Annotated[
-    bool | None,
-    typer.Option("--reports/--no-reports", help="Use the traffic that relays report. [default: as configured]"),
-]
 
 
 class Format(StrEnum):
     table = "table"
-    json = "json"
-
-
-class MeasureFormat(StrEnum):
-    table = "table"
-    csv = "csv"
     json = "json"
 
 
@@ -105,7 +94,7 @@ def measure(
     config: ConfigFile = None,
     chutney: Chutney = None,
     repeat: Annotated[int, typer.Option(min=1, metavar="N", help="Measure each relay N times.")] = 1,
-    format: Annotated[MeasureFormat, typer.Option(case_sensitive=False)] = MeasureFormat.table,
+    format: Annotated[DataFormat, typer.Option(case_sensitive=False)] = DataFormat.table,
     log: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the pairs in this folder.")] = None,
     destination: Destination = None,
     reports: Reports = None,
@@ -138,12 +127,17 @@ def status(
     config: ConfigFile = None,
     chutney: Chutney = None,
     log: Log = None,
-    max_age: Annotated[str, typer.Option(metavar="TIME", help="Older results are a problem.")] = "6h",
+    max_age: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Older results are a problem. [default: 6h, or 1.5 periods]")
+    ] = None,
     format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.table,
+    authority_torrc: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Check that its V3BandwidthsFile is the scanner's file.")
+    ] = None,
 ) -> None:
     """Show coverage, age and failures. The exit status is 0 if all is well, and 1 if not."""
     from diprober.commands.status import check_health, health_json, health_text
-    from estimator.parsing.values import parse_duration
+    from estimator.parsing.values import parse_typed_duration
 
     chosen = None
     if config or chutney:
@@ -153,7 +147,9 @@ def status(
         log = chosen.paths.log_folder
     if log is None:
         raise InputError("Give --config FILE, --chutney NODES_DIR or --log DIR.")
-    health = check_health(log, parse_duration(max_age), chosen)
+    if authority_torrc and not chosen:
+        raise InputError("--authority-torrc needs --config FILE, which says where the scanner's file is.")
+    health = check_health(log, None if max_age is None else parse_typed_duration(max_age), chosen, authority_torrc)
     emit((health_json if format is Format.json else health_text)(health, log))
     raise typer.Exit(1 if health.problems else 0)
 

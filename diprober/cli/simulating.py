@@ -2,13 +2,12 @@
 
 import logging
 from dataclasses import replace
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from diprober.cli.options import Output, emit, example
+from diprober.cli.options import DataFormat, Output, emit, example
 from estimator.errors import InputError
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
 from estimator.methods.unused_options import unused_options
@@ -17,12 +16,6 @@ from estimator.support.threads import available_cores
 logger = logging.getLogger(__name__)
 
 commands = typer.Typer()
-
-
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
 
 
 Methods = Annotated[
@@ -80,7 +73,7 @@ def simulate(
     settings: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key.")] = None,
     log: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the prober's log and truth.csv here.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
-    format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.table,
+    format: Annotated[DataFormat, typer.Option(case_sensitive=False)] = DataFormat.table,
     output: Output = None,
     threads: Annotated[
         int | None, typer.Option(min=1, max=256, metavar="N", help="Changes the speed, never the result.")
@@ -122,10 +115,10 @@ def simulate(
     outcomes = simulating.run_methods(
         chosen, {n: n for n in names}, threads or available_cores(), log, kept if report else None
     )
-    if format is Format.json:
+    if format is DataFormat.json:
         emit(simulating.outcomes_json(chosen, outcomes), output)
     else:
-        emit((simulating.outcomes_csv if format is Format.csv else simulating.outcomes_table)(outcomes), output)
+        emit((simulating.outcomes_csv if format is DataFormat.csv else simulating.outcomes_table)(outcomes), output)
     if report:
         from diprober.report.sources import simulation_report
 

@@ -5,10 +5,14 @@ const TIME_STEPS = [1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 21600, 43
 const RATIO_TICKS = [0.1, 0.2, 0.33, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10];
 const redraws = new WeakMap();
 const resizes = new ResizeObserver((entries) => entries.forEach((entry) => redraws.get(entry.target)()));
+const REACH = 12;
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {
+  document.querySelectorAll("canvas").forEach((canvas) => redraws.get(canvas)());
+});
 
 function makeScale(axis, values, from, to) {
   const warp = axis.log ? Math.log10 : (value) => value;
-  // A few far outliers would flatten all the rest. They are drawn at the edge.
+  // A few far outliers would flatten all the rest. They are drawn at the edge, and the legend says so.
   const spared = axis.trims ? Math.floor(values.length / 500) : 0;
   const warped = [...Float64Array.from(values).sort().slice(spared, values.length - spared), ...(axis.include ?? [])].map(warp).filter(known);
   let least = warped.reduce((a, b) => Math.min(a, b), Infinity);
@@ -130,7 +134,18 @@ function paint(canvas, spec, series) {
     pen.stroke();
   }
   const points = dots.flatMap((one) => one.points);
-  return (event) => points.find(([a, b]) => Math.hypot(x(a) - event.offsetX, y(b) - event.offsetY) < 5);
+  const pointAt = (event) => {
+    let [nearest, least] = [undefined, REACH];
+    for (const point of points) {
+      const distance = Math.hypot(x(point[0]) - event.offsetX, y(point[1]) - event.offsetY);
+      if (distance < least) [nearest, least] = [point, distance];
+    }
+    return nearest;
+  };
+  const beyond = points.map((point) => point[1]).filter((value) => value < y.ends[0] || value > y.ends[1]);
+  const extremes = [beyond.reduce((a, b) => Math.min(a, b), Infinity), beyond.reduce((a, b) => Math.max(a, b), 0)];
+  const reach = extremes.filter((value, end) => (end ? value > y.ends[1] : value < y.ends[0])).map(y.format).join(" and ");
+  return { pointAt, note: beyond.length ? `${count(beyond.length)} on the border, out to ${reach}` : "" };
 }
 
 function chart(parent, spec) {
@@ -140,15 +155,16 @@ function chart(parent, spec) {
   const canvas = element("canvas", [], { role: "img", ariaLabel: `${spec.y.label} against ${spec.x.label}` });
   canvas.style.height = `${spec.height ?? 300}px`;
   const keys = series.filter((one) => one.name).map((one) => element("span", [element("i", [], { style: `background: var(--${one.colour})` }), one.name]));
-  const hint = element("span");
-  parent.replaceChildren(canvas, element("div", [...keys, hint], { className: "legend" }));
+  const [border, hint] = [element("span", [], { className: "border" }), element("span", [], { className: "hint" })];
+  parent.replaceChildren(canvas, element("div", [...keys, border, hint], { className: "legend" }));
   redraws.set(canvas, () => {
-    const pointAt = paint(canvas, spec, series);
+    const { pointAt, note } = paint(canvas, spec, series);
+    border.textContent = note;
     if (!spec.ofRelays) return;
     canvas.onmousemove = (event) => {
       const point = pointAt(event);
       canvas.style.cursor = point ? "pointer" : "";
-      hint.textContent = point ? `${nameOf(point[2])}: ${rate(capacity[point[2]])}` : "";
+      hint.textContent = point ? `${nameOf(point[2])}: ${rate(capacity[point[2]])}, ${spec.y.format(point[1])}` : "";
     };
     canvas.onclick = (event) => pointAt(event) && chooseRelay(pointAt(event)[2]);
   });

@@ -25,7 +25,14 @@ const pairs = Object.fromEntries(["time", "m1", "m2", "total", "marks"].map((key
 const pairStarts = [0];
 for (const count of data.pairs.counts) pairStarts.push(pairStarts.at(-1) + Math.min(count, data.pairs.most));
 
-const nameOf = (i) => data.nicknames[i] || data.fingerprints[i].slice(0, 8);
+const bounded = new Set(data.bounded);
+const lowerNames = data.nicknames.map((name) => name.toLowerCase());
+const namesakes = new Map();
+for (const name of lowerNames) namesakes.set(name, (namesakes.get(name) ?? 0) + 1);
+const nameOf = (i) => {
+  const digits = data.fingerprints[i].slice(0, 8);
+  return data.nicknames[i] ? data.nicknames[i] + (namesakes.get(lowerNames[i]) > 1 ? ` ${digits}` : "") : digits;
+};
 const failuresOf = (i) => data.failures.relays[i] ?? 0;
 const count = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
 const percent = (value) => (known(value) ? `${(100 * value).toFixed(Math.abs(value) < 1 ? 1 : 0)}%` : "–");
@@ -52,15 +59,22 @@ function activates(node, action) {
 }
 
 function onEnter(node, action) {
-  node.addEventListener("keydown", (event) => event.key === "Enter" && action());
+  node.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter") return;
+    // The action may move the focus to a button, which the same key would then press.
+    event.preventDefault();
+    action();
+  });
 }
 
-function table(headings, rows, onChoose) {
+// A phone leaves out the columns for which `isOptional` holds.
+function table(headings, rows, onChoose, isOptional = () => false) {
+  const classOf = (column) => ({ className: isOptional(column) ? "optional" : "" });
   const body = rows.map((cells, index) => {
-    const row = element("tr", cells.map((cell) => element("td", String(cell))));
+    const row = element("tr", cells.map((cell, column) => element("td", String(cell), classOf(column))));
     if (onChoose) activates(row, () => onChoose(index));
     return row;
   });
-  const head = element("tr", headings.map((heading) => element("th", heading, { scope: "col" })));
+  const head = element("tr", headings.map((heading, column) => element("th", heading, { scope: "col", ...classOf(column) })));
   return element("table", [element("thead", head), element("tbody", body)]);
 }

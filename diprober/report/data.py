@@ -9,7 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from diprober.report.comparison import broken_assumption, compared
+from diprober.comparison.scanners import Scanners
+from diprober.comparison.sections import sections
+from diprober.comparison.sides import compare
+from diprober.report.methods import broken_assumption, compared
+from diprober.text.chain import LINKS
 from diprober.text.explaining import SENTENCES, Explainer
 from diprober.text.relay_facts import RelayFacts
 from diprober.text.summary import summarise
@@ -17,17 +21,20 @@ from diprober.text.tables import describe_load
 from estimator.errors import InputError
 from estimator.interface import Load
 from estimator.log.measurements import Measurements
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, PLAIN, SINGLE_CIRCUIT_METHODS
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, METHODS, PLAIN, SINGLE_CIRCUIT_METHODS
 from estimator.methods.registry import build_estimator
 from estimator.methods.self_calibrating import SelfCalibrating
 from estimator.pairs import Pairs
 from estimator.support.arrays import Array, Floats
 from estimator.tracker import Estimates, Tracker
+from prober.service.health import Deployment
 
 _OTHER_METHODS = (PLAIN, "diprober-wh", "diprober-o", "mleflow-cf", "sbws")
 # These keep the page to a few megabytes, however long the log.
 _MAX_PAIRS, _MAX_HISTORY_POINTS = 200_000, 160_000
-_MAX_SNAPSHOTS, _TIME_BINS = 50, 48
+_MAX_SNAPSHOTS, _TIME_BINS, _MOST_COMPARED = 50, 48, 10
+# Under their bare names, these would be taken for those scanners' own files.
+_FORMULAS = {"sbws": "sbws's formula on our pairs", "torflow-p": "TorFlow's formula on our pairs"}
 
 
 @dataclass(frozen=True)
@@ -39,8 +46,12 @@ class Subject:
     tolerance: float = DEFAULT_TOLERANCE
     truth: Mapping[str, float] = field(default_factory=dict)
     others: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """Finished estimates to set beside ours: other scanners' files, or other closed loops."""
+    """Finished estimates to set beside ours: those of other closed loops."""
     with_baselines: bool = True
+    scanners: Scanners | None = None
+    deployment: Deployment | None = None
+    now: float | None = None
+    """The time for which the scan's health is judged."""
 
 
 def page_data(subject: Subject) -> dict[str, Any]:
@@ -48,7 +59,8 @@ def page_data(subject: Subject) -> dict[str, Any]:
     estimates, history = _with_history(
         subject, min(_MAX_SNAPSHOTS, max(_MAX_HISTORY_POINTS // len(pairs.fingerprints), 4))
     )
-    facts, load = RelayFacts(measurements, estimates), asdict(estimates.load) if estimates.load else None
+    facts = RelayFacts(measurements, estimates, subject.deployment, subject.now)
+    load, comparison = asdict(estimates.load) if estimates.load else None, None
     place, truth, explainer = facts.place, facts.column(subject.truth), Explainer(facts)
 
     def columns(found: Estimates) -> dict[str, str | None]:
@@ -58,6 +70,10 @@ def page_data(subject: Subject) -> dict[str, Any]:
         }
 
     methods = {subject.methods[0]: estimates.as_dict(), **_other_methods(subject, estimates), **subject.others}
+    if subject.scanners:
+        comparison = compare(subject.scanners, facts, subject.truth)
+        for scanner, values in zip(comparison.scanners[1:], comparison.values[1:], strict=True):
+            methods[scanner.name] = dict(zip(comparison.fingerprints, values.tolist(), strict=True))
     numbers = {key: number for number, key in enumerate(SENTENCES)}
     return {
         "method": subject.methods[0],
@@ -76,16 +92,22 @@ def page_data(subject: Subject) -> dict[str, Any]:
         "suspects": [place[relay] for relay, found in estimates.suspected().items() if found.is_evidence],
         "sentences": list(SENTENCES.values()),
         "reasons": [[[numbers[key], *values] for key, *values in explainer.reasons(i)] for i in place.values()],
+        "chainLinks": LINKS,
+        "chains": _shared([explainer.chain.of(i) for i in place.values()]),
+        "comparison": [
+            asdict(section) | {"relays": [place.get(relay, relay) for relay in section.relays]}
+            for section in (sections(comparison, _MOST_COMPARED) if comparison else ())
+        ],
         "steps": [[[*step.circuits, round(step.total)] for step in facts.last_steps(i)] for i in place.values()],
         "truth": _packed(truth) if subject.truth else None,
         "estimates": columns(estimates),
         "methods": [
             {
-                "name": name,
+                "name": _FORMULAS.get(name, name),
                 "capacity": _packed(capacity := facts.column(values)),
-                "given": name in subject.others,
-                "caveat": "" if name in subject.others else broken_assumption(name, pairs, load),
-                **compared(facts, capacity, truth, has_scale=name != "torflow-p"),
+                "given": name not in METHODS or name in subject.methods[1:],
+                "caveat": broken_assumption(name, pairs, load),
+                **compared(facts, capacity, truth, name.startswith("torflow-p"), name == subject.methods[0]),
             }
             for name, values in methods.items()
         ],
@@ -100,6 +122,13 @@ def page_data(subject: Subject) -> dict[str, Any]:
 
 def _packed(values: Array) -> str:
     return base64.b64encode(values.astype("<f4").tobytes()).decode()
+
+
+def _shared(chains: list[list[str]]) -> dict[str, Any]:
+    """Each text once, since rounded figures recur."""
+    numbers: dict[str, int] = {}
+    rows = [[numbers.setdefault(text, len(numbers)) for text in chain] for chain in chains]
+    return {"texts": list(numbers), "rows": rows}
 
 
 def _with_history(subject: Subject, snapshots: int) -> tuple[Estimates, list[tuple[float, Estimates]]]:

@@ -21,14 +21,30 @@ function showOpening() {
   const tiles = [
     [percent(summary.measured), "of the weight measured"],
     [percent(summary.bounded), "only bounded from below"],
-    [percent(summary.misplaced), "of the traffic misplaced by the consensus"],
+    [percent(summary.misplaced), "of the traffic would move under these estimates"],
     [rate(sum(capacity.filter(known))), `on ${count(capacity.filter(known).length)} relays`],
   ];
   if (data.estimates.low) tiles.push([`±${percent(median(everyone.map((i) => (high[i] - low[i]) / 2 / capacity[i]).filter(known)))}`, "median 95% interval"]);
   if (data.truth) tiles.push([percent(mean(everyone.map((i) => Math.abs(capacity[i] / truth[i] - 1)).filter(known))), "mean error against the truth"]);
   byId("tiles").append(...tiles.map(([value, label]) => element("div", [element("b", value), label])));
-  byId("load-source").textContent = `${summary.load}${summary.problems.length ? "" : " Nothing needs attention."}`;
-  byId("problems").append(...summary.problems.map((problem) => element("li", problem)));
+  byId("load-source").textContent = summary.load;
+  byId("verdict").classList.toggle("unsound", summary.problems.length > 0);
+  const sound = summary.notes.length ? "OK: authorities could vote on these estimates" : "OK: nothing needs attention";
+  byId("verdict").firstChild.textContent = summary.problems.length ? "This scan has a problem" : sound;
+  byId("problems").append(...summary.problems.map((problem) => element("li", `${problem.replace(/^[a-z]/, (letter) => letter.toUpperCase())}.`)));
+  byId("notes").append(...summary.notes.map((note) => element("li", note)));
+}
+
+// A relay that only the others have is given by its fingerprint, and has no section to open.
+function showComparison() {
+  for (const { title, text, headings, rows, relays } of data.comparison) {
+    const isOurs = relays.map(Number.isInteger);
+    const name = (row, n) => (isOurs[n] ? nameOf(relays[n]) : `${row[0]} ${relays[n].slice(0, 8)}`);
+    const cells = relays.length ? rows.map((row, n) => [name(row, n), ...row.slice(1)]) : rows;
+    const open = isOurs.includes(true) ? (n) => isOurs[n] && chooseRelay(relays[n]) : undefined;
+    const list = rows.length ? element("div", table(headings, cells, open, (column) => relays.length && column > 3), { className: "scrolls" }) : "";
+    byId("comparison").append(element("section", [element("h2", title), element("p", text), list], { className: headings.length > 5 ? "wide" : "" }));
+  }
 }
 
 function showWeights() {
@@ -112,7 +128,9 @@ function showFindings() {
 
 function showMethods() {
   const reference = data.truth ? "the truth" : data.method;
-  byId("methods-text").textContent = `Each against ${reference}. Misplaced is the traffic that it would send to the wrong relay, which its scale does not change.`;
+  byId("methods-text").textContent = data.truth
+    ? "Each against the truth. Misplaced is the traffic that it would send to the wrong relay, which its scale does not change."
+    : `No truth is known, so these are only differences from ${reference}. Moved is the traffic that each would send elsewhere, whatever its scale.`;
   const rows = methods.map((method) => [
     method.name + (method.caveat ? " *" : ""),
     count(method.capacity.filter(known).length),
@@ -125,15 +143,16 @@ function showMethods() {
     const y = ratioAxis(`${other.name} over ${reference}`, [0.9, 1.1]);
     relayChart("method-chart", rateAxis(data.truth ? "True capacity" : data.method), y, (i) => [base[i], other.capacity[i] / base[i]], { guides: [() => 1], height: 250, empty });
   };
-  byId("methods").append(table(["Click to plot", "Relays", data.truth ? "Median error" : "Median gap", "Misplaced"], rows, plot));
+  byId("methods").append(table(["Click to plot", "Relays", data.truth ? "Median error" : "Median gap", data.truth ? "Misplaced" : "Moved"], rows, plot));
   for (const caveat of new Set(methods.map((method) => method.caveat).filter(Boolean))) {
     const names = methods.filter((method) => method.caveat === caveat).map((method) => method.name);
     byId("caveats").append(element("li", `* Outside their assumptions (${names.join(", ")}): ${caveat}`));
   }
-  plot(Math.max(data.methods.findIndex((method) => method.given), Math.min(1, methods.length - 1)));
+  plot(Math.max(data.methods.findLastIndex((method) => method.given), Math.min(1, methods.length - 1)));
 }
 
 showOpening();
+showComparison();
 showWeights();
 showTruthAndProbes();
 showTimeline();

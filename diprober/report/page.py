@@ -10,7 +10,7 @@ from diprober.report.data import Subject, page_data
 from diprober.text.tables import finite
 from estimator.support.progress import Progress
 
-_SCRIPTS = ("common.js", "chart.js", "overview.js", "relay.js", "table.js")
+_SCRIPTS = ("common.js", "chart.js", "overview.js", "relay.js", "navigation.js", "table.js")
 
 
 def render(subject: Subject) -> str:

@@ -1,5 +1,6 @@
 // One relay: the reasons for its estimate, its last measurement, and its history.
 const MARKS = [[1, "disagree"], [2, "unsettled"], [4, "limited"], [16, "filled"], [32, "covert"], [128, "short"]];
+const whole = (value) => rate(value).replace(" ", "\u00a0").replace("/", "/\u2060");
 const LIMITED = 1 | 4;
 const snapshots = data.history.map((at) => ({ time: at.time, capacity: unpack(at.capacity), low: unpack(at.low), high: unpack(at.high) }));
 
@@ -43,9 +44,14 @@ function drawHistory(parent, i, rows) {
   chart(parent, { x: timeAxis(), y, series, height: 260, guides: known(truth[i]) ? [() => truth[i]] : [] });
 }
 
-function chooseRelay(i) {
+function chainOf(i) {
+  const links = data.chains.rows[i].map((number, link) => [data.chainLinks[link], data.chains.texts[number]]);
+  return element("dl", links.filter(([, text]) => text).flatMap(([link, text]) => [element("dt", link), element("dd", text)]), { id: "chain" });
+}
+
+function showRelay(i, controls) {
   const rows = pairsOf(i);
-  const interval = known(low[i]) ? ` (95%: ${rate(low[i])} to ${rate(high[i])})` : "";
+  const interval = known(low[i]) ? ` (95%: ${whole(low[i])} to ${whole(high[i])})` : "";
   const cells = rows.toReversed().map((row) => [
     moment(row.time),
     rate(row.m1),
@@ -56,8 +62,10 @@ function chooseRelay(i) {
   const plots = [element("div"), element("div")];
   const list = element("div", table(["Pair", "m1", "m2", "Both probes", "Marks"], cells), { className: "scrolls list" });
   byId("relay").replaceChildren(
-    element("h2", `${nameOf(i)}: ${rate(capacity[i])}${interval}${data.bounded.includes(i) ? ", from lower bounds only" : ""}`),
+    element("h2", `${nameOf(i)}: ${known(capacity[i]) ? whole(capacity[i]) : "no estimate"}${interval}${bounded.has(i) ? ", from lower bounds only" : ""}`, { id: "relay-title", tabIndex: -1 }),
     element("p", `${data.fingerprints[i]} ${data.classes[i]}${known(truth[i]) ? `; truly ${rate(truth[i])}` : ""}`),
+    element("div", controls, { className: "controls" }),
+    chainOf(i),
     element("ul", reasonsFor(i).map((reason) => element("li", reason)), { id: "why" }),
     element("div", plots, { className: "halves" }),
     element("details", [element("summary", "Its pairs"), list]),
@@ -65,13 +73,4 @@ function chooseRelay(i) {
   byId("relay").hidden = false;
   drawLastMeasurement(plots[0], i, rows.at(-1));
   drawHistory(plots[1], i, rows);
-  history.replaceState(null, "", `#${data.fingerprints[i]}`);
-  byId("relay").scrollIntoView();
 }
-
-function followLink() {
-  const i = data.fingerprints.indexOf(location.hash.slice(1).toUpperCase());
-  if (i >= 0) chooseRelay(i);
-}
-addEventListener("hashchange", followLink);
-addEventListener("load", followLink);

@@ -1,20 +1,22 @@
 """Reports on a simulation, and the truth that lies beside a log."""
 
 import logging
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
+from diprober.comparison.scanners import Scanners
 from diprober.report.data import Subject
 from diprober.report.page import render
-from estimator.files.bad_rows import BadRows
-from estimator.files.folders import all_sources
+from estimator.errors import InputError
 from estimator.interface import Load
 from estimator.log.measurements import Measurements
+from estimator.log.record import Record
 from estimator.methods.names import ACTUAL, DEFAULT_METHOD
 from estimator.pairs import Pairs
 from estimator.tables.capacities_table import read_truth
-from estimator.v3bw.reader import parse_bandwidth_file
+from sim.flow.network.relays import nicknames_of
 from sim.flow.results import Outcome
 from sim.flow.scenario import Scenario
 from sim.flow.simulation import Simulation
@@ -27,34 +29,33 @@ def simulation_report(scenario: Scenario, epochs: Sequence[Pairs], outcomes: Map
     first, *rest = outcomes
     method = DEFAULT_METHOD if first == ACTUAL else first
     finals = {name: outcome.final for name, outcome in outcomes.items()}
+    pairs = Pairs.joined(epochs, epochs[0].fingerprints)
+    nicknames, measured = nicknames_of(pairs.fingerprints), [pairs.fingerprints[n] for n in np.unique(pairs.relay)]
+    latest = {relay: Record.about(relay, 0, nickname=nicknames[relay]) for relay in measured}
     return render(
         Subject(
-            Measurements(Pairs.joined(epochs, epochs[0].fingerprints), [], {}),
+            Measurements(pairs, [], latest),
             (method,),
             Load() if first == ACTUAL else Simulation(scenario, first).told_load(),
             scenario.tolerance,
             truth=dict(zip(finals[first].fingerprints, finals[first].truth.tolist(), strict=True)),
             others={
-                n: dict(zip(finals[n].fingerprints, finals[n].estimate.tolist(), strict=True))
+                f"{n} (simulated)": dict(zip(finals[n].fingerprints, finals[n].estimate.tolist(), strict=True))
                 for n in rest
                 if n != method
             },
             with_baselines=not rest,
+            now=float(pairs.time.max()),
         )
     )
 
 
-def compared_files(paths: Sequence[Path], strict: bool) -> dict[str, dict[str, float]]:
-    """The weights of each bandwidth file, those in archives included, under names that tell them apart."""
-    files = {
-        source.name: parse_bandwidth_file(source.text(), source.name, BadRows(strict)) for source in all_sources(paths)
-    }
-    uses = Counter(Path(name).name for name in files)
-    weights = {}
-    for name, file in files.items():
-        maker = ", ".join(filter(None, (file.software, file.authority)))
-        weights[f"{name if uses[Path(name).name] > 1 else Path(name).name} ({maker})"] = file.weights
-    return weights
+def compared_scanners(paths: Sequence[Path], strict: bool) -> Scanners:
+    scanners = Scanners(strict)
+    scanners.read(paths)
+    if not scanners.found:
+        raise InputError("--compare found no bandwidth file, and no vote with Measured= values. Give one of those.")
+    return scanners
 
 
 def truth_beside(inputs: Sequence[str], relays: Sequence[str]) -> dict[str, float]:

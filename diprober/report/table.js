@@ -2,16 +2,16 @@
 const PAGE = 25;
 const columns = [
   { name: "Relay", value: nameOf, format: String },
-  { name: "Fingerprint", value: (i) => data.fingerprints[i], format: (text) => text.slice(0, 12) },
-  { name: "Class", value: (i) => data.classes[i], format: String },
-  { name: "Estimate", value: (i) => capacity[i], format: rate },
-  data.estimates.low && { name: "95% low", value: (i) => low[i], format: rate },
-  data.estimates.low && { name: "95% high", value: (i) => high[i], format: rate },
+  { name: "Fingerprint", value: (i) => data.fingerprints[i], format: (text) => text.slice(0, 12), isOptional: true },
+  { name: "Class", value: (i) => data.classes[i], format: String, isOptional: true },
+  { name: "Estimate", value: (i) => capacity[i], format: (value, i) => `${bounded.has(i) ? "* " : ""}${rate(value)}` },
+  data.estimates.low && { name: "95% low", value: (i) => low[i], format: rate, isOptional: true },
+  data.estimates.low && { name: "95% high", value: (i) => high[i], format: rate, isOptional: true },
   { name: "Weight", value: (i) => weight[i], format: rate },
-  data.truth && { name: "Error", value: (i) => capacity[i] / truth[i] - 1, format: signed },
-  ...methods.slice(1).filter((_, n) => data.methods[n + 1].given).map((method) => ({ name: method.name, value: (i) => method.capacity[i], format: rate })),
-  { name: "Pairs", value: (i) => data.pairs.counts[i], format: count },
-  { name: "Failures", value: failuresOf, format: count },
+  data.truth && { name: "Error", value: (i) => capacity[i] / truth[i] - 1, format: signed, isOptional: true },
+  ...methods.slice(1).filter((_, n) => data.methods[n + 1].given).map((method) => ({ name: method.name, value: (i) => method.capacity[i], format: rate, isOptional: true })),
+  { name: "Pairs", value: (i) => data.pairs.counts[i], format: count, isOptional: true },
+  { name: "Failures", value: failuresOf, format: count, isOptional: true },
 ].filter(Boolean);
 const haystacks = everyone.map((i) => `${data.nicknames[i]} $${data.fingerprints[i]} ${data.classes[i]}`.toLowerCase());
 const view = { column: columns[3], descending: true, start: 0, rows: [] };
@@ -20,8 +20,10 @@ function arrange() {
   const words = byId("search").value.toLowerCase().split(/\s+/);
   const keys = everyone.map(view.column.value).map((key) => (typeof key === "string" ? key.toLowerCase() : key));
   const order = (a, b) => Number.isNaN(a) - Number.isNaN(b) || ((a > b) - (a < b)) * (view.descending ? -1 : 1);
-  view.rows = everyone.filter((i) => words.every((word) => haystacks[i].includes(word))).sort((a, b) => order(keys[a], keys[b]));
-  const matches = words.join("") ? view.rows.slice(0, 6).map((i) => element("button", nameOf(i), { onclick: () => chooseRelay(i) })) : [];
+  const exact = new Set(relaysNamed(byId("search").value));
+  const fits = (i) => exact.has(i) || words.every((word) => haystacks[i].includes(word));
+  view.rows = everyone.filter(fits).sort((a, b) => exact.has(b) - exact.has(a) || order(keys[a], keys[b]));
+  const matches = words.join("") ? view.rows.slice(0, Math.min(Math.max(exact.size, 6), PAGE)).map((i) => element("button", nameOf(i), { onclick: () => chooseRelay(i) })) : [];
   byId("matches").replaceChildren(...matches, words.join("") ? element("span", `${count(view.rows.length)} found`) : "");
   turnTo(0);
 }
@@ -29,8 +31,8 @@ function arrange() {
 function turnTo(start) {
   view.start = start;
   const shown = view.rows.slice(start, start + PAGE);
-  const cells = shown.map((i) => columns.map((column) => column.format(column.value(i))));
-  const built = table(columns.map((column) => column.name), cells, (row) => chooseRelay(shown[row]));
+  const cells = shown.map((i) => columns.map((column) => column.format(column.value(i), i)));
+  const built = table(columns.map((column) => column.name), cells, (row) => chooseRelay(shown[row]), (column) => columns[column].isOptional);
   built.querySelectorAll("th").forEach((heading, index) => {
     if (columns[index] === view.column) heading.ariaSort = view.descending ? "descending" : "ascending";
     activates(heading, () => {
@@ -47,7 +49,13 @@ function turnTo(start) {
 }
 
 byId("search").oninput = arrange;
-onEnter(byId("search"), () => view.rows.length && chooseRelay(view.rows[0]));
+// Enter opens a relay only if it is plain which one is meant. Otherwise it moves on to the candidates.
+onEnter(byId("search"), () => {
+  const isPlain = view.rows.length === 1 || relaysNamed(byId("search").value).length === 1;
+  if (isPlain) chooseRelay(view.rows[0]);
+  else byId("matches").querySelector("button")?.focus();
+});
+byId("bound-note").hidden = !bounded.size;
 byId("previous").onclick = () => turnTo(view.start - PAGE);
 byId("next").onclick = () => turnTo(view.start + PAGE);
 arrange();

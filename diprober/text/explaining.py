@@ -5,13 +5,13 @@ import textwrap
 from collections.abc import Iterator
 from functools import cached_property
 
-from diprober.text.bottlenecks import MACHINE, OUTRAN, bottleneck, outran_its_limit
+from diprober.text.bottlenecks import MACHINE, OUTRAN, bottleneck, outran_its_limit, rate_limit
+from diprober.text.chain import LINKS, Chain, moment, rounded_rate
 from diprober.text.relay_facts import RelayFacts
 from diprober.text.tables import SUSPICIONS, aligned
 from estimator.interface import Group, Suspicion
 from estimator.pairs import Mark
-from estimator.parsing.times import format_time
-from estimator.parsing.values import format_rate, printable
+from estimator.parsing.values import printable
 
 SENTENCES = {
     "none": "It has no estimate, because no attempt succeeded.",
@@ -29,18 +29,22 @@ SENTENCES = {
     "budget": "The scanner's limit on bytes or time ended it, so the relay may have more.",
     "halved": "A second probe halved the first one's rate, so the probes had the relay's spare capacity to themselves.",
     "unclear": "A second probe cost the first under half: either clients competed, or the paths were the limit.",
-    "parts": "Over its pairs, {} was measured. The other {} ({}) is inferred, as what its clients took meanwhile.",
+    "parts": "Of the estimate, {} was measured, and {} is inferred, as what its clients took meanwhile.",
     "whole": "All of the estimate was measured, since its clients take next to nothing.",
     "bound": "No probe is known to have filled it. It has at least {}, and the estimate leans on its weight.",
     "group": "It shares a link of {} ({}) with {}. Their estimates add up to no more than that.",
     "low": "Its consensus weight is {} times what the estimate warrants among the {}s, so it could carry more.",
     "high": "Its consensus weight is {} times what the estimate warrants among the {}s, so it gets too much.",
     "fair": "Its consensus weight is about what the estimate warrants among the {}s.",
-    "capped": "Its descriptor limits it to {}, and no published weight may exceed that.",
+    "held": "Its own rate limit of {} holds it, and its weight. Raise BandwidthRate, RelayBandwidthRate or "
+    "MaxAdvertisedBandwidth for more.",
+    "unwarranted": "A lower bound does not show what weight it should have.",
     "failures": "Failed attempts: {}. The last, on {} UTC: {} (at fault: {}). {}",
     **{str(kind.name): text for kind, text in SUSPICIONS.items()},
 }
 _HALVED, _FAIR, _MOST_NAMED = 1.7, 1.15, 8
+# A token bucket delivers about three quarters of its setting.
+_AT_ITS_LIMIT = 0.7
 
 Reason = tuple[str, ...]
 """A key of SENTENCES, and its values."""
@@ -48,7 +52,7 @@ Reason = tuple[str, ...]
 
 class Explainer:
     def __init__(self, facts: RelayFacts) -> None:
-        self._facts = facts
+        self._facts, self.chain = facts, Chain(facts)
 
     @cached_property
     def _groups(self) -> dict[str, Group]:
@@ -68,23 +72,41 @@ class Explainer:
             yield from self._on_estimate(place)
         if failure := facts.last_failure.get(relay):
             said = failure.cause[:60], failure.blame, failure.detail[:300]
-            yield "failures", str(facts.failure_count[relay]), _moment(failure.time), *said
+            yield "failures", str(facts.failure_count[relay]), moment(failure.time), *said
 
     def _on_weight(self, place: int) -> Iterator[Reason]:
-        facts, ratio = self._facts, self._facts.weight_ratio[place]
-        if 1 / _FAIR < ratio < _FAIR:
-            yield "fair", facts.class_name(place)
-        elif not math.isnan(ratio):
+        facts, ratio, limit = self._facts, self._facts.weight_ratio[place], self._holding_limit(place)
+        if limit:
+            yield "held", rounded_rate(limit)
+        if ratio >= _FAIR or (ratio <= 1 / _FAIR and not limit):
             yield "low" if ratio < 1 else "high", f"{ratio:.2f}", facts.class_name(place)
-        record = facts.measurements.latest.get(facts.names[place])
-        if record and record.advertised is not None and record.advertised < facts.capacity[place]:
-            yield "capped", _rate(record.advertised)
+        elif not limit and not math.isnan(ratio):
+            yield "fair", facts.class_name(place)
+        elif not limit and facts.is_bound[place] and not math.isnan(facts.weight[place]):
+            yield ("unwarranted",)
+
+    def _holding_limit(self, place: int) -> float | None:
+        facts, relay = self._facts, self._facts.names[place]
+        record = (facts.deployment.current or {}).get(relay)
+        record = record if record and record.advertised else facts.measurements.latest.get(relay)
+        if not record or not (limit := rate_limit(record)):
+            return None
+        last = facts.last_record(place)
+        met_it = last and last.advertised == limit and bottleneck(last) == "rate-limit"
+        is_near = not facts.is_bound[place] and facts.capacity[place] >= _AT_ITS_LIMIT * limit
+        return limit if met_it or is_near or self.chain.values.caps.get(relay) == "rate-limit" else None
 
     def _on_last_measurement(self, place: int) -> Iterator[Reason]:
         facts, pairs, row = self._facts, self._facts.measurements.pairs, self._facts.last_row[place]
         steps = facts.last_steps(place)
         last = next((step for step in reversed(steps) if step.circuits[1]), steps[-1])
-        yield "last", _moment(pairs.time[row]), str(sum(last.circuits)), _rate(last.total), str(facts.pair_count[place])
+        yield (
+            "last",
+            moment(pairs.time[row]),
+            str(sum(last.circuits)),
+            rounded_rate(last.total),
+            str(facts.pair_count[place]),
+        )
         if pairs.marks[row] & Mark.COVERT:
             yield ("covert",)
         record = facts.last_record(place)
@@ -99,11 +121,11 @@ class Explainer:
 
     def _on_estimate(self, place: int) -> Iterator[Reason]:
         facts, relay = self._facts, self._facts.names[place]
-        capacity, inferred = facts.capacity[place], facts.inferred[place]
+        inferred = facts.inferred[place]
         if facts.is_bound[place] and facts.estimates.is_bound is not None:
-            yield "bound", _rate(facts.low[place])
+            yield "bound", rounded_rate(facts.low[place])
         elif inferred >= 0.01:
-            yield "parts", _rate(capacity * (1 - inferred)), _rate(capacity * inferred), f"{inferred:.0%}"
+            yield "parts", f"{1 - inferred:.0%}", f"{inferred:.0%}"
         elif not math.isnan(inferred):
             yield ("whole",)
         if group := self._groups.get(relay):
@@ -111,16 +133,19 @@ class Explainer:
             named = ", ".join(others[:_MOST_NAMED]) + f" and {len(others) - _MOST_NAMED} more" * (
                 len(others) > _MOST_NAMED
             )
-            yield "group", _rate(group.capacity), group.name, named or "other relays"
+            yield "group", rounded_rate(group.capacity), group.name, named or "other relays"
         yield from ((str(kind.name),) for kind in self._suspected.get(relay, ()))
 
 
 def relay_text(facts: RelayFacts, place: int) -> str:
     capacity, low, high = (column[place] for column in (facts.capacity, facts.low, facts.high))
-    estimate = "" if math.isnan(capacity) else f": {_rate(capacity)}"
-    interval = "" if math.isnan(low) else f" (95%: {_rate(low)} to {_rate(high)})"
+    estimate = "" if math.isnan(capacity) else f": {rounded_rate(capacity)}"
+    interval = "" if math.isnan(low) else f" (95%: {rounded_rate(low)} to {rounded_rate(high)})"
     lines = [printable(facts.label(place)) + estimate + interval, f"{facts.names[place]} {facts.class_name(place)}", ""]
-    for key, *values in Explainer(facts).reasons(place):
+    explainer, margin = Explainer(facts), max(map(len, LINKS)) + 2
+    lines += [link.ljust(margin) + text for link, text in zip(LINKS, explainer.chain.of(place), strict=True) if text]
+    lines.append("")
+    for key, *values in explainer.reasons(place):
         lines += textwrap.wrap(
             printable(SENTENCES[key].format(*values)), 100, initial_indent="- ", subsequent_indent="  "
         )
@@ -129,7 +154,7 @@ def relay_text(facts: RelayFacts, place: int) -> str:
     rows = [
         [
             str(sum(step.circuits)),
-            *(_rate(r) if r else "" for r in (*step.rates, step.total)),
+            *(rounded_rate(r) if r else "" for r in (*step.rates, step.total)),
             "#" * round(30 * step.total / highest),
         ]
         for step in steps
@@ -138,11 +163,3 @@ def relay_text(facts: RelayFacts, place: int) -> str:
         ["circuits", "probe 1", "probe 2", "total", ""], [[*row[:-1], row[-1].ljust(30)] for row in rows], 0
     )
     return "\n".join(lines) + (f"\n\nThe last measurement's steps:\n{table}" if rows else "\n")
-
-
-def _rate(rate: float) -> str:
-    return format_rate(float(f"{rate:.3g}"))
-
-
-def _moment(time: float) -> str:
-    return format_time(time).replace("T", " ")[:16]

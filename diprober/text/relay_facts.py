@@ -1,5 +1,6 @@
 """What is known of each relay, as columns in one order, for the report and for `estimate --relay`."""
 
+import time
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -7,18 +8,28 @@ from functools import cached_property
 import numpy as np
 
 from estimator.coverage import weight_shares
+from estimator.log.history import History
 from estimator.log.measurements import Measurements
 from estimator.log.record import Record, Step
 from estimator.pairs import CLASS_NAMES, Mark, classes_of
 from estimator.support.arrays import Array, Floats, Ints
 from estimator.tracker import Estimates
+from prober.service.health import Deployment
 
 
 class RelayFacts:
     """A relay's place is its index in `names`. NaN means unknown."""
 
-    def __init__(self, measurements: Measurements, estimates: Estimates) -> None:
+    def __init__(
+        self,
+        measurements: Measurements,
+        estimates: Estimates,
+        deployment: Deployment | None = None,
+        now: float | None = None,
+    ) -> None:
         self.measurements, self.estimates, pairs = measurements, estimates, measurements.pairs
+        self.deployment, self.history = deployment or Deployment(current=measurements.listed), History(measurements)
+        self.now = time.time() if now is None else now
         self.names = sorted({*(pairs.fingerprints[i] for i in np.unique(pairs.relay)), *measurements.latest})
         self.place = {fingerprint: i for i, fingerprint in enumerate(self.names)}
         self.place_of_pair: Ints = np.array([self.place.get(f, -1) for f in pairs.fingerprints], np.int64)[pairs.relay]
@@ -30,7 +41,10 @@ class RelayFacts:
         for relay, record in measurements.latest.items():
             p[self.place[relay]] = record.p_guard, record.p_middle, record.p_exit
         self.weight[self.place_of_pair], p[self.place_of_pair] = pairs.weight, pairs.p
-        self.kind, self.share = classes_of(p), weight_shares(p, self.weight)
+        for relay, record in (self.deployment.current or {}).items():
+            if relay in self.place and record.weight is not None:
+                self.weight[self.place[relay]] = record.weight
+        self.kind, self.share = classes_of(p), weight_shares(p, self.weight, self.history.listed_relays())
         self.capacity, self.low, self.high, self.inferred = (
             self.by_place(estimates, column)
             for column in (estimates.capacity, estimates.low, estimates.high, estimates.inferred)
@@ -42,8 +56,8 @@ class RelayFacts:
             )
         else:
             self.is_bound = self.by_place(estimates, estimates.is_bound) == 1
-        self.weight_ratio = self.share_ratios(self.weight, self.capacity)
-        """Its share of its class's weight, over its share of the class's capacity."""
+        self.weight_ratio = self.share_ratios(self.weight, np.where(self.is_bound, np.nan, self.capacity))
+        """Its share of its class's weight, over its share of the class's capacity. A lower bound warrants none."""
         compared = np.where(np.isfinite(self.weight_ratio), self.capacity, np.nan)
         self.misplaced = (self.weight_ratio - 1) * compared / max(float(np.nansum(compared)), 1e-300)
         """The part of all traffic that it gets beyond its due; negative if it gets less."""

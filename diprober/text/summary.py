@@ -9,7 +9,7 @@ import numpy as np
 
 from diprober.text.relay_facts import RelayFacts
 from diprober.text.tables import describe_traffic, load_warning
-from estimator.v3bw.writer import MIN_PERCENT_ELIGIBLE
+from prober.service.health import assess
 
 _CURES = {
     "paths": "their circuits were too slow. Raise scanner.max_width",
@@ -31,30 +31,33 @@ class Summary:
     """The part of the traffic that the consensus sends to the wrong relay, if the estimates are right."""
     load: str
     problems: list[str]
+    """The verdict, as `status` gives it."""
+    notes: list[str]
+    """What is worth knowing, though the file is sound for all that."""
 
     def text(self) -> str:
-        lines = [f"Measured: {self.measured:.0%} of the weight. Only bounded from below: {self.bounded:.0%}."]
+        lines = [f"PROBLEM: {problem}" for problem in self.problems]
+        lines += [f"Measured: {self.measured:.0%} of the weight. Only bounded from below: {self.bounded:.0%}."]
         if not math.isnan(self.misplaced):
             lines.append(
                 f"By these estimates, the consensus sends {self.misplaced:.1%} of the traffic to the wrong relay."
             )
-        return "".join(f"{line}\n" for line in [*lines, self.load, *self.problems])
+        return "".join(f"{line}\n" for line in [*lines, self.load, *self.notes])
 
 
 def summarise(facts: RelayFacts) -> Summary:
     estimates = facts.estimates
-    has_estimate = np.isfinite(facts.capacity)
-    measured, bounded = (float(facts.share[has_estimate & rows].sum()) for rows in (~facts.is_bound, facts.is_bound))
+    health = assess(facts.history, facts.now, facts.deployment)
+    measured, bounded = health.weight_measured, health.weight_bounded
     misplaced = float(np.nansum(np.abs(facts.misplaced))) / 2 if np.isfinite(facts.misplaced).any() else math.nan
     load = describe_traffic(estimates.load) if estimates.load else "This method does not fit the clients' load."
-    return Summary(measured, bounded, misplaced, load, list(_problems(facts, measured + bounded)))
+    return Summary(measured, bounded, misplaced, load, health.problems, list(_notes(facts, measured + bounded)))
 
 
-def _problems(facts: RelayFacts, covered: float) -> Iterator[str]:
+def _notes(facts: RelayFacts, covered: float) -> Iterator[str]:
     estimates, measurements = facts.estimates, facts.measurements
     if covered < 1 - 2 * _NOTABLE_WEIGHT:
-        voting = " Authorities cannot vote on so little." * (100 * covered < MIN_PERCENT_ELIGIBLE)
-        yield f"Relays with {1 - covered:.0%} of the weight have no estimate.{voting}"
+        yield f"Relays with {1 - covered:.0%} of the weight have no pair that still counts."
     limits: Counter[str] = Counter()
     for place in np.flatnonzero(facts.is_bound).tolist():
         limits[facts.last_limit(place)] += facts.share[place]

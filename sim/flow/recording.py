@@ -14,6 +14,7 @@ from estimator.log.writer import LogWriter, log_files
 from estimator.pairs import CLASS_NAMES, Mark, Pairs
 from estimator.tables.delimited import csv_text
 from sim.flow.network.population import Population
+from sim.flow.network.relays import nicknames_of
 from sim.flow.results import Snapshot
 
 _MARK_NAMES = [tuple(str(m.name).lower() for m in Mark if m & bits) for bits in range(Mark.LIVE)]
@@ -24,13 +25,14 @@ class Recorder:
         if log_files(folder):
             raise InputError(f"{folder} already holds a log, and two runs would mix. Choose an empty folder.")
         self._writer = LogWriter(folder, durable=False)
-        self._relays = relays
+        self._relays, self._nicknames = relays, nicknames_of(relays.fingerprints)
 
     def write(self, pairs: Pairs, details: Mapping[str, Mapping[str, Any]]) -> None:
         """`details` holds further fields of a relay's record."""
         names = ("epoch", "time", "m2", "first", "width", "weight", "observed")
         columns = {name: getattr(pairs, name).tolist() for name in names} | {
             "fingerprint": [pairs.fingerprints[relay] for relay in pairs.relay.tolist()],
+            "nickname": [self._nicknames[pairs.fingerprints[relay]] for relay in pairs.relay.tolist()],
             "type": ["short" if is_short else "pair" for is_short in pairs.marked(Mark.SHORT).tolist()],
             "marks": [_MARK_NAMES[bits % Mark.LIVE.value] for bits in pairs.marks.tolist()],
             **{

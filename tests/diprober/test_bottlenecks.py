@@ -46,7 +46,7 @@ def test_the_table_and_the_explanation_name_limits_and_the_machine():
     assert machine.startswith("relay3: ") and "CPU was full" in machine
     assert outran.startswith("relay2: ") and "RelayBandwidthRate" in outran
     assert "RelayBandwidthRate" in text_for_people(found, estimates, "relay2", is_terminal=False)
-    assert "RelayBandwidthRate" not in text_for_people(found, estimates, "relay1", is_terminal=False)
+    assert "got more than" not in text_for_people(found, estimates, "relay1", is_terminal=False)
 
 
 @pytest.mark.parametrize("unmeasured", [False, True])

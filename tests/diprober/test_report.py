@@ -1,10 +1,7 @@
 import csv
-import os
 import re
-import shutil
 
 import pytest
-from selenium import webdriver
 
 import diprober
 from diprober.report.data import Subject
@@ -12,31 +9,10 @@ from diprober.report.page import render
 from diprober.text.terminal import text_for_people
 from estimator.log.measurements import from_records
 from estimator.log.writer import LogWriter
+from tests.support.pages import texts
 from tests.support.samples import FIXTURES, failure, fingerprint, pair
 
 MARKUP = "</script><img src=x onerror=document.title='owned'>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    binary, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
-    if not binary or not driver:
-        pytest.skip("chromium and chromedriver are not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in ("headless", "disable-gpu", "disable-background-networking", "window-size=1300,900"):
-        options.add_argument(f"--{flag}")
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
-        yield browser
-
-
-def texts(browser, selector):
-    return browser.execute_script(
-        "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector
-    )
 
 
 @pytest.fixture
@@ -86,7 +62,7 @@ def test_a_simulation_writes_the_page_with_its_truth(browser, cli, tmp_path):
     cli("simulate", "--set=scale=0.01", "--epochs=3", "--method=diprober-net", "--method=sbws", "--report=sim.html")
     browser.get((tmp_path / "sim.html").as_uri())
     assert "mean error against the truth" in texts(browser, "#tiles")[0]
-    assert texts(browser, "#methods td:first-child") == ["diprober-net", "sbws"]
+    assert texts(browser, "#methods td:first-child") == ["diprober-net", "sbws (simulated)"]
     assert "median client flow" in texts(browser, "#load-text")[0]
     assert browser.get_log("browser") == []
 
@@ -97,8 +73,7 @@ def test_the_page_and_the_terminal_explain_a_relay_in_the_same_words(browser, cl
     said = " ".join(cli("estimate", log, "--relay=GUARD5").stdout.split())
     browser.get((tmp_path / "report.html").as_uri())
     assert (
-        "share a link" in texts(browser, "#problems")[0]
-        and "Outside their assumptions" in texts(browser, "#caveats")[0]
+        "share a link" in texts(browser, "#notes")[0] and "Outside their assumptions" in texts(browser, "#caveats")[0]
     )
     browser.find_element("id", "search").send_keys("guard5\n")
     reasons = [reason for reason in texts(browser, "#why li") if not reason.startswith("Others say")]

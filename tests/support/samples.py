@@ -70,3 +70,20 @@ def extra_info(number, end, written, read=None):
         counts = ",".join(str(round(86400 * rate)) for rate in rates)
         lines.append(f"{kind}-history {format_time(end).replace('T', ' ')} (86400 s) {counts}")
     return "\n".join([*lines, "router-signature", ""])
+
+
+def bandwidth_text(values, software="sbws", at=1767225600):
+    """`values` has each relay's bw by its number."""
+    lines = [f"node_id=${fingerprint(number)} bw={bw} nick=relay{number}" for number, bw in values.items()]
+    return "\n".join([str(at), "version=1.4.0", f"software={software}", "=====", *lines, ""])
+
+
+def vote_text(authority, measured, relays):
+    """Odd relays are guards and even ones exits. Each claims 9999 kB/s."""
+    weights = [f"9999 Measured={measured[n]}" if n in measured else 9999 for n in range(1, relays + 1)]
+    text = consensus_text([("Fast Exit" if n % 2 else "Fast Guard", weight) for n, weight in enumerate(weights)])
+    text = text.replace(
+        "dir-source one", f"bandwidth-file-headers timestamp=1767225000 software=sbws\ndir-source {authority}"
+    )
+    text = text.replace("\nvalid-after", "\nvote-status vote\nvalid-after")
+    return text.partition("bandwidth-weights")[0] + "directory-signature AA BB\n"

@@ -1,5 +1,6 @@
 """The relays of a simulated network, and the drawing of their capacities."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,19 @@ from estimator.pairs import EXIT, GUARD, MIDDLE
 from estimator.support.arrays import Bools, Floats, Ints
 
 PERCENTS = (0, 1, 5, 10, 25, 50, 75, 90, 95, 99, 100)
+_FAMILIES = (
+    "Avocet",
+    "Bittern",
+    "Curlew",
+    "Dunlin",
+    "Egret",
+    "Fulmar",
+    "Gannet",
+    "Heron",
+    "Kestrel",
+    "Quetzal",
+    "Wren",
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,15 @@ class Relays:
 def random_fingerprints(count: int, rng: np.random.Generator) -> list[str]:
     digits = rng.bytes(20 * count).hex().upper()
     return [digits[start : start + 40] for start in range(0, len(digits), 40)]
+
+
+def nicknames_of(fingerprints: Sequence[str]) -> dict[str, str]:
+    """Numbered families, as operators name their relays. Each name is given once."""
+    counts, nicknames = Counter[str](), {}
+    for fingerprint in fingerprints:
+        counts[family := _FAMILIES[int(fingerprint[-8:], 16) % len(_FAMILIES)]] += 1
+        nicknames[fingerprint] = f"{family}{counts[family]}"
+    return nicknames
 
 
 def draw_capacities(count: int, total: float, percentiles: Sequence[float], rng: np.random.Generator) -> Floats:

@@ -13,14 +13,17 @@ from estimator.support.arrays import Floats
 _NOTABLE = 0.1
 
 
-def compared(facts: RelayFacts, capacity: Floats, truth: Floats, has_scale: bool) -> dict[str, float]:
-    """Against the truth if there is one, and else against the explained estimates."""
-    reference = truth if np.isfinite(truth).any() else facts.capacity
+def compared(
+    facts: RelayFacts, capacity: Floats, truth: Floats, lacks_scale: bool, is_explained: bool
+) -> dict[str, float]:
+    """Against the truth if there is one, and else against the explained estimates, which then get no score."""
+    has_truth = np.isfinite(truth).any()
+    reference = truth if has_truth else facts.capacity
     ratios = facts.share_ratios(capacity, reference)
     both = np.isfinite(ratios)
-    if not both.any():
+    if not both.any() or (is_explained and not has_truth):
         return {"median": np.nan, "misplaced": np.nan}
-    errors = capacity[both] / reference[both] if has_scale else ratios[both]
+    errors = ratios[both] if lacks_scale else capacity[both] / reference[both]
     misplaced = np.average(np.abs(ratios[both] - 1), weights=reference[both]) / 2
     return {"median": float(np.median(np.abs(errors - 1))), "misplaced": float(misplaced)}
 

@@ -1,0 +1,1 @@
+"""Scanners side by side, for `compare` and the report."""

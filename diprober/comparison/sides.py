@@ -1,0 +1,47 @@
+"""Decides which scanner is ours, and makes one of a log."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from diprober.comparison.analysis import Comparison
+from diprober.comparison.scanners import Scanner, Scanners
+from diprober.text.relay_facts import RelayFacts
+from estimator.errors import InputError
+from estimator.v3bw.eligibility import eligibility_of
+from estimator.v3bw.scaling import values_of
+from estimator.v3bw.writer import SOFTWARE
+
+
+def compare(scanners: Scanners, log: RelayFacts | None, truth: Mapping[str, float], authority: str = "") -> Comparison:
+    """Ours is the log, or else the first DiProber, or else the first scanner. It votes for `authority`, if given."""
+    found = sorted(scanners.found, key=lambda scanner: scanner.software != SOFTWARE)
+    if log:
+        ours = _from_log(log, scanners)
+        # Beside other scanners, the log's own files are its past, and no second opinion.
+        own = [each for each in found if each.software == SOFTWARE and each.authority in ("", ours.authority)][:1]
+        if own and len(found) > 1:
+            ours.series[:0] = [each for each in own[0].series if each.time < int(ours.series[-1].time)]
+            found.remove(own[0])
+        found.insert(0, ours)
+    if not found or (len(found) == 1 and len(found[0].series) == 1):
+        raise InputError(
+            "There is nothing to compare with. Give a second scanner's file or vote, or a series of files."
+        )
+    if authority:
+        if authority.lower() not in (known := [each.authority.lower() for each in found[1:] if each.authority]):
+            given = f"Those given are of {', '.join(known)}" if known else "None of them names its authority"
+            raise InputError(f"No other file or vote is of the authority {authority}. {given}.")
+        found[0] = replace(found[0], authority=authority)
+    return Comparison(found, scanners, truth)
+
+
+def _from_log(facts: RelayFacts, scanners: Scanners) -> Scanner:
+    options, capacities = facts.deployment.options, facts.estimates.as_dict()
+    eligibility = eligibility_of(facts.history, facts.now, options, facts.deployment.current, capacities)
+    bw = values_of(capacities, eligibility, options).bw
+    values = {relay: 1000.0 * bw[relay] for relay in eligibility.eligible}
+    scanners.nicknames |= {relay: name for relay, name in zip(facts.names, facts.nicknames, strict=True) if name}
+    if facts.measurements.pairs.p.any():
+        scanners.classes = dict(zip(facts.names, facts.kind.tolist(), strict=True)) | scanners.classes
+    snapshot = scanners.snapshot(eligibility.newest, values, eligibility.network)
+    return Scanner("our log", SOFTWARE, options.headers.get("dirauth_nickname", ""), [snapshot], is_from_a_log=True)
