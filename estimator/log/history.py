@@ -132,8 +132,8 @@ class History:
         return sum(record.received for record in records) / span if span > 0 else None
 
     def pass_seconds(self, network_size: int) -> int | None:
-        half = self.time_to_cover_half(network_size)
-        return half and 2 * half
+        """From nearly all relays, since the fast ones take far longer, and the very oldest may have left."""
+        return _time_to_cover(self.last_attempt.values(), network_size, int(0.98 * network_size))
 
     def recent_epochs(self) -> list[int]:
         return sorted(epoch for epoch, day in self._epochs.items() if day >= max(self._outcomes) - RECENT_DAYS)
@@ -148,6 +148,10 @@ class History:
 
     def time_to_cover_half(self, network_size: int) -> int | None:
         """How long the latest half of the network took to measure, extrapolated if less is covered."""
-        half = max(network_size // 2, 2)
-        times = sorted(self.last_success.values(), reverse=True)[:half]
-        return round((times[0] - times[-1]) * half / (len(times) - 1)) if len(times) > 1 else None
+        return _time_to_cover(self.last_success.values(), max(network_size // 2, 2), network_size // 2)
+
+
+def _time_to_cover(visits: Iterable[float], relays: int, judged_by: int) -> int | None:
+    """So many relays, at the pace of the latest visits."""
+    times = sorted(visits, reverse=True)[: max(judged_by, 2)]
+    return round((times[0] - times[-1]) * relays / (len(times) - 1)) if len(times) > 1 else None
