@@ -10,6 +10,8 @@ from estimator.parsing.times import MAX_TIME
 LOG_VERSION = 1
 MIN_RATE = 1e-6
 MAX_WIDTH = 10**6
+NOTHING = 0.0
+"""msgspec leaves a float out of a line only if it is the very object that is its default."""
 
 _Measured = Annotated[float, msgspec.Meta(ge=MIN_RATE, le=MAX_RATE)]
 _Rate = Annotated[float, msgspec.Meta(ge=0, le=MAX_RATE)]
@@ -34,9 +36,9 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     """Probe 1 has lost a helper since the step before, so the two cannot be compared."""
     limit: OwnLimit | None = None
     """What was full on the scanner's side."""
-    lost: _Probability = 0.0
+    lost: _Probability = NOTHING
     """The part of probe 1's rate alone that was on circuits which had broken by the end of this step."""
-    extra_seconds: _Rate = 0.0
+    extra_seconds: _Rate = NOTHING
     """For which the target may have been full besides: while probe 2 started, and in tries that broke off."""
 
     @property

@@ -9,8 +9,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
-
 from estimator.parsing.values import format_rate
 from prober.http.download import Download
 from prober.http.meter import Meter
@@ -69,14 +67,16 @@ def check_directly(
     size = max(int(scale * _survey_bytes(config) * in_full), _QUICK_CHECK_BYTES)
     connections = min(size // _QUICK_CHECK_BYTES, _CONNECTIONS)
     length = size // connections
-    meter, trace, totals, started = Meter(), Trace(), list[int](), time.monotonic()
+    meter, trace, started = Meter(), Trace(), time.monotonic()
     downloads = [Download(config, None, meter, _CHECK_DEADLINE, length=length) for _ in range(connections)]
+    counted, is_tailing_off = 0, False
     while time.monotonic() - started < _CHECK_DEADLINE:
-        is_over = all(download.is_over for download in downloads)
-        if total := meter.total:
-            trace.add(time.monotonic(), [total])
-            totals.append(total)
-        if is_over or (trace.times and trace.times[-1] - trace.times[0] > _CHECK_SECONDS):
+        is_over, done = all(each.is_over for each in downloads), sum(each.received >= length for each in downloads)
+        if meter.total and not is_tailing_off:
+            trace.add(time.monotonic(), [counted := meter.total])
+            # The connections that lag behind the others show their own loss, and not the ceiling.
+            is_tailing_off = is_over or 4 * done > connections
+        if is_over or (trace.times and time.monotonic() - trace.times[0] > _CHECK_SECONDS):
             break
         time.sleep(0.01)
     for download in downloads:
@@ -87,11 +87,10 @@ def check_directly(
         return failures[0].detail
     if not trace.times:
         return f"no data in {_CHECK_DEADLINE:g} s"
-    # The first bytes come in slow start or in a burst, and the last on the few connections that lag behind.
-    start, end = np.interp(np.array([1 / 4, 3 / 4]) * totals[-1], totals, trace.times).tolist()
-    rate = float(trace.rates(start, end).sum())
-    if is_over:
-        rate = max(rate, meter.total / (trace.times[-1] - started))
+    first, last = trace.times[0], trace.times[-1]
+    rate = float(trace.rates((2 * first + last) / 3, last).sum())
+    if is_tailing_off:
+        rate = max(rate, counted / (last - started))
     return rate if rate >= _SLOWEST_USABLE else f"it sends only {format_rate(rate)}"
 
 

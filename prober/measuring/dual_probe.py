@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import structs
 
-from estimator.log.record import Step
+from estimator.log.record import NOTHING, Step
 from prober.failures import ProbeFailure
 from prober.http.destinations import Destination
 from prober.measuring.circuits import CircuitSet, Transfer, TransferFailure
@@ -109,7 +109,8 @@ class DualProbe(Probe):
                 self._get_ready(take.circuits)
                 shorter = replace(take, seconds=max(take.seconds - wasted, allowance.shortest_step))
                 step = self._step(shorter, before, long_burst, allowance.full_seconds - held - wasted)
-                return structs.replace(step, extra_seconds=round(step.extra_seconds + wasted, 2))
+                extra_seconds = round(step.extra_seconds + wasted, 2)
+                return structs.replace(step, extra_seconds=extra_seconds or NOTHING)
             except TransferFailure as broken:
                 wasted += max(time.monotonic() - self._loaded_since, 0)
                 self._loaded_since = math.inf
@@ -164,13 +165,13 @@ class DualProbe(Probe):
             reading.settled,
             replaced=not set(earlier_first_probe) <= set(transfers),
             limit=limit,
-            lost=self._lost_share() if take.circuits[1] else 0.0,
+            lost=self._lost_share() if take.circuits[1] else NOTHING,
             extra_seconds=max(extra_seconds, 0),
         )
 
     def _lost_share(self) -> float:
         lost = sum(rate for transfer, rate in self._rates_alone.items() if transfer.is_broken)
-        return round(lost / max(sum(self._rates_alone.values()), 1.0), 3)
+        return round(lost / max(sum(self._rates_alone.values()), 1.0), 3) or NOTHING
 
     def _slow_helpers(self) -> list[str]:
         """Those whose circuits got far less in the last step than the faster helpers' did."""

@@ -12,9 +12,11 @@ import time
 from dataclasses import replace
 from unittest import mock
 
+import msgspec
 import pytest
 
 import diprober
+from estimator.log.record import Record
 from estimator.log.writer import day_of
 from prober.http.destination_server import DestinationServer, serving
 from prober.measuring.dual_probe import DualProbe
@@ -134,8 +136,9 @@ def test_the_clock_is_stepped(network, service, monkeypatch):
 
 # These come last, since the network does not get its relays back.
 @pytest.mark.parametrize("width", [1, WIDE])
-def test_a_helper_that_is_killed_in_mid_download_does_not_end_the_attempt(network, service, width):
+def test_a_helper_that_is_killed_in_mid_download_does_not_end_the_attempt(network, service, monkeypatch, width):
     struck = []
+    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight, limit: Need(weight, width, helpers=2 * width))
 
     def kill(route):
         struck.extend([route.target.fingerprint, route.helpers[0].fingerprint])
@@ -145,7 +148,10 @@ def test_a_helper_that_is_killed_in_mid_download_does_not_end_the_attempt(networ
     assert (*struck, "helper") in {(failure.fingerprint, failure.hop, failure.blame) for failure in failures}
     assert "target" not in blamed(failures)
     # A single circuit starts again, and the time that it wasted counts. A wide probe goes on without it.
-    after = service.history.latest[struck[0]].steps[1]
+    lines = (line for file in sorted(service.log.folder.glob("*.jsonl")) for line in file.read_bytes().splitlines())
+    records = (msgspec.json.decode(line, type=Record) for line in lines)
+    steps = next(record.steps for record in records if record.steps and record.fingerprint == struck[0])
+    after = next(step for step in steps if step.circuits == (width, width))
     assert (after.replaced, after.lost > 0) == (width == 1, width == WIDE) and after.extra_seconds > 0
     network.start_relay(next(host for host in network.hosts if host.fingerprint == struck[1]))
 

@@ -17,7 +17,7 @@ from tests.support.waiting import wait_until
 pytestmark = needs_tun
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="class")
 def network(tmp_path_factory):
     conditions = parse_conditions("internet,steady-weights,shared-link,favouritism,loss")
     with PrivateNetwork(tmp_path_factory.mktemp("network"), 6, 1, "under", conditions) as network:
@@ -30,27 +30,29 @@ def no_own_limits(monkeypatch):
     monkeypatch.setattr(ScannerLimits, "reached", lambda limits, overslept=0: None)
 
 
-def test_the_consensus_and_the_descriptors_carry_the_conditions(network):
-    view = network.view()
-    assert view.consensus.params["cc_cwnd_max"] == plan.WINDOW_CELLS
-    assert len(view.relays) == 3 + 6
-    assert len({view.relays[relay].status.address for relay in network.truth}) == 6 - 2
-    for host in network.targets:
-        relay = view.relays[host.fingerprint]
-        assert relay.status.weight == 1000 * host.node.first_weight
-        assert relay.descriptor.advertised == (host.node.rate_limit or 2**30)
+class TestOneNetwork:
+    """It must be gone before the next starts, since there is one tun device."""
 
+    def test_the_consensus_and_the_descriptors_carry_the_conditions(self, network):
+        view = network.view()
+        assert view.consensus.params["cc_cwnd_max"] == plan.WINDOW_CELLS
+        assert len(view.relays) == 3 + 6
+        assert len({view.relays[relay].status.address for relay in network.truth}) == 6 - 2
+        for host in network.targets:
+            relay = view.relays[host.fingerprint]
+            assert relay.status.weight == 1000 * host.node.first_weight
+            assert relay.descriptor.advertised == (host.node.rate_limit or 2**30)
 
-def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(network, tmp_path, monkeypatch):
-    fastest, users_had, votes = network.targets[-1], network.users.received, network.bandwidth_file.read_text()
-    with Service(network.scanner_config(PathsConfig(tmp_path))) as service:
-        monkeypatch.setattr(service.scanner, "targets", lambda: [fastest.fingerprint])
-        pairs = [record for record in service.scan_epoch() if record.type == "pair"]
-        network.publish(service.bandwidth_file())
-    assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
-    assert pairs[0].width > pairs[0].steps[0].circuits[0]
-    assert network.bandwidth_file.read_text() == votes
-    wait_until(lambda: network.users.received > users_had + 1e6)
+    def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(self, network, tmp_path, monkeypatch):
+        fastest, users_had, votes = network.targets[-1], network.users.received, network.bandwidth_file.read_text()
+        with Service(network.scanner_config(PathsConfig(tmp_path))) as service:
+            monkeypatch.setattr(service.scanner, "targets", lambda: [fastest.fingerprint])
+            pairs = [record for record in service.scan_epoch() if record.type == "pair"]
+            network.publish(service.bandwidth_file())
+        assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
+        assert pairs[0].width > pairs[0].steps[0].circuits[0]
+        assert network.bandwidth_file.read_text() == votes
+        wait_until(lambda: network.users.received > users_had + 1e6)
 
 
 def test_a_shared_link_is_found_and_the_log_gives_the_same_estimates(tmp_path, monkeypatch):

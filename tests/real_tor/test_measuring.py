@@ -10,7 +10,6 @@ import trustme
 from stem.descriptor.bandwidth_file import BandwidthFile
 
 from prober.http.destination_server import DestinationServer, serving
-from prober.policy import widening
 from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig, PathsConfig
 from prober.tor.client import TorClient
@@ -22,9 +21,9 @@ pytestmark = pytest.mark.skipif(not is_isolated(), reason="exact rates need a ne
 
 
 @pytest.fixture
-def service(network, tmp_path):
-    config = network.scanner_config(PathsConfig(tmp_path))
-    with Service(replace(config, scanner=replace(config.scanner, slots=3))) as service:
+def service(network, tmp_path, request):
+    config, settings = network.scanner_config(PathsConfig(tmp_path)), getattr(request, "param", {})
+    with Service(replace(config, scanner=replace(config.scanner, slots=3, **settings))) as service:
         yield service
 
 
@@ -51,9 +50,9 @@ def test_idle_relays_halve_and_the_consensus_carries_our_values(network, service
     assert all("PURPOSE=CONTROLLER" not in client.info("circuit-status") for client in service.tors.clients)
 
 
+@pytest.mark.parametrize("service", [{"max_width": 1}], indirect=True)
 @pytest.mark.parametrize("flows", [1, 3])
 def test_a_relay_with_greedy_flows(network, service, monkeypatch, flows):
-    monkeypatch.setattr(widening, "MANY_PATHS", 1)  # A stall must not widen the probes.
     target = network.targets[2]
     helpers = [host.fingerprint for host in network.hosts if host.node.role == "helper"]
     monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])

@@ -252,4 +252,4 @@ def test_the_benchmark_resumes_and_shows_the_worst_seed(tmp_path):
         (tmp_path / trial.name / RESULT).write_text(json.dumps({"passes": passes, "bytes": 2e6, "cpu": 0}))
     row = benchmark.cells([result_of(trial, tmp_path) for trial in trials])
     assert row[0] == "20.0% (30.0%)"
-    assert row[3:10] == ["0.80 (0.70)", "-", "-", "50% (50%)", "-", "1000 (1000)", "2.0 (2.0)"]
+    assert row[4:13] == ["0.80 (0.70)", "-", "-", "50% (50%)", "-", "-", "-", "1000 (1000)", "2.0 (2.0)"]

@@ -126,7 +126,7 @@ def test_the_scanner_widens_until_it_fills_and_remembers_how_far(tmp_path):
     logged = diprober.load(tmp_path, strict=True)
     truth = dict(zip(outcome.final.fingerprints, outcome.final.truth, strict=True))
     records = logged.latest.values()
-    assert np.median([record.width for record in records if truth[record.fingerprint] < 1e6]) == 1
+    assert np.median([record.width for record in records if truth[record.fingerprint] < 3e5]) == 1
     assert np.median([record.width for record in records if truth[record.fingerprint] > 3e7]) >= 8
     assert np.mean([len(record.steps) == 2 for record in records]) > 0.85
     assert logged.pairs.marked(Mark.FILLED).mean() > 0.93

@@ -8,7 +8,7 @@ import pytest
 
 from estimator.interface import Suspicion
 from estimator.pairs import Mark, Pairs
-from prober.paths.path_selection import HelperPool
+from prober.paths.path_selection import HelperPool, Selection
 from prober.paths.route import Bookings, Route
 from prober.policy.expectations import Need
 from prober.settings.config import DestinationConfig, ScannerConfig
@@ -78,11 +78,12 @@ def test_covert_circuits_have_the_target_in_the_middle_and_the_probes_share_no_h
     network = network_of([("Exit", 100), *[("Exit", 5000)] * 30, *[("Fast", 5000)] * 30])
     pool = HelperPool(network, DestinationConfig("http://a/"), ScannerConfig(), random.Random(1), lambda relay: 1e9)
     target, need = network.relays[fingerprint(1)], Need(1e5, 3)
-    route = Route(selection := pool.select_covert(target, need, (), 16), need, pool, Bookings())
+    route = Route(selection := pool.select(Selection(target, "middle"), need, (), (), 16), need, pool, Bookings())
     one, two = ([route.path(helper) for helper in probe] for probe in selection.helpers)
     assert {path[1] for path in one + two} == {fingerprint(1)} and len(one) == len(two) == 3
     assert len({hop for path in one + two for hop in path}) == len(route.relays) == 13
-    assert pool.select_covert(target, need, set(network.relays) - {fingerprint(2), fingerprint(40)}, 16) is None
+    busy = set(network.relays) - {fingerprint(2), fingerprint(40)}
+    assert pool.select(Selection(target, "middle"), need, busy, (), 16) is None
 
 
 def simulated(**keys):
