@@ -4,14 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from diprober.api import estimate, load, measure, simulate
+    from diprober.api import estimate, load, measure, simulate, sweep
     from diprober.text.measured import MeasuredRelay
     from estimator.errors import DiProberError, InputError
     from estimator.interface import Capacities, Estimator
     from estimator.log.measurements import Measurements
     from estimator.pairs import Pairs
     from estimator.tracker import Estimates
-    from sim.flow.results import Outcome
+    from sim.flow.results import Outcome, Outcomes
+    from sim.flow.sweep import Sweep
 
 __all__ = [
     "Capacities",
@@ -22,15 +23,18 @@ __all__ = [
     "MeasuredRelay",
     "Measurements",
     "Outcome",
+    "Outcomes",
     "Pairs",
+    "Sweep",
     "estimate",
     "load",
     "measure",
     "simulate",
+    "sweep",
 ]
 
 # Imported on first use, since the command line passes through here and must start at once.
-_HOMES = ("estimator.errors", "estimator.pairs", "estimator.interface", "diprober.api")
+_HOMES = ("estimator.errors", "estimator.pairs", "estimator.interface", "diprober.api", "sim.flow.results")
 
 
 def __getattr__(name: str) -> object:

@@ -1,6 +1,5 @@
 """The public functions. docs/python.md shows them in use."""
 
-import itertools
 import logging
 import math
 import os
@@ -9,48 +8,64 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from diprober.commands.simulate import run_methods
+from diprober.commands.sweep import named_methods, sweep_over
 from diprober.text.measured import MeasuredRelay
 from diprober.text.tables import load_warning
+from estimator.errors import InputError
 from estimator.interface import Estimator, Load
+from estimator.loading.frames import is_frame
 from estimator.loading.inputs import load_measurements
 from estimator.log.measurements import Measurements
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE
 from estimator.methods.registry import build_estimator
+from estimator.pairs import Pairs
 from estimator.parsing.times import parse_time
 from estimator.parsing.values import parse_bytes
 from estimator.support.threads import available_cores
 from estimator.tracker import Estimates, Tracker
-from sim.flow.results import Outcome
+from sim.flow.results import Outcomes
 from sim.flow.scenario import build_scenario
+from sim.flow.sweep import Sweep
 
 logger = logging.getLogger(__name__)
 
 _Path = str | os.PathLike[str]
 _Time = datetime | str | float | None
+_DataFrame = Any
+_Method = str | Estimator | type[Estimator]
+_Methods = _Method | Iterable[_Method] | Mapping[str, _Method]
 
 
 def load(
-    *inputs: _Path,
+    *inputs: _Path | _DataFrame,
     consensus: _Path | Iterable[_Path] = (),
     since: _Time = None,
     until: _Time = None,
     strict: bool = False,
 ) -> Measurements:
-    """Read logs, pairs tables, sbws results and extra-info descriptors, as `diprober estimate` does."""
+    """Read logs, pairs tables, sbws results and extra-info descriptors, as `diprober estimate` does.
+
+    A pandas DataFrame may stand for a pairs table.
+    """
+    if unknown := [each for each in inputs if not isinstance(each, str | os.PathLike) and not is_frame(each)]:
+        raise InputError(f"A {type(unknown[0]).__name__} holds no measurements. Give a path or a DataFrame.")
     documents = [consensus] if isinstance(consensus, str | os.PathLike) else consensus
     return load_measurements(
-        [os.fspath(source) for source in inputs],
+        [os.fspath(source) for source in inputs if not is_frame(source)],
         consensus=[os.fspath(document) for document in documents],
         since=-math.inf if since is None else parse_time(str(since)),
         until=math.inf if until is None else parse_time(str(until)),
         strict=strict,
+        frames=filter(is_frame, inputs),
     )
 
 
 def estimate(
-    measurements: Measurements,
-    method: str | Estimator = DEFAULT_METHOD,
+    measurements: Measurements | Pairs | _Path | _DataFrame,
+    method: _Method = DEFAULT_METHOD,
     *,
     clients: float | None = None,
     client_bandwidth: float | str | None = None,
@@ -59,11 +74,15 @@ def estimate(
     reports: bool = True,
 ) -> Estimates:
     """Run a built-in method, or a fresh estimator of your own, over all epochs."""
+    if isinstance(measurements, Pairs):  # A selection of rows may be in any order.
+        pairs = measurements[np.lexsort((measurements.time, measurements.relay, measurements.epoch))]
+    else:
+        pairs = (measurements if isinstance(measurements, Measurements) else load(measurements)).pairs
     if isinstance(method, str):
         rate, total = (parse_bytes(each) if isinstance(each, str) else each for each in (client_bandwidth, traffic))
         method = build_estimator(method, Load(clients, rate, total, reports), tolerance)
-    tracker = Tracker(method)
-    tracker.feed(measurements.pairs if reports else measurements.pairs.without_reports())
+    tracker = Tracker(method() if isinstance(method, type) else method)
+    tracker.feed(pairs if reports else pairs.without_reports())
     found = tracker.estimates()
     if found.load and not math.isnan(found.load.contradicting_traffic):
         logger.warning("%s", load_warning(found.load))
@@ -90,22 +109,34 @@ def measure(
 
 
 def simulate(
-    methods: str | Iterable[str | Estimator] | Mapping[str, str | Estimator] = DEFAULT_METHOD,
+    methods: _Methods = DEFAULT_METHOD,
     *,
     log: _Path | None = None,
     **scenario: Any,
-) -> dict[str, Outcome]:
+) -> Outcomes:
     """Run each method in closed loop. Keyword arguments are scenario keys; an estimator goes by its class's name."""
-    named: dict[Any, str | Estimator]
-    if isinstance(methods, Mapping):
-        named = dict(methods)
-    else:
-        listed = [methods] if isinstance(methods, str) else methods
-        named = {}
-        for method in listed:
-            name = method if isinstance(method, str) else type(method).__name__
-            # A second estimator of one class gets a number.
-            free = (each for n in itertools.count(1) if (each := name if n == 1 else f"{name} {n}") not in named)
-            named[name if isinstance(method, str) else next(free)] = method
-    checked = {name: check_method(m, SIMULATED_METHODS) if isinstance(m, str) else m for name, m in named.items()}
-    return run_methods(build_scenario(scenario), checked, available_cores(), None if log is None else Path(log))
+    folder = None if log is None else Path(log)
+    return run_methods(build_scenario(scenario), named_methods(methods), available_cores(), folder)
+
+
+def sweep(
+    methods: _Methods = DEFAULT_METHOD,
+    grid: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    scenarios: _Path | Iterable[_Path] = (),
+    seeds: int = 5,
+    output: _Path | None = None,
+    jobs: int | None = None,
+    dask: str | None = None,
+    **scenario: Any,
+) -> Sweep:
+    """Run each method on each combination of the grid's values, as `diprober sweep` does. It resumes an `output`."""
+    files = [Path(file) for file in ([scenarios] if isinstance(scenarios, str | os.PathLike) else scenarios)]
+    values = {key: _listed(each) for key, each in (grid or {}).items()}
+    return sweep_over(files, scenario, values, methods, seeds, None if output is None else Path(output), jobs, dask)
+
+
+def _listed(values: Any) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [values]
+    return [value.item() if isinstance(value, np.generic) else value for value in values]

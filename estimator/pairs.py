@@ -10,6 +10,7 @@ import numpy as np
 
 from estimator.joint import JointTest
 from estimator.support.arrays import Array, Bools, Floats, Ints
+from estimator.support.tabular import Columns, Tabular
 
 GUARD, MIDDLE, EXIT = range(3)
 CLASS_NAMES = ("guard", "middle", "exit")
@@ -17,6 +18,7 @@ CLASS_NAMES = ("guard", "middle", "exit")
 AGREEMENT = 1.25
 NO_RATE_LIMIT = 2.0**30
 """tor's default BandwidthRate."""
+POSITION_COLUMNS = ("p_guard", "p_middle", "p_exit")
 RATE_COLUMNS = ("m1", "m2", "first", "weight", "observed", "advertised", "relayed")
 
 
@@ -39,8 +41,8 @@ class Mark(IntFlag):
     """A short visit: both probes confirmed the relay's plateau, so probe 1 never ran alone."""
 
 
-@dataclass(frozen=True)
-class Pairs:
+@dataclass(frozen=True, repr=False)
+class Pairs(Tabular):
     """One row for each measurement. Rates are bytes/s, times are Unix times, and NaN means unknown."""
 
     fingerprints: Sequence[str]
@@ -112,8 +114,18 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.relay)
 
-    def __getitem__(self, rows: slice | Ints | Bools) -> Self:
-        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+    def __getitem__(self, rows: int | slice | Ints | Bools) -> Self:
+        chosen = [rows] if isinstance(rows, int | np.integer) else rows
+        return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+    def columns(self) -> Columns:
+        """Those of a pairs table, and then all others."""
+        first = {"time": self.time, "fingerprint": np.array(self.fingerprints, object)[self.relay]}
+        first |= {"m1": self.m1, "m2": self.m2, **dict(zip(POSITION_COLUMNS, self.p.T, strict=True))}
+        return first | {name: getattr(self, name) for name in _COLUMNS if name not in ("relay", "p", *first)}
+
+    def _summary(self) -> str:
+        return f"{len(self):,} pairs of {len(np.unique(self.relay)):,} relays in {len(np.unique(self.epoch)):,} epochs"
 
     @property
     def w(self) -> Floats:

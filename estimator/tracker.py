@@ -11,10 +11,11 @@ from estimator.interface import Capacities, Estimator, Group, InferredLoad, Susp
 from estimator.joint import JointTest
 from estimator.pairs import Mark, Pairs
 from estimator.support.arrays import Array, Bools, Floats, Ints, grown
+from estimator.support.tabular import Columns, Tabular
 
 
-@dataclass(frozen=True)
-class Estimates:
+@dataclass(frozen=True, repr=False)
+class Estimates(Tabular):
     """Capacities in bytes/s, in the order of `fingerprints`, with 95% intervals where the method has them."""
 
     fingerprints: list[str]
@@ -31,6 +32,15 @@ class Estimates:
     """Relays that share a link."""
     doubt: Floats | None = None
     """The relative error that one more pair is expected to remove."""
+
+    def columns(self) -> Columns:
+        """Without those that the method does not have."""
+        optional = {"low": self.low, "high": self.high, "lower_bound": self.is_bound, "inferred": self.inferred}
+        known = {name: column for name, column in optional.items() if column is not None}
+        return {"fingerprint": self.fingerprints, "capacity": self.capacity, **known}
+
+    def _summary(self) -> str:
+        return f"{len(self.fingerprints):,} relays with {self.capacity.sum() / 1e6:,.1f} MB/s"
 
     def as_dict(self) -> dict[str, float]:
         return dict(zip(self.fingerprints, self.capacity.tolist(), strict=True))

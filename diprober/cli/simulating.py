@@ -1,7 +1,7 @@
 """simulate, sweep and reproduce."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,7 +20,9 @@ commands = typer.Typer()
 
 Methods = Annotated[
     list[str] | None,
-    typer.Option("--method", metavar="NAME", help=f"Repeat it to compare: {', '.join(SIMULATED_METHODS)}, or all."),
+    typer.Option(
+        "--method", metavar="NAME", help=f"Repeat it to compare: {', '.join(SIMULATED_METHODS)}, all, or module:Class."
+    ),
 ]
 Jobs = Annotated[
     int | None,
@@ -31,8 +33,16 @@ Seeds = Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="How ma
 
 def _names(methods: list[str] | None) -> list[str]:
     given = [name for item in methods or [DEFAULT_METHOD] for name in item.split(",")]
-    named = dict.fromkeys(check_method(name, SIMULATED_METHODS) for name in given if name != "all")
-    return list(SIMULATED_METHODS if "all" in given else named)
+    named = [name if ":" in name else check_method(name, SIMULATED_METHODS) for name in given if name != "all"]
+    return list(dict.fromkeys([*SIMULATED_METHODS * ("all" in given), *named]))
+
+
+def _assignments(settings: list[str] | None) -> Iterator[tuple[str, str]]:
+    for setting in settings or ():
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, such as noise=0.1, not {setting!r}.")
+        yield key, value
 
 
 @commands.command(
@@ -85,11 +95,7 @@ def simulate(
     from sim.flow.scenario import build_scenario, read_scenario_keys
 
     values: dict[str, Any] = read_scenario_keys(scenario) if scenario else {}
-    for setting in settings or ():
-        key, equals, value = setting.partition("=")
-        if not equals:
-            raise InputError(f"--set takes KEY=VALUE, such as noise=0.1, not {setting!r}.")
-        values[normal_key(key)] = value
+    values |= {normal_key(key): value for key, value in _assignments(settings)}
     options = {
         "network": network,
         "conditions": conditions,
@@ -103,8 +109,11 @@ def simulate(
     chosen = build_scenario(values | {key: value for key, value in options.items() if value is not None})
 
     from diprober.commands import simulate as simulating
+    from diprober.commands.sweep import named_methods
     from estimator.loading.overwrite_guard import check_output
 
+    if report and ":" in names[0]:
+        raise InputError("--report explains the first method, which must be a built-in one. Put one first.")
     if output and report and output.resolve() == report.resolve():
         raise InputError("--output and --report name one file, so the report would replace the results. Name two.")
     for path, kind in ((output, format.value), (report, "html"), (log and log / "truth.csv", "csv")):
@@ -113,7 +122,7 @@ def simulate(
         logger.warning("tolerance has no effect on %s", " or ".join(names))
     kept: list[Any] = []
     outcomes = simulating.run_methods(
-        chosen, {n: n for n in names}, threads or available_cores(), log, kept if report else None
+        chosen, named_methods(names), threads or available_cores(), log, kept if report else None
     )
     if format is DataFormat.json:
         emit(simulating.outcomes_json(chosen, outcomes), output)
@@ -126,11 +135,19 @@ def simulate(
 
 
 @commands.command(
-    epilog=example("sweep examples/noisy.toml --method diprober-net --method diprober-wh --seeds 5 -o sweep.csv")
+    epilog=example(
+        "sweep examples/noisy.toml --method diprober-net --method diprober-wh --seeds 5 -o sweep.csv",
+        "sweep --set scale=0.05 --set noise=0,0.1,0.2 --method plain --method mine:MyEstimator",
+    )
 )
 def sweep(
-    scenarios: Annotated[list[Path], typer.Argument(metavar="SCENARIO...", help="TOML scenario files.")],
+    scenarios: Annotated[
+        list[Path] | None, typer.Argument(metavar="[SCENARIO]...", help="TOML scenario files.", show_default=False)
+    ] = None,
     methods: Methods = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=A,B,C", help="A scenario key, and the values to try.")
+    ] = None,
     seeds: Seeds = 5,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="Finished runs are kept in FILE.runs.")
@@ -138,23 +155,22 @@ def sweep(
     jobs: Jobs = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
 ) -> None:
-    """Run scenarios x methods x seeds into one tidy table. Run it again to resume."""
+    """Run scenarios x settings x methods x seeds into one tidy table. Run it again to resume."""
     names = _names(methods)
-    from estimator.loading.overwrite_guard import check_output
-    from sim.flow.scenario import read_scenario
-    from sim.flow.sweep import Run, run_sweep, tidy_table
+    from diprober.commands.sweep import sweep_over
 
-    stems_differ = len({path.stem for path in scenarios}) == len(set(scenarios))
-    named = {path.stem if stems_differ else str(path): read_scenario(path) for path in scenarios}
-    check_output(output, "csv", [*scenarios, *(scenario.network for scenario in named.values())])
-    runs = [
-        Run(name, replace(scenario, seed=scenario.seed + offset), method)
-        for name, scenario in named.items()
-        for method in names
-        for offset in range(seeds)
-    ]
-    results = run_sweep(runs, output.with_name(output.name + ".runs"), jobs or available_cores(), dask)
-    emit(tidy_table(runs, results), output)
+    values = {key: list(dict.fromkeys(map(str.strip, text.split(",")))) for key, text in _assignments(settings)}
+    if len(values) < len(settings or ()):
+        raise InputError("--set names a key twice. Give all its values at once, as in noise=0,0.1.")
+    if not scenarios and not values:
+        raise InputError("Give a scenario file, or --set KEY=A,B,C.")
+    keys = {key: each[0] for key, each in values.items() if len(each) == 1}
+    grid = {key: each for key, each in values.items() if key not in keys}
+    found = sweep_over(scenarios or [], keys, grid, names, seeds, output, jobs, dask)
+    if str(output) == "-":
+        emit(found.csv())
+    else:
+        logger.info("Wrote %s", output)
 
 
 @commands.command(epilog=example("reproduce --out paper", "reproduce --scale 0.1 --seeds 1"))

@@ -11,7 +11,7 @@ from estimator.pairs import CLASS_NAMES, Pairs
 from estimator.support.progress import Progress
 from estimator.tables.delimited import csv_text
 from sim.flow.recording import Recorder
-from sim.flow.results import ByClass, Day, Outcome, PassCost
+from sim.flow.results import ByClass, Day, Outcome, Outcomes, PassCost
 from sim.flow.scenario import Scenario, unused_keys
 from sim.flow.simulation import Simulation
 from sim.flow.weeks import simulation_of
@@ -25,9 +25,9 @@ def run_methods(
     threads: int,
     log: Path | None = None,
     first_pairs: list[Pairs] | None = None,
-) -> dict[str, Outcome]:
+) -> Outcomes:
     """Each method has its own closed loop and so its own log. `first_pairs` collects the first one's epochs."""
-    outcomes: dict[str, Outcome] = {}
+    outcomes = Outcomes()
     for warning in unused_keys(scenario):
         logger.warning("%s", warning)
     for name, method in methods.items():
@@ -140,12 +140,17 @@ def outcomes_csv(outcomes: Mapping[str, Outcome]) -> str:
         *("misplaced", "consensus_misplaced", "pass_bytes", "pass_hours", "pass_filled", "pass_joint_bytes"),
     ]
     header += [f"day_{field.name}" for field in fields(Day)[1:] if next(iter(outcomes.values())).by_day]
+    header += [f"coverage_{name}" for name in CLASS_NAMES]
     rows = []
     for name, outcome in outcomes.items():
-        finals = [outcome.path_bandwidth[s] for s in statistics]
-        finals += [outcome.misplaced, outcome.first_misplaced, *astuple(outcome.last_pass)]
+        bandwidth = [outcome.path_bandwidth[s] for s in statistics]
+        finals = [outcome.first_misplaced, *astuple(outcome.last_pass)]
         for epoch, errors in enumerate(outcome.by_epoch, 1):
-            last_cells = finals if epoch == len(outcome.by_epoch) else [None] * len(finals)
-            rows.append([name, epoch, *(errors[m][c] for m in metrics for c in CLASS_NAMES), *last_cells])
+            before, after = (
+                each if epoch == len(outcome.by_epoch) else [None] * len(each) for each in (bandwidth, finals)
+            )
+            rows.append([name, epoch, *(errors[m][c] for m in metrics for c in CLASS_NAMES)])
+            rows[-1] += [*before, errors["misplaced"], *after]
             rows[-1] += astuple(outcome.by_day[epoch - 1])[1:] if outcome.by_day else ()
+            rows[-1] += errors["coverage"].values()
     return csv_text(header, rows)

@@ -11,7 +11,7 @@ from estimator.files.documents import write_atomically
 from estimator.pairs import CLASS_NAMES
 from sim.flow.network.loading import paper_relays
 from sim.flow.scenario import Scenario
-from sim.flow.sweep import Figures, Run, run_sweep, tidy_table
+from sim.flow.sweep import Figures, Run, Sweep, run_sweep
 
 _BASELINES = ("actual", "torflow-p", "sbws", "mleflow-q", "mleflow-cf")
 _DUAL = ("diprober-o", "diprober-wh")
@@ -55,7 +55,7 @@ def reproduce(out: Path, scenario: Scenario, seeds: int, jobs: int) -> str:
     for run, figures in zip(runs, results, strict=True):
         grouped[run.scenario.load][run.name.partition(": ")[2]].append(figures)
     table = _claims_table(grouped)
-    write_atomically(out / "results.csv", tidy_table(runs, results))
+    write_atomically(out / "results.csv", Sweep(runs, results).csv())
     write_atomically(out / "claims.md", table)
     full = grouped["full"]
     paper_figures.capacities(paper_relays(1, scenario.scale), out / "capacities.png")

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from estimator.files.bad_rows import BadRows
 from estimator.files.documents import Source, decode, sources_in
 from estimator.files.folders import files_under
 from estimator.files.unpacking import TruncatedError
+from estimator.loading.frames import read_frame
 from estimator.loading.plausibility import checked
 from estimator.loading.sbws_results import is_sbws_results, read_sbws_results
 from estimator.log.measurements import Collector, Measurements
@@ -48,6 +49,7 @@ def load_measurements(
     since: float = -math.inf,
     until: float = math.inf,
     strict: bool = False,
+    frames: Iterable[Any] = (),
 ) -> Measurements:
     if since >= until:
         raise InputError("--since must be earlier than --until.")
@@ -73,6 +75,8 @@ def load_measurements(
                 if strict:
                     raise
                 logger.warning("%s What came before the cut is used", error)
+        for frame in frames:
+            read_frame(frame, collector, bad_rows, archive)
         measurements = checked(collector.finish(), time.time(), strict)
     if 1 < since < _YEAR_1973 < measurements.pairs.time.min(initial=math.inf) < math.inf:
         raise InputError(

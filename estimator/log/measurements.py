@@ -14,13 +14,14 @@ from estimator.log.record import Limit, MarkName, Record
 from estimator.pairs import RATE_COLUMNS, Mark, Pairs
 from estimator.parsing.values import parse_fingerprint
 from estimator.support.arrays import Floats, Ints
+from estimator.support.tabular import Columns, Tabular
 
 UNKNOWN_EPOCH = -1
 _LONGEST_EPOCH = 3600
 
 
-@dataclass(frozen=True)
-class Measurements:
+@dataclass(frozen=True, repr=False)
+class Measurements(Tabular):
     pairs: Pairs
     """Sorted by epoch, fingerprint and time."""
     failures: list[Record]
@@ -32,6 +33,14 @@ class Measurements:
     """Each relay's newest pair in a log, for its steps."""
     spent: list[tuple[float, float]] = field(default_factory=list)
     """A scanner with a budget notes what it has downloaded. These are the times and the bytes, in order."""
+
+    def columns(self) -> Columns:
+        """The pairs, with their relays' nicknames."""
+        nicknames = [self.latest[relay].nickname if relay in self.latest else "" for relay in self.pairs.fingerprints]
+        return {**self.pairs.columns(), "nickname": np.array(nicknames, object)[self.pairs.relay]}
+
+    def _summary(self) -> str:
+        return f"{self.pairs._summary()}, and {len(self.failures):,} failures"
 
 
 class Collector:

@@ -19,12 +19,14 @@ class CapacityRow:
     capacity: float
     words: frozenset[str]
     """The class or flags, in lower case."""
+    is_present: bool = True
+    """False for a relay that left a simulation before its end."""
 
 
 def parse_capacities(text: str, path: object, required: tuple[str, ...]) -> list[CapacityRow]:
     """Every row must be good: one relay less would be another network."""
     bad_rows = BadRows(strict=True)
-    table, found = Table([text.encode()], path, required, ("fingerprint", "class")), []
+    table, found = Table([text.encode()], path, required, ("fingerprint", "class", "present")), []
     for batch in table.batches(bad_rows):
         found += [
             (line, {name: cells[row] for name, cells in batch.columns.items()}) for row, line in enumerate(batch.lines)
@@ -44,7 +46,7 @@ def parse_capacities(text: str, path: object, required: tuple[str, ...]) -> list
             words = frozenset("".join(c if c.isalpha() else " " for c in cells.get("class", "").lower()).split())
             if "class" in required and not words & {"guard", "middle", "exit", "running"}:
                 raise InputError(f"the class {quoted(cells['class'])} is not guard, middle or exit")
-            row = CapacityRow(fingerprint, capacity, words)
+            row = CapacityRow(fingerprint, capacity, words, cells.get("present", "").lower() not in ("0", "false"))
             if rows.setdefault(fingerprint, row) != row:
                 raise InputError(f"{fingerprint} is listed twice, with different values")
         except InputError as error:

@@ -16,7 +16,7 @@ from estimator.files.bad_rows import BadRows
 from estimator.interface import MAX_RATE
 from estimator.log.measurements import UNKNOWN_EPOCH, Collector, marks_of
 from estimator.log.record import MAX_WIDTH, MIN_RATE, Limit, Record
-from estimator.pairs import Pairs
+from estimator.pairs import POSITION_COLUMNS, Pairs
 from estimator.parsing.numbers import decimal_mark, parse_number
 from estimator.parsing.times import TimeReader
 from estimator.parsing.values import parse_fingerprint
@@ -26,7 +26,6 @@ from estimator.tables.headings import rate_unit, share_unit, time_zone
 logger = logging.getLogger(__name__)
 
 PAIR_COLUMNS = ("time", "fingerprint", "m1", "m2")
-_POSITIONS = ("p_guard", "p_middle", "p_exit")
 _RATES = ("m1", "m2", "first", "relayed")
 _fingerprint = lru_cache(2**15)(parse_fingerprint)
 
@@ -34,20 +33,22 @@ _fingerprint = lru_cache(2**15)(parse_fingerprint)
 def read_pairs_table(
     blocks: Sequence[bytes], path: object, into: Collector, bad_rows: BadRows, archive: ConsensusArchive
 ) -> None:
-    table = Table(blocks, path, PAIR_COLUMNS, (*_POSITIONS, "first", "relayed", "width", "limit", "nickname"))
-    absent = [name for name in _POSITIONS if name not in table.notes]
+    table = Table(blocks, path, PAIR_COLUMNS, (*POSITION_COLUMNS, "first", "relayed", "width", "limit", "nickname"))
+    absent = [name for name in POSITION_COLUMNS if name not in table.notes]
     if absent and not archive:
         raise InputError(
             f"{path} has no column named {', '.join(absent)}. Add the position probabilities, or give the "
             "consensus documents of that time with --consensus."
         )
-    if 0 < len(absent) < len(_POSITIONS):
+    if 0 < len(absent) < len(POSITION_COLUMNS):
         logger.warning("%s has no %s, so all three probabilities are taken from --consensus", path, ", ".join(absent))
     # Any row may settle how the numbers and the dates of all others are written, so they are read twice.
     times, mark = TimeReader(zone=cache(lambda: time_zone(table.notes["time"]))), None
     for rows in table.batches(bad_rows):
         times.survey(set(rows.columns["time"]))
-        mark = mark or decimal_mark(chain.from_iterable(rows.columns.get(name, ()) for name in (*_POSITIONS, *_RATES)))
+        mark = mark or decimal_mark(
+            chain.from_iterable(rows.columns.get(name, ()) for name in (*POSITION_COLUMNS, *_RATES))
+        )
     reader = _RowReader(path, times, table.decimal_mark(mark), _units(table, path), archive if absent else None)
     for rows in table.batches(BadRows(quiet=True)):
         reader.read(rows, into, bad_rows)
@@ -79,7 +80,7 @@ class _RowReader:
                 if self.archive:
                     position = self.archive.look_up(time, fingerprint)
                 else:
-                    position = [*(value(name, row, 0, 1) for name in _POSITIONS), np.nan]
+                    position = [*(value(name, row, 0, 1) for name in POSITION_COLUMNS), np.nan]
             except AmbiguousError as error:
                 raise InputError(f"{self.path}, line {line}: {error}.") from None
             except InputError as error:
@@ -102,7 +103,7 @@ def _units(table: Table, path: object) -> dict[str, float]:
     units = {name: rate_unit(notes[name], name, path) for name in _RATES if name in notes}
     if (bare := [name for name in units if not notes[name]]) and set(units.values()) != {1}:
         logger.warning("%s gives no unit for %s, which is taken to be bytes/s unlike the other rates", path, bare[0])
-    return units | {name: share_unit(notes[name], name, path) for name in _POSITIONS if name in notes}
+    return units | {name: share_unit(notes[name], name, path) for name in POSITION_COLUMNS if name in notes}
 
 
 def _marks(cell: str) -> int:
@@ -131,12 +132,12 @@ def _value(name: str, cell: str, mark: str | None, unit: float, lowest: float, h
         value = parse_number(cell, mark) * (1 if is_percentage else unit)
     except InputError as error:
         raise type(error)(f"{name}: {error}") from None
-    if name in _POSITIONS and not lowest <= value <= highest:
+    if name in POSITION_COLUMNS and not lowest <= value <= highest:
         raise InputError(f"{name}: {quoted(cell)} is not a probability from 0 to 1")
     if value > highest:
         raise InputError(f"{name}: {quoted(cell)} is over the limit of {highest:g} bytes/s")
     if 0 < value < lowest:
         raise InputError(f"{name}: {quoted(cell)} is under the limit of {lowest:g} bytes/s")
-    if value < lowest or (is_percentage and name not in _POSITIONS):
+    if value < lowest or (is_percentage and name not in POSITION_COLUMNS):
         raise InputError(f"{name}: {quoted(cell)} is not a rate {'above 0 ' * bool(lowest)}in bytes/s")
     return value

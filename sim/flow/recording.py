@@ -6,6 +6,8 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from estimator.errors import InputError
 from estimator.files.documents import write_atomically
 from estimator.joint import JointTest
@@ -26,6 +28,10 @@ class Recorder:
             raise InputError(f"{folder} already holds a log, and two runs would mix. Choose an empty folder.")
         self._writer = LogWriter(folder, durable=False)
         self._relays, self._nicknames = relays, nicknames_of(relays.fingerprints)
+        self._last_capacity, self._classes = (
+            np.full(len(relays.fingerprints), np.nan),
+            np.zeros(len(relays.fingerprints), int),
+        )
 
     def write(self, pairs: Pairs, details: Mapping[str, Mapping[str, Any]]) -> None:
         """`details` holds further fields of a relay's record."""
@@ -42,7 +48,10 @@ class Recorder:
             **dict(zip(("p_guard", "p_middle", "p_exit"), pairs.p.T.tolist(), strict=True)),
         }
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-        listed = int(self._relays.is_listed.sum())
+        relays, listed = self._relays, int(self._relays.is_listed.sum())
+        logged = np.isin(relays.identity, pairs.relay)
+        self._last_capacity[relays.identity[logged]] = relays.capacity[logged]
+        self._classes[relays.identity] = relays.classes
         self._writer.append(
             Record(v=1, consensus_relays=listed, **row, **details.get(row["fingerprint"], {})) for row in rows
         )
@@ -50,9 +59,15 @@ class Recorder:
         self._writer.close()
 
     def write_truth(self, final: Snapshot) -> None:
-        rows = zip(final.fingerprints, final.truth.tolist(), (CLASS_NAMES[c] for c in final.classes), strict=True)
+        """A relay that has left keeps the capacity that it had at its last pair."""
+        capacity, is_present = self._last_capacity, np.isin(np.arange(len(self._classes)), final.identity)
+        capacity[final.identity], self._classes[final.identity] = final.truth, final.classes
+        rows = (
+            (final.names[relay], float(capacity[relay]), CLASS_NAMES[self._classes[relay]], int(is_present[relay]))
+            for relay in np.flatnonzero(np.isfinite(capacity)).tolist()
+        )
         write_atomically(
-            self._writer.folder / "truth.csv", csv_text(("fingerprint", "capacity", "class"), sorted(rows))
+            self._writer.folder / "truth.csv", csv_text(("fingerprint", "capacity", "class", "present"), rows)
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from estimator.interface import InferredLoad
 from estimator.pairs import CLASS_NAMES
 from estimator.support.arrays import Floats, Ints
+from estimator.support.tabular import Columns, Tabular
 
 ByClass = dict[str, float | None]
 
 
-@dataclass(frozen=True)
-class Snapshot:
+@dataclass(frozen=True, repr=False)
+class Snapshot(Tabular):
     """The relays present after an epoch. Those never measured have NaN as their estimate."""
 
     names: Sequence[str]
@@ -30,6 +32,20 @@ class Snapshot:
     @property
     def fingerprints(self) -> list[str]:
         return [self.names[i] for i in self.identity]
+
+    def columns(self) -> Columns:
+        classes = [CLASS_NAMES[number] for number in self.classes.tolist()]
+        ends = {} if self.low is None or self.high is None else {"low": self.low, "high": self.high}
+        return {
+            "fingerprint": self.fingerprints,
+            "class": classes,
+            "truth": self.truth,
+            "estimate": self.estimate,
+            **ends,
+        }
+
+    def _summary(self) -> str:
+        return f"{len(self.truth):,} relays, {int(np.isfinite(self.estimate).sum()):,} of them with an estimate"
 
     def relative_error(self) -> Floats:
         return np.abs(self.estimate / self.truth - 1) if self.has_scale else np.full(len(self.truth), np.nan)
@@ -53,10 +69,12 @@ class Snapshot:
         scale = np.divide(estimated, weighed, out=np.ones(3), where=weighed > 0)
         return replace(self, estimate=np.where(known, self.estimate, weight * scale[self.classes]))
 
-    def errors(self) -> dict[str, ByClass]:
+    def errors(self) -> dict[str, Any]:
         return {
             "error": self.class_means(self.relative_error()),
             "share_error": self.class_means(self.share_error()),
+            "coverage": self.class_means(self.coverage()),
+            "misplaced": self.misplaced(),
         }
 
     def coverage(self) -> Floats:
@@ -101,8 +119,8 @@ class Day:
 _UNKNOWN_COST = PassCost(np.nan, None, np.nan)
 
 
-@dataclass(frozen=True)
-class Outcome:
+@dataclass(frozen=True, repr=False)
+class Outcome(Tabular):
     """One method's results. Errors are mean relative errors, as fractions, by class."""
 
     error: ByClass
@@ -110,13 +128,28 @@ class Outcome:
     path_bandwidth: dict[str, float | None]
     """The mean, std, min and max of the clients' rates under the final weights."""
     coverage: ByClass
-    by_epoch: list[dict[str, ByClass]]
+    by_epoch: list[dict[str, Any]]
+    """After each epoch: `error`, `share_error` and `coverage` by class, and `misplaced`."""
     final: Snapshot
     misplaced: float = np.nan
     first_misplaced: float = np.nan
     """Of the consensus that the run started from."""
     last_pass: PassCost = _UNKNOWN_COST
     by_day: list[Day] = field(default_factory=list)
+
+    def columns(self) -> Columns:
+        """A row for each epoch, or day."""
+        found: dict[str, list[Any]] = {"epoch": list(range(1, len(self.by_epoch) + 1))}
+        found["misplaced"] = [epoch["misplaced"] for epoch in self.by_epoch]
+        for metric, name in product(("error", "share_error", "coverage"), CLASS_NAMES):
+            found[f"{metric}_{name}"] = [np.nan if (v := epoch[metric][name]) is None else v for epoch in self.by_epoch]
+        for name in ("bytes", "consensus_misplaced", "measured") if self.by_day else ():
+            found[name] = [getattr(day, name) for day in self.by_day]
+        return found
+
+    def _summary(self) -> str:
+        length = f"{len(self.by_epoch)} {'days' if self.by_day else 'epochs'}"
+        return f"{self.misplaced:.1%} of the traffic misplaced on {len(self.final.truth):,} relays after {length}"
 
     def as_dict(self) -> dict[str, Any]:
         figures = {
@@ -131,9 +164,20 @@ class Outcome:
         }
 
 
+class Outcomes(dict[str, Outcome], Tabular):
+    """By the methods' names. Its table has the rows of them all."""
+
+    def columns(self) -> Columns:
+        rows = [{"method": method, **row} for method, outcome in self.items() for row in outcome]
+        return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
+
+    def _summary(self) -> str:
+        return ", ".join(self)
+
+
 def summarise(
     final: Snapshot,
-    by_epoch: list[dict[str, ByClass]],
+    by_epoch: list[dict[str, Any]],
     client_rates: Floats,
     first_misplaced: float,
     last_pass: PassCost,
@@ -147,10 +191,10 @@ def summarise(
         errors["error"],
         errors["share_error"],
         bandwidth,
-        final.class_means(final.coverage()),
+        errors["coverage"],
         by_epoch,
         final,
-        final.misplaced(),
+        errors["misplaced"],
         first_misplaced,
         last_pass,
     )

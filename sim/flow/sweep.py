@@ -3,24 +3,30 @@
 import hashlib
 import json
 import logging
+import math
 import tempfile
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from estimator.errors import DiProberError, InputError
 from estimator.files.documents import read_document, write_atomically
+from estimator.interface import Estimator
 from estimator.support.progress import Progress
+from estimator.support.tabular import Columns, Tabular
 from estimator.tables.delimited import csv_text
 from sim.flow.network.population import Population
-from sim.flow.scenario import GENERATED_NETWORKS, Scenario
+from sim.flow.plugins import Plugin
+from sim.flow.scenario import GENERATED_NETWORKS, Scenario, build_scenario, unused_keys
 from sim.flow.weeks import simulation_of
 
 logger = logging.getLogger(__name__)
 
 Figures = dict[str, Any]
+_MOST_RUNS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,57 @@ class Run:
     method: str
     keep_errors: bool = False
     """Also return every relay's error, for plots."""
+    how: str | Plugin = ""
+    """What to run, if `method` is only its label."""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """Its place in the grid."""
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep(Tabular):
+    """The results, one value a row."""
+
+    runs: Sequence[Run]
+    results: Sequence[Figures]
+
+    def columns(self) -> Columns:
+        rows = [
+            {"scenario": run.name, "method": run.method, **run.settings, "seed": run.scenario.seed}
+            | dict(zip(("metric", "class", "value"), figure, strict=True))
+            for run, figures in zip(self.runs, self.results, strict=True)
+            for figure in _tidy(figures)
+        ]
+        return {name: [row[name] for row in rows] for name in rows[0]}
+
+    def csv(self) -> str:
+        return csv_text(list(columns := self.columns()), zip(*columns.values(), strict=True))
+
+    def _summary(self) -> str:
+        return f"{len(self.runs):,} runs of {', '.join(dict.fromkeys(run.method for run in self.runs))}"
+
+
+def grid_runs(
+    scenarios: Mapping[str, Mapping[str, Any]],
+    grid: Mapping[str, Sequence[Any]],
+    methods: Mapping[str, str | Estimator],
+    seeds: int,
+) -> list[Run]:
+    """Each scenario's keys with each combination of the grid's values. Seeds count up from the scenario's own."""
+    if not 1 <= (count := len(scenarios) * math.prod(map(len, grid.values())) * len(methods) * seeds) <= _MOST_RUNS:
+        raise InputError(
+            f"That makes {count:,} runs. A sweep needs from 1 to {_MOST_RUNS:,}, and a value for each key."
+        )
+    plugins = {name: Plugin.of(method) for name, method in methods.items() if not isinstance(method, str)}
+    runs = []
+    for name, values in product(scenarios, product(*grid.values())):
+        settings = dict(zip(grid, values, strict=True))
+        scenario = build_scenario({**scenarios[name], **settings})
+        for method, offset in product(methods, range(seeds)):
+            seeded = replace(scenario, seed=scenario.seed + offset)
+            runs.append(Run(name, seeded, method, how=plugins.get(method) or str(methods[method]), settings=settings))
+    for warning in dict.fromkeys(warning for run in runs for warning in unused_keys(run.scenario)):
+        logger.warning("%s", warning)
+    return runs
 
 
 def run_sweep(runs: Sequence[Run], store: Path, jobs: int, dask_address: str | None = None) -> list[Figures]:
@@ -51,27 +108,26 @@ def run_sweep(runs: Sequence[Run], store: Path, jobs: int, dask_address: str | N
         for done, (index, figures) in enumerate(progress.each(finished), len(runs) - len(tasks) + 1):
             write_atomically(files[index], json.dumps(figures))
             results[index], run = figures, runs[index]
-            logger.info("%d/%d %s, %s, seed %d", done, len(runs), run.name, run.method, run.scenario.seed)
+            which = ", ".join([run.name, run.method, *(f"{key} {value}" for key, value in run.settings.items())])
+            logger.info("%d/%d %s, seed %d", done, len(runs), which, run.scenario.seed)
     return [figures or {} for figures in results]
 
 
-def tidy_table(runs: Sequence[Run], results: Sequence[Figures]) -> str:
-    """One value a row."""
-    rows = []
-    for run, figures in zip(runs, results, strict=True):
-        which = (run.name, run.method, run.scenario.seed)
-        for metric in ("error", "share_error", "coverage"):
-            rows += [(*which, metric, name, value) for name, value in figures[metric].items()]
-        rows += [(*which, f"path_bandwidth_{name}", "all", value) for name, value in figures["path_bandwidth"].items()]
-        rows.append((*which, "misplaced", "all", figures["misplaced"]))
-    return csv_text(("scenario", "method", "seed", "metric", "class", "value"), rows)
+def _tidy(figures: Figures) -> Iterator[tuple[str, str, float | None]]:
+    for metric in ("error", "share_error", "coverage"):
+        yield from ((metric, name, value) for name, value in figures[metric].items())
+    yield from ((f"path_bandwidth_{name}", "all", value) for name, value in figures["path_bandwidth"].items())
+    yield "misplaced", "all", figures["misplaced"]
+    yield from ((name, "all", figures["pass"][name]) for name in ("bytes", "filled"))
+    if "by_day" in figures:
+        yield "consensus_misplaced", "all", figures["by_day"][-1]["consensus_misplaced"]
 
 
 def _key(run: Run, network_digest: str) -> str:
     settings = (
         version("diprober"),
         asdict(run.scenario) | {"network": network_digest},
-        run.method,
+        run.how.digest if isinstance(run.how, Plugin) else run.how or run.method,
         run.keep_errors,
     )
     return hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:24]
@@ -90,7 +146,8 @@ def _simulate(task: tuple[int, Run, str]) -> tuple[int, Figures]:
     with tempfile.NamedTemporaryFile("w", encoding="utf-8") as copy:  # A remote worker cannot read our files.
         copy.write(network)
         copy.flush()
-        outcome = simulation_of(replace(run.scenario, network=copy.name) if network else run.scenario, run.method).run()
+        method = run.how.fresh() if isinstance(run.how, Plugin) else run.how or run.method
+        outcome = simulation_of(replace(run.scenario, network=copy.name) if network else run.scenario, method).run()
     figures = outcome.as_dict()
     if run.keep_errors:
         figures["relays"] = {

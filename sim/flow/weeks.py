@@ -42,12 +42,12 @@ class Weeks(Simulation):
                 on_pairs(self.step())
             final, listed = self.snapshot, self.population.is_listed
             weight, is_known, covered = self._consensus()[listed], np.isfinite(final.estimate), final.coverage()
-            errors.append(final.errors())
+            errors.append(final.errors() | {"misplaced": final.completed_by(weight).misplaced()})
             days.append(
                 Day(
                     day + 1,
                     self.services[0].spent_by_day[day] if self.services else 0,
-                    final.completed_by(weight).misplaced(),
+                    errors[-1]["misplaced"],
                     float(np.nanmean(covered)) if np.isfinite(covered).any() else None,
                     replace(final, estimate=weight).misplaced(),
                     float(np.average(is_known, weights=final.truth)),
@@ -56,7 +56,7 @@ class Weeks(Simulation):
         outcome = summarise(
             self.snapshot, errors, self.client_rates(self._weight), self._first_misplaced, self._total(days)
         )
-        return replace(outcome, misplaced=days[-1].misplaced, by_day=days)
+        return replace(outcome, by_day=days)
 
     def step(self) -> Pairs:
         relays, hour = self.population, self.epoch

@@ -37,7 +37,8 @@ def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
         return Relays(names, consensus.weights[used], consensus.flagged("Guard")[used], consensus.is_exit[used])
     if is_daily_table(text):
         return replayed_relays(text, network, seed)
-    rows = sorted(parse_capacities(text, network, ("capacity", "class")), key=lambda row: row.fingerprint)
+    present = (row for row in parse_capacities(text, network, ("capacity", "class")) if row.is_present)
+    rows = sorted(present, key=lambda row: row.fingerprint)
     return Relays(
         [row.fingerprint for row in rows],
         np.array([row.capacity for row in rows]),
