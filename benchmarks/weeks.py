@@ -137,7 +137,6 @@ def main() -> None:
         "consensus",
         "worst day",
         "first pass, days",
-        "newcomer, h",
     ]
     print(
         aligned([*header, "newcomer, h", "changed, two weeks on", "MB: first / full / short", "CPU s"], list(rows)),

@@ -110,6 +110,7 @@ def read_pairs(
             f" {word} {format_time(t)}" for word, t in (("from", start), ("before", end)) if math.isfinite(t)
         )
         cure = "Widen --since and --until" if span else "Give a log, a pairs table, or a folder of them"
+        cure += ", and --consensus documents of the same network and time" * bool(consensus)
         raise InputError(f"There are no measured pairs in {', '.join(inputs)}{span}{failures}. {cure}.")
     return measurements
 

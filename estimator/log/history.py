@@ -60,9 +60,7 @@ class History:
         tests = [*self.joint_tests, *pairs.joint]
         self.joint_tests = [test for test in tests if test.time >= tests[-1].time - MEMORY_SECONDS]
         self.earliest = min(self.earliest, pairs.time.min(initial=np.inf))
-        last = dict(zip(pairs.relay.tolist(), pairs.time.tolist(), strict=True))
-        self.last_success.update({names[relay]: time for relay, time in last.items()})
-        self._note_places(measurements)
+        self._note_visits(measurements)
         sound = ~pairs.marked(Mark.LIMITED | Mark.DISAGREE)
         measured = dict(zip(pairs.relay[sound].tolist(), pairs.time[sound].tolist(), strict=True))
         self._last_measured.update({names[relay]: time for relay, time in measured.items()})
@@ -80,13 +78,14 @@ class History:
             del self._outcomes[day]
         self._epochs = {epoch: day for epoch, day in self._epochs.items() if day in self._outcomes}
 
-    def _note_places(self, measurements: Measurements) -> None:
+    def _note_visits(self, measurements: Measurements) -> None:
         pairs, names = measurements.pairs, measurements.pairs.fingerprints
         rows = list({relay: row for row, relay in enumerate(pairs.relay.tolist())}.values())
         places = np.c_[pairs.time[rows], pairs.p[rows], pairs.weight[rows]].tolist()
         found = dict(zip((names[relay] for relay in pairs.relay[rows].tolist()), places, strict=True))
-        for relay, record in (*measurements.latest.items(), *((relay, self.latest.get(relay)) for relay in found)):
-            if record and record.type == "failure":
+        self.last_success |= {relay: place[0] for relay, place in found.items()}
+        for relay in {*measurements.latest, *found}:
+            if (record := self.latest.get(relay)) and record.type == "failure":
                 weight = np.nan if record.weight is None else record.weight
                 found[relay] = [record.time, record.p_guard, record.p_middle, record.p_exit, weight]
         self._places |= found

@@ -153,7 +153,7 @@ class ClientPool:
 
     def _await_descriptors(self, client: TorClient, directory: Directory) -> Network:
         # Without predicted circuits tor never reports 100% bootstrapped, so descriptors are the sign.
-        started, seen_at = time.monotonic(), math.inf
+        started, seen_at, network = time.monotonic(), math.inf, None
         while time.monotonic() - started < _START_DEADLINE:
             try:
                 network = self._refreshed(directory)
@@ -168,4 +168,7 @@ class ClientPool:
                     return network
             if self._cancel.wait(_TICK) or self._closing.is_set():
                 raise Cancelled
-        raise client.process.failure(f"had no directory after {_START_DEADLINE} s; check that the authorities run")
+        lacked = (
+            f"descriptors for {1 - network.described_share():.0%} of the relays" if network else "a valid consensus"
+        )
+        raise client.process.failure(f"lacked {lacked} after {_START_DEADLINE} s; check the clock and the authorities")
