@@ -124,7 +124,7 @@ def parse_network_status(text: str, source: object) -> Consensus:
     consensus = Consensus()
     whole = False
     for number, line in enumerate(text.split("\n"), 1):
-        keyword, _, rest = line.strip().partition(" ")
+        keyword, _, rest = line.replace("\u00a0", " ").strip().partition(" ")
         if keyword == "directory-signature":
             whole = True
             break
