@@ -66,8 +66,8 @@ def test_a_scan_needs_only_the_nodes_folder(cli, tmp_path, name):
     chutney("configure", tmp_path, name)
     torrcs = {torrc: torrc.read_text() for torrc in nodes.glob("*/torrc")}
     relays = sum("\nOrPort" in text and "\nAuthoritativeDirectory" not in text for text in torrcs.values())
-    for torrc, text in torrcs.items():  # The client in bwscanner is set up for sbws, and would attach no stream.
-        torrc.write_text(text.replace("__LeaveStreamsUnattached 1", ""))
+    for torrc, text in torrcs.items():  # The client in bwscanner is set up for sbws, and would build no circuit.
+        torrc.write_text(re.sub("__(LeaveStreamsUnattached|DisablePredictedCircuits) 1", "", text))
     try:
         chutney("start", tmp_path, name)
         scan("--feed-authorities")
