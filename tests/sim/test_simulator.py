@@ -79,7 +79,8 @@ def test_the_log_gives_the_simulations_estimates(tmp_path):
     ].final
     again = diprober.estimate(diprober.load(tmp_path), "diprober-o").as_dict()
     assert [again[relay] for relay in final.fingerprints] == final.estimate.tolist()
-    assert read_truth(tmp_path / "truth.csv") == dict(zip(final.fingerprints, final.truth, strict=True))
+    truth = read_truth(tmp_path / "truth.csv")
+    assert truth.keys() == again.keys() and [truth[relay] for relay in final.fingerprints] == final.truth.tolist()
 
 
 @pytest.mark.parametrize("shape", ["uniform", "lognormal", "pareto", "exponential", "bimodal"])

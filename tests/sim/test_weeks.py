@@ -66,7 +66,8 @@ def test_a_table_of_days_is_replayed(cli, tmp_path):
     found = json.loads(cli(*options, "--set=days=3", "--format=json", "--log=log").stdout)["methods"]["plain"]
     assert len(found["by_day"]) == 3 and found["by_day"][-1]["measured"] == 1
     assert len(diprober.load(tmp_path / "log").pairs.fingerprints) == 100
-    assert len((tmp_path / "log" / "truth.csv").read_text().splitlines()) == 1 + 90
+    present = [line[-1] for line in (tmp_path / "log" / "truth.csv").read_text().splitlines()[1:]]
+    assert sorted(present) == ["0"] * 10 + ["1"] * 90
     assert "Set days, to 3 at most" in cli(*options, status=2).stderr
     (tmp_path / "days.csv").write_text("relay,2026-02-15\n1,fast")
     assert "days.csv, line 2" in cli(*options, status=2).stderr
