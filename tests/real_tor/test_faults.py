@@ -26,6 +26,7 @@ from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig, PathsConfig
 from sim.testnet.network import PrivateNetwork
 from tests.support.servers import FaultyHandler
+from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.usefixtures("slow_links")
 WIDE = 3
@@ -55,13 +56,15 @@ def service(network, server, tmp_path, monkeypatch):
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("measure")]
 
 
-def scan_through(service, fault, cure=lambda: None, measured=6, width=WIDE):
+def scan_through(service, fault, cure=lambda: None, measured=6, width=WIDE, awaits_the_break=False):
     """Gives `fault` the route of a download in progress, and calls `cure` after a failure. Returns the failures."""
     first, read = threading.Lock(), DualProbe._read
 
     def strike_first(probe, transfers, probe_width, *arguments):
         if len(transfers) == 2 * probe_width == 2 * width and first.acquire(blocking=False):
             fault(probe._route)
+            # Cells that a slow target has queued can outlast a whole step.
+            wait_until(lambda: not awaits_the_break or any(transfer.is_broken for transfer in transfers))
         return read(probe, transfers, probe_width, *arguments)
 
     service._on_record = lambda record: record.type == "failure" and cure()
@@ -146,7 +149,7 @@ def test_a_helper_that_is_killed_in_mid_download_does_not_end_the_attempt(networ
         struck.extend([route.target.fingerprint, route.helpers[0].fingerprint])
         os.kill(network.processes[struck[1]].pid, signal.SIGKILL)
 
-    failures = scan_through(service, kill, width=width)
+    failures = scan_through(service, kill, width=width, awaits_the_break=True)
     assert (*struck, "helper") in {(failure.fingerprint, failure.hop, failure.blame) for failure in failures}
     assert "target" not in blamed(failures)
     # A single circuit starts again, and the time that it wasted counts. A wide probe goes on without it.
