@@ -103,7 +103,7 @@ class Suspicion(IntFlag):
     IGNORES_WEIGHT = 2
     """Never set, since it compared pairs from different times. The name stays for programs that use it."""
     UNCHECKED = 4
-    """It starves probes that look like clients, so it is credited with only a part of its clients' traffic."""
+    """Covert probes get very little from it, so it is credited with only a part of its clients' traffic."""
 
     @property
     def is_evidence(self) -> bool:
@@ -120,9 +120,9 @@ class Capacities:
     high: Floats | None = None
     load: InferredLoad | None = None
     is_bound: Bools | None = None
-    """True for a relay that no pair has filled: it has at least `low`, and its estimate leans on its weight."""
+    """True for a relay that no pair has filled. It has at least `low`, and its estimate depends on its weight."""
     inferred: Floats | None = None
-    """The part of each estimate that is put down to clients, and that the probes did not get."""
+    """The fraction of each estimate that is attributed to clients, and that the probes did not measure."""
     suspicions: Ints | None = None
     groups: tuple[Group, ...] = ()
     doubt: Floats | None = None

@@ -15,11 +15,12 @@ from estimator.support.arrays import Floats
 
 MEMORY_SECONDS = 60 * 86400
 """An older test no longer counts. On the default budget, testing each shared address once takes about half of that."""
-# Losses are logarithms. With 10% noise on a step, two unrelated relays lose the first between them once in 70 tests.
+# Losses are log ratios. With 10% noise on a step, two unrelated relays exceed the first threshold once in 70 tests.
 _TELLING_LOSS, _PLAIN_LOSS = 0.22, 0.35
-# A member must lose this itself, and this part of what all lose, so that no relay can drag another in by slowing down.
+# Each member must lose this much itself, and this fraction of the group's loss. Otherwise a relay could slow down on
+# purpose to be grouped with another.
 _OWN_LOSS, _OWN_PART = 0.12, 0.25
-# A finding stands on two of the last three tests, so one test neither makes nor ends it.
+# A group needs two of the last three tests, so a single test can neither create nor dissolve it.
 _RECENT, _NEEDED = 3, 2
 # Two findings whose totals are within this factor may be of one link.
 _SAME_RATE = 1.25
@@ -69,7 +70,7 @@ class JointTest:
 
 @dataclass(frozen=True)
 class Finding:
-    """Relays that give way to each other, with the tests that show it."""
+    """Relays that slow each other down, with the tests that show it."""
 
     relays: frozenset[str]
     tests: tuple[JointTest, ...]
@@ -106,7 +107,7 @@ def finding_of(series: Sequence[JointTest]) -> Finding | None:
 
 
 def links_of(tests: Iterable[JointTest]) -> list[Link]:
-    """Links nest like a tree's branches, so a finding takes in those that overlap it and have no more to spare."""
+    """Shared links nest, so a finding absorbs overlapping ones that have no more spare capacity than it has."""
     findings = [finding for series in by_relays(tests).values() if (finding := finding_of(series))]
     around = defaultdict(list)
     for finding in findings:

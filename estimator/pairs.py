@@ -36,9 +36,9 @@ class Mark(IntFlag):
     COVERT = 32
     """The target was the middle of three hops, where a probe looks like a client."""
     UNMEASURED = 64
-    """No scanner stands behind the relay's weight, so that says nothing of its capacity."""
+    """No scanner has measured the relay's weight, so the weight says nothing of its capacity."""
     SHORT = 128
-    """A short visit: both probes confirmed the relay's plateau, so probe 1 never ran alone."""
+    """A short visit: both probes started together and confirmed the last rate, so there is no m1."""
 
 
 @dataclass(frozen=True, repr=False)

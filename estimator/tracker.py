@@ -26,7 +26,7 @@ class Estimates(Tabular):
     is_bound: Bools | None = None
     """True for a relay that has nothing but lower bounds, where the method tells them apart."""
     inferred: Floats | None = None
-    """The part of each estimate that is put down to clients, and that the probes did not get."""
+    """The fraction of each estimate that is attributed to clients, and that the probes did not measure."""
     suspicions: Ints | None = None
     groups: tuple[Group, ...] = ()
     """Relays that share a link."""

@@ -78,7 +78,7 @@ def simulate(
     ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="[default: 1]")] = None,
     tolerance: Annotated[
-        float | None, typer.Option(metavar="X", help="Of the case test; 0 is exact. [default: 0.2]")
+        float | None, typer.Option(metavar="X", help="The paper's test of m1 = 2 m2; 0 is exact. [default: 0.2]")
     ] = None,
     settings: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key.")] = None,
     log: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the prober's log and truth.csv here.")] = None,

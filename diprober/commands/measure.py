@@ -65,7 +65,7 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
         targets = service.scanner.only = list(dict.fromkeys(find_relay(n, nicknames, "the consensus") for n in names))
         if excluded := [nicknames[relay] for relay in targets if relay in service.scanner.exclusions.intervals]:
             raise InputError(
-                f"scanner.exclude spares {', '.join(excluded)}. Ask its owner before you take it out of there."
+                f"scanner.exclude lists {', '.join(excluded)}. Ask its owner before you take it out of there."
             )
         reported = _reported_total(service, [listed[relay] for relay in targets])
         for _ in range(repeat):
@@ -119,7 +119,7 @@ def _keeping(records: list[Record], log: Path | None) -> Iterator[Callable[[Reco
 
 
 def _check_destinations(config: Config) -> None:
-    """A scanner would wait for one to come back, but someone is waiting for this."""
+    """Fails at once if no destination works. A service would wait for one, but here a person is waiting."""
     faults = []
     for destination in config.destinations:
         if not destination.check_directly or not isinstance(fault := check_directly(destination, False), str):
@@ -138,7 +138,7 @@ def _copy_directory(scanners: PathsConfig, ours: PathsConfig) -> None:
 
 
 def _reported_total(service: Service, targets: list[Relay]) -> float:
-    """The network's traffic, or NaN. It bounds what each target's own report is believed, as it does in a scan."""
+    """The network's total traffic, or NaN. As in a scan, it caps each target's own traffic report."""
     if not service.config.estimator.reports:
         return math.nan
     relays = sorted(measurable(service.tors.network(), service.config.scanner), key=lambda relay: -sum(relay.p))
@@ -149,7 +149,7 @@ def _reported_total(service: Service, targets: list[Relay]) -> float:
             awaited = [
                 r for r in awaited if service.local.traffic(r.fingerprint) is None and extra_info(client, r) is None
             ]
-            # A few of a large network's never come.
+            # In a large network, a few of the reports never arrive.
             if len(awaited) <= len(sample) // 10 and not any(target in awaited for target in targets):
                 break
             time.sleep(0.5)
@@ -165,7 +165,7 @@ def _source(pair: Record, load: Load, is_given: bool, is_counted: bool) -> str:
         return "inferred"
     if pair.relayed is None:
         return "given" if is_given else "weight"
-    # On an idle network, the cap cuts only the directory's chatter, which is not worth a word.
+    # On an idle network the cap removes only directory traffic, which is too little to mention.
     if pair.relayed - MOST_CREDIT * load.total_traffic * w > _LEAST_CUT * probes_total(pair):
         return "capped-report"
     return "control-port" if is_counted else "report"

@@ -41,7 +41,7 @@ class Settings:
 
     @property
     def files(self) -> list[str | Path | None]:
-        """Those that are read besides the inputs."""
+        """The files that are read besides the inputs."""
         return [self.config_file, *(self.config.scanner.exclude if self.config else ())]
 
     def method(self, given: str | None) -> str:
@@ -90,7 +90,7 @@ def settings_of(
         "headers": {"dirauth_nickname": parse_nickname(dirauth_nickname)} if dirauth_nickname else None,
     }
     flags = {name: value for name, value in given.items() if value is not None}
-    FileOptions(**flags)  # It checks them.
+    FileOptions(**flags)  # Constructing the options validates the flags.
     return Settings(config_file, read_config(config_file) if config_file else None, flags)
 
 
@@ -116,7 +116,7 @@ def read_pairs(
 
 
 def truth_about(truth: Mapping[str, float], relays: Collection[str], source: object) -> Mapping[str, float]:
-    """Nothing, if it has none of them."""
+    """Returns `truth`, or nothing and a warning if it has none of these relays."""
     if truth and truth.keys().isdisjoint(relays):
         logger.warning("%s has none of the measured relays, so no errors are given. Is it of another network?", source)
         return {}

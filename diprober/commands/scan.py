@@ -101,7 +101,7 @@ def run_scan(
 
     @cache
     def feed_once() -> None:
-        """Not before there is a file, since the authorities may have one of chutney's until then."""
+        """This waits for our first file, since the authorities may use one of chutney's until then."""
         if feeds_authorities and setup.chutney:
             feed_authorities(setup.chutney, setup.config.paths.bandwidth_folder / LATEST)
 

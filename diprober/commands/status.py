@@ -39,7 +39,7 @@ def check_health(log: Path, max_age: float | None, config: Config | None, torrc:
 
 
 def _reads_another_file(torrc: Path, ours: Path) -> str:
-    """The authority's may be a copy of ours."""
+    """Compares contents, since the authority may read a copy of our file."""
     if not (named := [value.strip('"') for name, value in torrc_lines(torrc) if name.lower() == "v3bandwidthsfile"]):
         return f"{torrc} has no V3BandwidthsFile line"
     try:

@@ -14,7 +14,7 @@ _CLASSES = (*CLASS_NAMES, "unknown")
 
 
 def relay_rows(found: Comparison) -> list[dict[str, Any]]:
-    """The largest stake first, and the relays that only one side has last."""
+    """The largest difference in share comes first, and relays that only one side has come last."""
     has = np.isfinite(found.values)
     sides = np.where(has[0] & has[1:].any(axis=0), "both", np.where(has[0], "ours", "others"))
     order = np.lexsort((-np.nan_to_num(found.values).max(axis=0), -np.nan_to_num(np.abs(found.at_stake), nan=-1)))

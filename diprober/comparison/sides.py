@@ -7,8 +7,6 @@ from diprober.comparison.analysis import Comparison
 from diprober.comparison.scanners import Scanner, Scanners
 from diprober.text.relay_facts import RelayFacts
 from estimator.errors import InputError
-from estimator.v3bw.eligibility import eligibility_of
-from estimator.v3bw.scaling import values_of
 from estimator.v3bw.writer import SOFTWARE
 
 
@@ -17,7 +15,7 @@ def compare(scanners: Scanners, log: RelayFacts | None, truth: Mapping[str, floa
     found = sorted(scanners.found, key=lambda scanner: scanner.software != SOFTWARE)
     if log:
         ours = _from_log(log, scanners)
-        # Beside other scanners, the log's own files are its past, and no second opinion.
+        # When other scanners are given, our own earlier files count as our history and not as another scanner.
         own = [each for each in found if each.software == SOFTWARE and each.authority in ("", ours.authority)][:1]
         if own and len(found) > 1:
             ours.series[:0] = [each for each in own[0].series if each.time < int(ours.series[-1].time)]
@@ -36,9 +34,7 @@ def compare(scanners: Scanners, log: RelayFacts | None, truth: Mapping[str, floa
 
 
 def _from_log(facts: RelayFacts, scanners: Scanners) -> Scanner:
-    options, capacities = facts.deployment.options, facts.estimates.as_dict()
-    eligibility = eligibility_of(facts.history, facts.now, options, facts.deployment.current, capacities)
-    bw = values_of(capacities, eligibility, options).bw
+    options, eligibility, bw = facts.deployment.options, facts.eligibility, facts.values.bw
     values = {relay: 1000.0 * bw[relay] for relay in eligibility.eligible}
     scanners.nicknames |= {relay: name for relay, name in zip(facts.names, facts.nicknames, strict=True) if name}
     if facts.measurements.pairs.p.any():

@@ -9,8 +9,7 @@ from diprober.text.relay_facts import RelayFacts
 from estimator.parsing.times import MAX_TIME, format_time
 from estimator.parsing.values import format_rate
 from estimator.support.progress import format_span
-from estimator.v3bw.eligibility import MIN_PERCENT_ELIGIBLE, eligibility_of
-from estimator.v3bw.scaling import values_of
+from estimator.v3bw.eligibility import MIN_PERCENT_ELIGIBLE
 from estimator.v3bw.writer import SOFTWARE
 
 LINKS = (
@@ -28,11 +27,8 @@ LINKS = (
 
 class Chain:
     def __init__(self, facts: RelayFacts) -> None:
-        self._facts, self._options, capacities = facts, facts.deployment.options, facts.estimates.as_dict()
-        self._eligibility = eligibility_of(
-            facts.history, facts.now, self._options, facts.deployment.current, capacities
-        )
-        self.values = values_of(capacities, self._eligibility, self._options)
+        self._facts, self._options = facts, facts.deployment.options
+        self._eligibility, self._values = facts.eligibility, facts.values
 
     def of(self, place: int) -> list[str]:
         """A text for each of LINKS, which is empty where that does not apply."""
@@ -59,8 +55,8 @@ class Chain:
         return [*parts, "none" if math.isnan(capacity) else rounded_rate(capacity)]
 
     def _scale_and_cap(self, place: int) -> list[str]:
-        relay, scale = self._facts.names[place], self.values.scale
-        if relay not in self.values.bw:
+        relay, scale = self._facts.names[place], self._values.scale
+        if relay not in self._values.bw:
             return ["", ""]
         scaled = f"{rounded_rate(scale * self._facts.capacity[place])}, times {scale:.3g} to match the consensus"
         caps = {
@@ -68,10 +64,10 @@ class Chain:
             "rate-limit": f"its own rate limit, {rounded_rate(self._eligibility.described[relay].advertised or 0)}",
             "share": f"{100 * (self._options.max_share or 1):g}% of the total",
         }
-        return [scaled if scale != 1 else "no", caps[self.values.caps[relay]]]
+        return [scaled if scale != 1 else "no", caps[self._values.caps[relay]]]
 
     def _published(self, relay: str) -> str:
-        file, bw = self._facts.deployment.file, self.values.bw.get(relay)
+        file, bw = self._facts.deployment.file, self._values.bw.get(relay)
         due = f"left out, since {self._why_left_out(relay)}" if bw is None else f"bw={bw}"
         if bw is not None and not self._eligibility.is_enough:
             due += f", but with vote=0, since under {MIN_PERCENT_ELIGIBLE}% of the relays are measured"

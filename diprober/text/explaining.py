@@ -1,4 +1,4 @@
-"""Why a relay has its estimate, in sentences. The report stores each as its number in SENTENCES and its values."""
+"""Explains a relay's estimate in sentences. The report stores each as its number in SENTENCES and its values."""
 
 import math
 import textwrap
@@ -19,7 +19,7 @@ SENTENCES = {
     "covert": "It was measured as the middle of three hops, where probes look like clients.",
     "target": "The probes gave way to each other or to its clients, so the limit was the relay or its link.",
     "rate-limit": "The probes gave way to each other at what its own rate limit delivers.",
-    "short": "That was a short visit: both probes got about what had filled it before.",
+    "short": "That was a short visit: the probes got about the same total as when they last filled it.",
     "machine": MACHINE,
     "outran": OUTRAN,
     "paths": "The first probe did not give way to the second, so their paths were the limit, and it may have more.",
@@ -28,15 +28,15 @@ SENTENCES = {
     "cpu": "The scanner's CPU was the limit, so the relay may have more.",
     "budget": "The scanner's limit on bytes or time ended it, so the relay may have more.",
     "halved": "A second probe halved the first one's rate, so the probes had the relay's spare capacity to themselves.",
-    "unclear": "A second probe cost the first under half: either clients competed, or the paths were the limit.",
+    "unclear": "A second probe slowed the first by under half: either clients competed, or the paths were the limit.",
     "parts": "Of the estimate, {} was measured, and {} is inferred, as what its clients took meanwhile.",
     "whole": "All of the estimate was measured, since its clients take next to nothing.",
-    "bound": "No probe is known to have filled it. It has at least {}, and the estimate leans on its weight.",
+    "bound": "No probe is known to have filled it. It has at least {}, and the estimate depends on its weight.",
     "group": "It shares a link of {} ({}) with {}. Their estimates add up to no more than that.",
     "low": "Its consensus weight is {} times what the estimate warrants among the {}s, so it could carry more.",
     "high": "Its consensus weight is {} times what the estimate warrants among the {}s, so it gets too much.",
     "fair": "Its consensus weight is about what the estimate warrants among the {}s.",
-    "held": "Its own rate limit of {} holds it, and its weight. Raise BandwidthRate, RelayBandwidthRate or "
+    "held": "Its own rate limit of {} caps it and its weight. Raise BandwidthRate, RelayBandwidthRate or "
     "MaxAdvertisedBandwidth for more.",
     "unwarranted": "A lower bound does not show what weight it should have.",
     "failures": "Failed attempts: {}. The last, on {} UTC: {} (at fault: {}). {}",
@@ -94,7 +94,7 @@ class Explainer:
         last = facts.last_record(place)
         met_it = last and last.advertised == limit and bottleneck(last) == "rate-limit"
         is_near = not facts.is_bound[place] and facts.capacity[place] >= _AT_ITS_LIMIT * limit
-        return limit if met_it or is_near or self.chain.values.caps.get(relay) == "rate-limit" else None
+        return limit if met_it or is_near or self._facts.values.caps.get(relay) == "rate-limit" else None
 
     def _on_last_measurement(self, place: int) -> Iterator[Reason]:
         facts, pairs, row = self._facts, self._facts.measurements.pairs, self._facts.last_row[place]

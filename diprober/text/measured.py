@@ -24,10 +24,10 @@ from estimator.tracker import Estimates
 _SOURCES = {
     "control-port": "from its control port",
     "report": "from its traffic report",
-    "capped-report": "from its traffic report, which is believed only up to what its weight allows",
+    "capped-report": "from its traffic report, which counts only up to what its weight implies",
     "weight": "as its weight's share of the traffic that the network reports",
     "given": "as its weight's share of the given traffic",
-    "inferred": "a guess from the pairs alone, which --traffic RATE would replace",
+    "inferred": "inferred from the pairs alone; give --traffic RATE if you know it",
     "no-weight": "since the consensus sends no clients through it",
 }
 
@@ -46,7 +46,7 @@ class MeasuredRelay:
     probes: float = math.nan
     """What both probes got between them."""
     clients: float = math.nan
-    """The part of the capacity that is put down to clients."""
+    """The part of the capacity that is attributed to clients."""
     clients_source: str = ""
     limited_by: str = ""
     rate_limit: float = math.nan

@@ -14,6 +14,8 @@ from estimator.log.record import Record, Step
 from estimator.pairs import CLASS_NAMES, Mark, classes_of
 from estimator.support.arrays import Array, Floats, Ints
 from estimator.tracker import Estimates
+from estimator.v3bw.eligibility import Eligibility, eligibility_of
+from estimator.v3bw.scaling import Values, values_of
 from prober.service.health import Deployment
 
 
@@ -57,10 +59,10 @@ class RelayFacts:
         else:
             self.is_bound = self.by_place(estimates, estimates.is_bound) == 1
         self.weight_ratio = self.share_ratios(self.weight, np.where(self.is_bound, np.nan, self.capacity))
-        """Its share of its class's weight, over its share of the class's capacity. A lower bound warrants none."""
+        """Its share of its class's weight, over its share of the class's capacity. It is NaN for a lower bound."""
         compared = np.where(np.isfinite(self.weight_ratio), self.capacity, np.nan)
         self.misplaced = (self.weight_ratio - 1) * compared / max(float(np.nansum(compared)), 1e-300)
-        """The part of all traffic that it gets beyond its due; negative if it gets less."""
+        """The share of all traffic that it gets above what its capacity justifies, or below if negative."""
         self.failure_count = Counter(failure.fingerprint for failure in measurements.failures)
         self.last_failure: Mapping[str, Record] = {failure.fingerprint: failure for failure in measurements.failures}
 
@@ -68,6 +70,16 @@ class RelayFacts:
     def nicknames(self) -> list[str]:
         latest = self.measurements.latest
         return [latest[name].nickname[:100] if name in latest else "" for name in self.names]
+
+    @cached_property
+    def eligibility(self) -> Eligibility:
+        options, current = self.deployment.options, self.deployment.current
+        return eligibility_of(self.history, self.now, options, current, self.estimates.as_dict())
+
+    @cached_property
+    def values(self) -> Values:
+        """What a bandwidth file would say now."""
+        return values_of(self.estimates.as_dict(), self.eligibility, self.deployment.options)
 
     def label(self, place: int) -> str:
         return self.nicknames[place] or self.names[place][:8]

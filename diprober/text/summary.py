@@ -33,7 +33,7 @@ class Summary:
     problems: list[str]
     """The verdict, as `status` gives it."""
     notes: list[str]
-    """What is worth knowing, though the file is sound for all that."""
+    """Findings that are worth knowing, but do not make the scan unhealthy."""
 
     def text(self) -> str:
         lines = [f"PROBLEM: {problem}" for problem in self.problems]

@@ -18,7 +18,7 @@ from estimator.tracker import Estimates
 logger = logging.getLogger(__name__)
 
 _LOWER_BOUND_NOTE = (
-    "* Only a lower bound is known, since no probe filled the relay. The estimate leans on its weight.\n"
+    "* Only a lower bound is known, since no probe filled the relay. The estimate depends on its weight.\n"
 )
 SUSPICIONS = {
     Suspicion.FAVOURS_PROBES: "It gives less to probes that look like clients, so the estimate rests on those alone.",
@@ -28,9 +28,9 @@ _SOURCES = {
     "given": "as given",
     "reports": "from the relays' reports",
     "weights": "from how the probes' rates followed the weights",
-    "rate limits": "from relays that their rate limit holds",
+    "rate limits": "from the relays whose rate limit is their bottleneck",
     "displacement": "from the clients that the probes displaced",
-    "wavering": "from how little the probes' rates wavered",
+    "wavering": "from how little the probes' rates fluctuated",
     "prior": "from the prior that a network is about a third full, or idle",
 }
 

@@ -100,7 +100,7 @@ def load_measurements(
 
 
 def kind_of_measurements(start: bytes) -> str:
-    """What a file that begins so is, in words, or nothing if it holds no measurements."""
+    """Describes the kind of file that begins with this text, or returns "" if it holds no measurements."""
     if is_sbws_results(start):
         return "a file of sbws's results"
     if _is_log(start):

@@ -70,7 +70,7 @@ def _check_apart(output: Path, format: str, inputs: list[str]) -> None:
 
 
 def _precious_kind(path: Path) -> str:
-    """Of the file, or of the first such in it if it is an archive."""
+    """The kind of data in the file or, for an archive, in its first member that must not be overwritten."""
     with contextlib.suppress(InputError):  # Such as an earlier report, whose data are one long line.
         for source in sources_in(path):
             text = decode(start := next(source.blocks, b"")[: 2**16])

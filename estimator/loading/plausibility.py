@@ -22,7 +22,7 @@ _ENOUGH_PAIRS = 5
 
 
 def checked(measurements: Measurements, now: float, strict: bool) -> Measurements:
-    """Warns of each doubt or, if strict, stops at the first. Records that a wrong clock set apart are left out."""
+    """Warns of each anomaly or, if strict, stops at the first. Records dated by a wrong clock are left out."""
     measurements, clock_doubt = _without_stray_times(measurements, now)
     pairs = measurements.pairs
     for doubt in filter(None, (clock_doubt, _too_probable(pairs), _mixed(measurements), _swapped(pairs))):

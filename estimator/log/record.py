@@ -39,7 +39,7 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     lost: _Probability = NOTHING
     """The part of probe 1's rate alone that was on circuits which had broken by the end of this step."""
     extra_seconds: _Rate = NOTHING
-    """For which the target may have been full besides: while probe 2 started, and in tries that broke off."""
+    """Further seconds for which the target may have been full: while probe 2 started, and in aborted steps."""
 
     @property
     def total(self) -> float:

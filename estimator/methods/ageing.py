@@ -1,4 +1,4 @@
-"""What a relay's time since its last pair does to its interval, and what another pair would be worth."""
+"""Widens a relay's interval as its last pair ages, and estimates how much another pair would help."""
 
 import math
 
@@ -13,7 +13,7 @@ _MEAN_DEVIATION = math.sqrt(2 / math.pi)
 
 
 def aged(beliefs: Array, now: float) -> Array:
-    """The capacity may have halved or doubled since. For 95% in all, intervals must hold more of the others."""
+    """The capacity may have halved or doubled since the last pair, so the interval covers 95% of that mixture."""
     unchanged = np.exp(-CHANGE_RATE * np.maximum(now - beliefs["time"], 0))
     deviations = ndtri((1 + np.minimum(0.95 / np.maximum(unchanged, 0.5), 1)) / 2)
     added = (beliefs["variance"] + SYSTEMATIC_ERROR**2) * ((deviations / ndtri(0.975)) ** 2 - 1)
@@ -23,7 +23,7 @@ def aged(beliefs: Array, now: float) -> Array:
 
 
 def doubt(beliefs: Array) -> Floats:
-    """The relative error that one more pair is expected to remove: some noise, and the choice between two beliefs."""
+    """The relative error that one more pair should remove, from noise and from doubt whether the capacity jumped."""
     best, other = beliefs.T
     pairs = np.maximum(best["pairs"], 1)
     noise = _MEAN_DEVIATION * np.sqrt(best["variance"]) * (1 - np.sqrt(pairs / (pairs + 1)))

@@ -25,7 +25,8 @@ class NetworkAware(SelfCalibrating):
 
     def update(self, pairs: Pairs) -> None:
         self._joint |= dict.fromkeys(pairs.joint)
-        # A short visit is made only where probe 1 reached the plateau by itself. The likelihood leaves that step out.
+        # A short visit is made only if probe 1 once filled the relay by itself. The likelihood omits the missing first
+        # step.
         super().update(replace(pairs, joint=(), m1=np.where(pairs.marked(Mark.SHORT), 2 * pairs.shared, pairs.m1)))
 
     def _restart(self, calibration: Calibration) -> None:

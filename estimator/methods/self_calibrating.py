@@ -123,7 +123,7 @@ def inferred_load(calibration: Calibration, given: Load) -> InferredLoad:
     has_clients = traffic.low > STATED_ERROR * spare
     counted = 1.0 if has_clients and math.hypot(model.rate_error, uncertainty) < KNOWN_ERROR else math.nan
     total = known * round(traffic.estimate) if given.total_traffic is None else given.total_traffic
-    # A demand that nearly no path allows cannot be told from greed.
+    # A demand that almost no path can satisfy cannot be told from an unlimited one.
     cells = np.searchsorted(-model.demand.survival(RATES), [-0.75, -0.5, -0.25])
     quartiles = np.where(np.r_[sample.paths, 0][cells] > 0.025, np.r_[RATES, 0][cells], np.inf)
     swing, peak_hour = _daily_cycle(sample.pairs.time, calibration.hours.of_sample) if has_clients else (math.nan,) * 2

@@ -1,4 +1,4 @@
-"""How far a relay's own word is believed: the traffic that it reports, and the rate limit that it states."""
+"""Limits how far a relay's traffic report and stated rate limit are trusted."""
 
 from dataclasses import dataclass
 

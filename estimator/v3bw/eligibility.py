@@ -62,7 +62,7 @@ def eligibility_of(
     current: Mapping[str, Record] | None = None,
     estimated: Collection[str] | None = None,
 ) -> Eligibility:
-    """`current` describes the relays in the consensus now; without it, the log's latest word is used."""
+    """`current` describes the relays in the consensus now. Without it, their latest log records are used."""
     newest = min(history.newest, now)
     since = newest - options.vote_for
     fresh = {relay for relay, time in history.last_success.items() if time >= since}

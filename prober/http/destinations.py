@@ -22,7 +22,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 1800.0
 _CHECK_DEADLINE, _CHECK_SECONDS, _CONNECTIONS = 6.0, 1.5, 32
 _CHECK_BYTES, _LOCAL_CHECK_BYTES, _QUICK_CHECK_BYTES = 2**29, 2**26, 2**17
 _CEILING_MAX_AGE = 600.0
-# Under a budget, a survey takes at most what accrues in so many seconds, and all of them this part of it.
+# Under a budget, one round of direct checks takes at most this many seconds' worth of it, and all rounds together this
+# fraction.
 _SURVEY_BUDGET_SECONDS, _SURVEY_SHARE = 300.0, 0.01
 # The kernel's buffers for one connection, which the server may have filled when we hang up.
 _BUFFERED_BYTES = 2**23
@@ -37,7 +38,7 @@ class Destination:
     ceiling: float | None = None
     """What direct downloads get while no probe runs: the most that our link and the server allow."""
     disproved: float = math.inf
-    """The last ceiling that the probes got far more than."""
+    """The last measured ceiling that the probes clearly exceeded."""
     other_traffic: float = 0.0
     """What else this host received while the ceiling was measured."""
     failures: int = 0
@@ -49,7 +50,7 @@ class Destination:
 
     @property
     def most(self) -> float:
-        """The ceiling, unless it is like one that was disproved. That came from a limit on each connection."""
+        """The ceiling, unless it is close to one that the probes exceeded. Such a one is a per-connection limit."""
         is_believed = self.ceiling and not _NEARLY_FULL < self.ceiling / self.disproved < 1 / _NEARLY_FULL
         return self.ceiling if self.ceiling and is_believed else math.inf
 

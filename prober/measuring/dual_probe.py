@@ -1,4 +1,4 @@
-"""Carries out one measurement: takes each step that `widening` asks for, and replaces helpers that let it down."""
+"""Carries out one measurement: takes each step that `widening` asks for, and replaces failed or slow helpers."""
 
 import math
 import threading
@@ -130,7 +130,7 @@ class DualProbe(Probe):
             self._pause(TICK)
 
     def _step(self, take: Take, earlier_first_probe: Sequence[Transfer], long_burst: float, left: float) -> Step:
-        """The target may be held full for so many seconds, and for the shortest step beyond them."""
+        """The target may be held full for this many seconds, plus one step of the shortest length."""
         allowance, width = self._resources.allowance, take.circuits[0]
         # Until a first probe has left slow start, it does not fill the target.
         is_loaded = any(transfer.received for transfer in self.circuit_set.of(0))
@@ -152,7 +152,7 @@ class DualProbe(Probe):
             self._rates_alone = self._lane_rates
         first, second = (round(float(part.sum()), 1) for part in np.split(reading.rates, [width]))
         limit = "budget" if seconds < allowance.shortest_step else own_limits.reached(self._overslept)
-        if limit == "budget":  # A probe that we cut short or held back may have got nothing, through nobody's fault.
+        if limit == "budget":  # If we stopped or throttled a probe ourselves, a rate of zero is no relay's fault.
             first, second = max(first, 1.0), max(second, 1.0 if take.circuits[1] else 0.0)
         elif (second if take.circuits[1] else first) < MIN_RATE:
             hop = transfers[-1].helper.fingerprint if first >= MIN_RATE else ""

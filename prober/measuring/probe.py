@@ -75,7 +75,7 @@ class Probe:
                 circuit_set.check(transfers)
 
     def _buckets(self, transfers: Sequence[Transfer]) -> list[tuple[list[int], float]]:
-        """For each relay with a rate limit: the places of its transfers, and that limit."""
+        """For each relay with a rate limit: the indices of its transfers, and that limit."""
         return [
             (
                 [place for place, transfer in enumerate(transfers) if transfer in circuit_set.transfers],

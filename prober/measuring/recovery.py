@@ -1,4 +1,4 @@
-"""Gets over circuits that failed: builds them again, or replaces their helpers."""
+"""Recovers from failed circuits, by building them again or replacing their helpers."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,15 @@ from prober.failures import ProbeFailure
 from prober.measuring.circuits import NO_CONNECTION, CircuitSet, TransferFailure
 from prober.paths.route import Route
 
-# More failed circuits than this, and one in four besides, point at the target.
+# The target is blamed once more circuits have failed than this number plus a quarter of all.
 _TOLERATED_FAILURES = 2
 
 
 class Recovery:
-    """`absorb` hears of each failure that somebody caused. It returns if a helper did, and raises otherwise."""
+    """`absorb` is called for each failure that can be blamed.
+
+    It returns if a helper is at fault, and raises otherwise.
+    """
 
     def __init__(self, route: Route, circuit_set: CircuitSet, absorb: Callable[[ProbeFailure], None]) -> None:
         self._route, self._circuit_set, self._absorb = route, circuit_set, absorb

@@ -17,7 +17,7 @@ from prober.settings.config import Config, ScannerConfig
 from prober.tor.client_pool import ClientPool
 from prober.tor.dos_limits import CircuitPacer, ConnectionOwners
 
-# Of a link that other traffic fills. A budget of nothing would end the scan without a word.
+# This fraction of the link stays available when other traffic fills it, or the scan would stall silently.
 _LEAST_SHARE = 0.1
 
 

@@ -17,7 +17,8 @@ from prober.tor.cpu_time import thread_seconds
 _FULL_CORE = 0.9
 # On a busy machine a client never gets a whole core. It has no slack if it does real work and never sleeps.
 _REAL_WORK, _NEVER_ASLEEP = 0.2, 0.97
-# The scanner itself is starved if it wakes so late for this part of the time, or a download lags for so many seconds.
+# The scanner counts as short of CPU if it wakes this late for this fraction of the time, or if a download lags for this
+# many seconds.
 _MOSTLY_LATE, _LONG_BEHIND = 0.5, 1.0
 
 

@@ -27,7 +27,7 @@ class Worker(ABC):
         self.routes, self.name = routes, ", ".join(route.target.fingerprint for route in routes)
         self.outcome: Record | None = None
         self.replaced_helpers: list[Record] = []
-        """The failures that it got over."""
+        """The failures from which it recovered."""
         self.cancel = threading.Event()
         self._done, self._started = done, time.monotonic()
         self.thread = threading.Thread(target=self._run, name=f"measure-{self.name[:8]}", daemon=True)

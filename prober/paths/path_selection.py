@@ -107,9 +107,9 @@ class HelperPool:
     def select(
         self, empty: Selection, need: Need, busy: Collection[str], shunned: Collection[str], most: int
     ) -> Selection | None:
-        """None if helpers that it needs are busy. Shunned ones serve only where there are no others.
+        """Returns None if the helpers that it needs are busy.
 
-        A probe gets at most `most` helpers.
+        Recently failed helpers are used only if there are no others. A probe gets at most `most` helpers.
         """
         target, least = empty.target, 4 if empty.position == "middle" else 2
         unrelated = (relay for relay in self._pool(empty) if not relay.related_to(target))
@@ -133,7 +133,7 @@ class HelperPool:
         return bool(self._lacking(selection, need, need.width))
 
     def extended(self, selection: Selection, need: Need, unavailable: Collection[str], most: int) -> Selection:
-        """With more helpers, as far as it lacks them and they are there."""
+        """The same selection with more helpers, if it needs more and they are free."""
         lacking, taken = self._lacking(selection, need, most), {h.fingerprint for h in selection.relays}
         for relay in self._fast_first(self._pool(selection), selection, need):
             if not lacking:
@@ -147,7 +147,10 @@ class HelperPool:
         return self._with_entries(selection, need, unavailable) if selection.position == "middle" else selection
 
     def _with_entries(self, selection: Selection, need: Need, unavailable: Collection[str]) -> Selection:
-        """Each exit gets a free first hop, or else one of its probe's own relays. One that gets none goes."""
+        """Gives each exit a free first hop, or else one of its probe's own relays.
+
+        An exit that gets none is dropped.
+        """
         candidates = self._fast_first(self._first_hops, selection, need)
         in_turns = ((turn, p, helper) for p in selection.probes for turn, helper in enumerate(selection.helpers[p]))
         for _, probe, helper in sorted(in_turns, key=lambda each: each[:2]):
@@ -196,7 +199,7 @@ def _unlimited(pool: list[Relay]) -> list[Relay]:
 
 
 def _suits(relay: Relay, selection: Selection, probe: int) -> bool:
-    """If the probes met on two helpers' common link, probe 1 would give way there."""
+    """If two helpers shared a link, probe 1 would give way there and not at the target."""
     others = *selection.of(1 - probe), *selection.avoided
     return not relay.related_to(selection.target) and not any(map(relay.is_near, others))
 

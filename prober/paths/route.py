@@ -32,7 +32,10 @@ class Bookings:
             return {relay for route in self.routes for relay in route.relays}
 
     def unavailable(self) -> set[str]:
-        """As helpers. Two relays on one link would each seem to have half of it, so no target's neighbour is."""
+        """The relays that cannot serve as helpers now.
+
+        A target's neighbours are among them, since they may share its link.
+        """
         with self.lock:
             return self.busy() | {relay for route in self.routes for relay in route.neighbours}
 
@@ -46,7 +49,7 @@ class Bookings:
             self._shunned_until[helper] = time.monotonic() + _SHUN_SECONDS
 
     def note_unreachable(self, first_hop: str) -> None:
-        """Whoever was at fault, since an outage of our own link has the same effect."""
+        """Records a failed connection whoever was at fault, since tor refuses a retry in either case."""
         with self.lock:
             self._unreachable_until[first_hop] = time.monotonic() + RECONNECT_SECONDS
 
@@ -93,7 +96,7 @@ class Route:
 
     @property
     def others_will_end(self) -> bool:
-        """Whether any measurement is not stranded, and so will free its helpers."""
+        """Whether some measurement is not waiting for a helper, and so will end and free its own."""
         return len(self._bookings.routes) > self._bookings.stranded
 
     @property
@@ -132,14 +135,20 @@ class Route:
         self.top_up()
 
     def top_up(self, is_desperate: bool = False) -> None:
-        """Take on the free helpers that its need calls for. One that `is_desperate` takes shunned ones too."""
+        """Books the free helpers that the measurement needs.
+
+        With `is_desperate`, it also takes recently failed ones.
+        """
         with self._bookings.lock:
             shunned = self._bookings.unreachable() if is_desperate else self._bookings.shunned() | self._dismissed
             unavailable = self._bookings.unavailable() | shunned
             self._selection = self._pool.extended(self._selection, self.need, unavailable, most=self.need.width)
 
     def dismiss(self, relay: str, failed: bool) -> bool:
-        """Take another in its place, if one is free. Unless it `failed`, it stays otherwise. True if it went."""
+        """Replaces a helper if another is free, and returns whether it was removed.
+
+        One that `failed` is always removed.
+        """
         with self._bookings.lock:
             before, self._selection = self._selection, self._selection.without(relay)
             self._dismissed.add(relay)

@@ -10,7 +10,7 @@ _SUSPECT_SHARE = 0.75
 
 
 def covert_chance(share: float, need: Need, suspicion: Suspicion | None) -> float:
-    """A relay's first pair is overt, which finds its width sooner."""
+    """A relay's first pair is never covert, since two hops find its width sooner."""
     if not share or need.is_guess:
         return 0.0
     return max(share, _SUSPECT_SHARE) if suspicion and suspicion.is_evidence else share

@@ -28,11 +28,11 @@ _RECOVERY, _MOST_RECOVERY = 1.03, 1000.0
 _DOUBT_OF_A_WEIGHT = 1.25
 # Beside clients that want more, a probe gets this many connections for each of theirs, so that most of the capacity
 # is measured and little inferred. On a relay with hundreds of them no width would do that, hence the limit.
-_FOR_EACH_RIVAL, _MOST_AGAINST_RIVALS = 1.5, 4
+_FOR_EACH_COMPETITOR, _MOST_AGAINST_COMPETITORS = 1.5, 4
 _REMEMBERED, _PRIOR_COUNT = 200, 2
 _USUAL_STEP_SECONDS = 5.0
 SHORT_SHARE = 0.9
-"""Of the visits that may be short. The others show anew that the probes fill the relay, and how its clients yield."""
+"""The share of eligible visits that are short. The rest are whole pairs, which check that the probes fill the relay."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class _Known:
     recovery: float = 1.0
     telling_width: float = math.inf
     """The narrowest at which probe 1 gave way, since it last failed to."""
-    rivals: float = 0.0
+    competitors: float = 0.0
     """A running mean of the connections that competed with the probes."""
     wanders: bool = False
     """Loss may cap its connections, so each circuit needs its own. Wide probes hide that, so it is never cleared."""
@@ -129,12 +129,14 @@ class Expectations:
                 width = self._width(rate, known.circuit_rate * known.recovery)
             else:
                 width = min(width, self._width(rate, self._circuit_rate))
-            # Both probes filled the relay at that width, so one of twice the width does. Any more would only be a
-            # chase after greedy clients, which keep probe 1 short at every width.
+            # Both probes together filled the relay at that width, so one probe of twice the width does. Widening
+            # further would never end against greedy clients, which keep probe 1 from filling it at any width.
             width = int(min(width, 2 * known.telling_width))
-            known.rivals = (known.rivals + _rivals(pair, (connections or 2 * pair.width) / 2)) / 2
-            least = max(min(round(_FOR_EACH_RIVAL * known.rivals), _MOST_AGAINST_RIVALS, self._max_width), 1)
-            # Where probe 1 fell short of the plateau, it now gets the circuits that it lacked, if there are more.
+            known.competitors = (known.competitors + _competitors(pair, (connections or 2 * pair.width) / 2)) / 2
+            least = max(
+                min(round(_FOR_EACH_COMPETITOR * known.competitors), _MOST_AGAINST_COMPETITORS, self._max_width), 1
+            )
+            # If probe 1 alone did not fill the relay, it now gets the circuits that it lacked.
             has_margin = pair.fills_alone or (least == 1 and width * pair.best_alone >= pair.width * rate)
             plateau = (
                 (rate + max(pair.alone.total, rate * (not pair.fills_alone))) / 2
@@ -180,7 +182,7 @@ class Expectations:
             self._circuit_rate = median(self._circuit_rates)
 
     def _against_wandering(self, rate: float) -> int:
-        """It may have seemed to give way at a narrower width, so that does not count."""
+        """The width for a relay with unsteady rates, which may only have seemed to give way at a narrower one."""
         return max(min(MANY_PATHS, self._max_width), self._width(rate, self._circuit_rate))
 
     def _width(self, rate: float, circuit_rate: float) -> int:
@@ -194,10 +196,10 @@ def next_rate(expected: float, last: Step, circuits: tuple[int, int]) -> float:
     return most if circuits[0] > last.circuits[0] else min(max(expected, last.total), most)
 
 
-def _rivals(pair: Pair, connections: float) -> float:
+def _competitors(pair: Pair, connections: float) -> float:
     """Beside n connections that want more, a probe with k gets k/(k + n) of the relay, and two get 2k/(2k + n)."""
     ratio = min(max(2 * pair.best_alone / max(pair.both.total, 1.0), 1.01), 2)
-    return min(connections * (2 - ratio) / (ratio - 1), 2 * _MOST_AGAINST_RIVALS)
+    return min(connections * (2 - ratio) / (ratio - 1), 2 * _MOST_AGAINST_COMPETITORS)
 
 
 def _rate_of_a_circuit(step: Step) -> float:

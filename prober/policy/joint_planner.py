@@ -13,7 +13,7 @@ from estimator.log.record import OwnLimit
 MOST_MEMBERS = 8
 """As many as tor allows on one address."""
 _DAY = 86400.0
-# At the soonest, if the credit allows. A group comes sooner, so that it recovers if it has moved apart.
+# The least time between two tests of a set. A group is retested sooner, so that it recovers if it has moved apart.
 _GROUP_EVERY, _OTHERS_EVERY = _DAY, 3 * _DAY
 _MOST_IN_A_ROW, _ROW_SECONDS = 3, 1800.0
 _UNRELATED_SHARE = 0.1
@@ -77,7 +77,7 @@ class Planner:
         self._due = deque(each for tier in (first, second) for each in sorted(tier, key=lambda s: self._rank(s, now)))
 
     def propose(self) -> JointSet | None:
-        """The next set to test, if the credit allows one. `note` must hear how it went."""
+        """The next set to test, if the credit allows one. The caller must pass the result to `note`."""
         while self._due and _names(self._due[0]) in self._under_way:
             self._due.popleft()
         self._unrelated = self._unrelated or self._draw_unrelated()
@@ -173,7 +173,10 @@ class Planner:
         return tuple(relays[:count])
 
     def _rank(self, joint_set: JointSet, now: float) -> tuple[float, float]:
-        """A test's cost grows with the weight at stake, so the weight only decides among sets that are equally due."""
+        """Ranks by how overdue a set is.
+
+        Weight only breaks ties, since a test's cost grows with the weight as its value does.
+        """
         weight = sum(relay.weight for relay in joint_set) * self._rng.uniform(0.7, 1.3)
         return -round(self._overdue(_names(joint_set), now)), -weight
 
@@ -191,7 +194,7 @@ def _cost(relays: Iterable[Candidate]) -> float:
 
 
 def fell_short(joint_set: JointSet, test: JointTest) -> bool:
-    """Whether a side got too little by itself for the test to clear anyone, as through slow helpers."""
+    """Whether one side got too little by itself, for example through slow helpers, for the test to rule out sharing."""
     expected = {relay.fingerprint: relay.rate for relay in joint_set}
     sides = [[member for member in test.members if member.side == side] for side in (0, 1)]
     is_short = any(sum(m.alone for m in side) < max(expected[m.fingerprint] for m in side) / 2 for side in sides)

@@ -1,4 +1,4 @@
-"""Keeps measurements from meeting on the scanner's own link. No clock, no sockets: the simulator uses it too."""
+"""Keeps concurrent measurements from filling the scanner's own link. It does no I/O, so the simulator uses it too."""
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -10,7 +10,7 @@ FULL_LINK = 0.85
 """Cells, TLS and TCP take 11% of a link, so a payload of this part of its rate nearly fills it."""
 BOOKABLE_LINK = 0.75
 """The rest is for relays that turn out faster than expected."""
-# Measurements for so many budgets are under way, so that some are ready when others end.
+# Measurements worth this many times the link's budget are prepared at once, so that some are ready when others end.
 _BUDGETS_UNDER_WAY = 3.0
 # After this long, about two measurements' downloads, nothing may pass one that waits for the link.
 _PATIENCE = 20.0

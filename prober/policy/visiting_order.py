@@ -8,17 +8,18 @@ from estimator.interface import CHANGE_RATE
 from estimator.support.arrays import Array, Bools, Floats, Ints
 
 _DAY = 86400.0
-# No relay is visited more than this many times as often as the usual one, or as seldom, unless it is prompted.
+# A relay is visited at most this many times as often, or as seldom, as the median one, unless a change prompts it.
 _MOST_URGENCY = 2.0
-# The scatter of each relay's claim. It keeps a relay from foreseeing its turn, and borrowing capacity for it.
+# Each relay's priority has this much random scatter, so that it cannot foresee its visit and borrow capacity.
 _LUCK = 0.3
 # Each of the two kinds of prompted visit gets at most this part of the bytes, so that no relay can drain the budget.
 _PROMPTED_SHARE = 0.15
-# A flood of newcomers leaves half of the rest to relays that have used up this part of their vote's life.
+# New relays leave half of the remaining bytes to relays whose vote is this close to expiring, as a fraction of its
+# life.
 _LAPSING = 0.9
-# With more doubt than this, a relay's last pair was vague, or at odds with those before it.
+# Above this expected error, a relay's last pair was imprecise or contradicted the earlier ones.
 _OPEN_QUESTION = 0.05
-# A changed figure counts after the first wait, and a failed or a puzzling visit is repeated after the second.
+# A changed descriptor counts after the first wait. A failed or inconclusive visit is repeated after the second.
 _AFTER_A_CHANGE, _AFTER_A_PUZZLE = _DAY, 3 * 3600.0
 # Traffic scatters by about a tenth from week to week, and a good estimate is within a quarter.
 _TRAFFIC_CHANGE, _BEYOND_THE_ESTIMATE, _LIMIT_CHANGE = 1.4, 1.25, 1.1
@@ -42,7 +43,7 @@ STANDING = np.dtype(
 
 
 def visiting_order(relays: Array, vote_seconds: float, rng: np.random.Generator) -> Ints:
-    """The places of all `relays`, which are STANDINGs: newcomers first, and then by waiting time times urgency."""
+    """Orders the indices of `relays`, a STANDING array: new relays first, and then by waiting time times urgency."""
     waited, cost = relays["waited"], np.maximum(relays["rate"], 1.0)
     luck, is_new = rng.lognormal(0, _LUCK, len(relays)), np.isinf(waited)
     order = np.lexsort((luck, -(waited + 1) * _urgency(relays, cost) * luck))
@@ -53,7 +54,7 @@ def visiting_order(relays: Array, vote_seconds: float, rng: np.random.Generator)
         return order[chosen[order]]
 
     pressing = _merged(those(is_new), those(is_lapsing), 0.5, cost, rng)
-    # A mere hint pays far less than a newcomer's visit does, whereas a plain sign pays as well.
+    # Visits for weak signs of change gain less than visits to new relays, so they come after them. Clear signs do not.
     usual = _merged(those(is_usual), those(is_usual & _may_have_changed(relays)), _PROMPTED_SHARE, cost, rng)
     return _merged(np.concatenate([pressing, usual]), those(~is_new & _has_changed(relays)), _PROMPTED_SHARE, cost, rng)
 

@@ -16,13 +16,14 @@ DEFAULT_MAX_WIDTH = 16
 THREE_HOP_MAX_WIDTH = 24
 """A third hop slows each circuit by a third."""
 MAX_STEPS = 16
-# A change counts from this many standard errors. Steps' errors are rough, so the change has bounds of its own.
+# A change is significant from this many standard errors. Those errors are rough, so the threshold is also clamped.
 _STANDARD_ERRORS, _LEAST_CHANGE, _SURE_CHANGE = 2.5, 0.1, 0.25
-# A step whose total is at least this part of the last one is on the plateau.
+# A step counts as having filled the relay if its total is at least this fraction of the last step's.
 _ON_THE_PLATEAU = 1 - _SURE_CHANGE
 # A probe that gets less than this part of the other's rate has a slow helper.
 SLOW_SHARE = 0.25
-# Circuits to another continent get a third of the usual rate. So many that average this part are held by the target.
+# Circuits to another continent get a third of the usual rate. If this many average under this fraction, the target is
+# their bottleneck.
 MANY_PATHS, _SLOWEST_PATHS = 4, 0.05
 # A single circuit under this part of the usual rate is held by the target, or by its clients.
 SLOWEST_PATH = 0.1
@@ -176,7 +177,7 @@ def _wavers(step: Step) -> bool:
 
 
 def may_be_wandering(step: Step, usual_circuit_rate: float) -> bool:
-    """Under loss, a connection's rate wanders enough to look like giving way. The total of many does so far less."""
+    """Under packet loss, one connection's rate varies enough to look like giving way. The sum of many varies less."""
     return _wavers(step) and not step.limit and step.total >= SLOWEST_PATH * usual_circuit_rate
 
 
@@ -190,7 +191,7 @@ def _has_bytes(steps: Sequence[Step], further_steps: int, allowance: Allowance) 
 
 
 def _confirms(step: Step, plateau: float) -> bool:
-    """The probes could carry twice the plateau or more, so only the relay would hold them to it again."""
+    """The probes could carry twice the earlier total, so getting that total again means that the relay limits them."""
     return not step.limit and _ON_THE_PLATEAU < step.total / plateau < 1 / _ON_THE_PLATEAU
 
 
@@ -228,8 +229,8 @@ def _complete_pair(steps: Sequence[Step], allowance: Allowance) -> Take | Verdic
 def _remedy(pair: Pair, is_repeated: bool, max_width: int, bucket_rate: float) -> _Remedy | None:
     width, (first, second) = pair.width, pair.both.rates
     if pair.gave_way:
-        # Two probes never get less between them than one got alone, unless that one lived off a token bucket.
-        # A stated burst was waited out. There a repeat would read low, since probe 2's last cells still use the limit.
+        # Two probes together get less than one did alone only if that one used a token bucket's burst. A stated burst
+        # was already waited out, and a repeat would read low there, since probe 2's last cells still use the limit.
         may_be_a_burst = not is_repeated and not is_near_its_limit(pair.alone.total, bucket_rate)
         if pair.both.total < _ON_THE_PLATEAU * pair.alone.total and may_be_a_burst:
             return _Remedy((width, 0), 1)

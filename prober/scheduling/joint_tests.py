@@ -38,7 +38,7 @@ class JointTests:
         self._planner.earn(record.received if is_new and earns else 0)
 
     def survey(self, network: Network, spared: Collection[str] = ()) -> None:
-        """An address waits until each of its relays has had its turn."""
+        """An address is tested only after each of its relays has been visited."""
         config = self._resources.config
         relays = [
             relay for relay in measurable(network, config) if relay.descriptor and relay.fingerprint not in spared

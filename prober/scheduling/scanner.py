@@ -131,7 +131,7 @@ class Scanner:
         self._is_surveyed_again = self._is_saving = self._has_started = False
         try:
             while True:
-                # An epoch outlasts the saving for its first visit, or cheap relays would take every turn.
+                # An epoch lasts until its first visit is affordable, or only cheap relays would ever be visited.
                 is_open = self._goes_on() and (
                     time.monotonic() < closing or (self._is_saving and not self._has_started)
                 )
@@ -228,7 +228,7 @@ class Scanner:
         destinations = self.resources.destinations
         if not self.resources.tors.healthy() or (fastest := destinations.choose(math.inf)) is None:
             return False
-        if self._joint.waiting:  # Nothing may pass it, or its relays would never all be free.
+        if self._joint.waiting:  # No other job may overtake it, or its relays would never all be free at once.
             if not self._can_afford(self._joint.expected_bytes(self._joint.waiting)):
                 return False
             if booked := self._joint.book(self.network, self._router.pool(fastest)):
@@ -295,7 +295,10 @@ class Scanner:
         self._waiting.retry(job, after=self._config.slots)
 
     def _lacked_connections(self, job: Job, record: Record) -> bool:
-        """With half of those that the relay needs, loss may have set the rate. A budget spares the repeat."""
+        """True if the pair had under half of the connections it needs, so that loss may have set its rate.
+
+        Under a budget, such a pair is not repeated.
+        """
         may_repeat = record.type == "pair" and job.attempts_left > 1 and not self.resources.allowance.is_frugal
         # A narrow pair is worth repeating only if it found no helpers for its circuits.
         least = MANY_PATHS if record.connections < 2 * record.width else 2 * MANY_PATHS

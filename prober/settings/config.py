@@ -1,4 +1,4 @@
-"""The scanner's settings. docs/deploying.md describes each."""
+"""The scanner's settings. docs/service.md describes each."""
 
 import ipaddress
 import math
@@ -151,9 +151,13 @@ class ScannerConfig:
             if len(port) > 5 or not 0 < int(port) < 2**16:
                 raise InputError(f"relay_controls has {quoted(port)}; a port must be from 1 to 65535.")
         if self.max_bytes_per_relay < 4 * self.max_burst:
-            raise InputError("max_bytes_per_relay must be at least four times max_burst, or spending one uses it up.")
+            raise InputError(
+                "max_bytes_per_relay must be at least four times max_burst, or the burst alone would use it up."
+            )
         if self.phase_timeout < self.window + 1:
-            raise InputError("phase_timeout must be at least a second longer than window, or no phase can settle.")
+            raise InputError(
+                "phase_timeout must be at least a second longer than window, or no rate can become steady."
+            )
 
 
 @dataclass(frozen=True)

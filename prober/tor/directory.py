@@ -50,7 +50,7 @@ class Relay:
         return _public_prefix(self.status.address, 16) or self.host
 
     def related_to(self, other: "Relay") -> bool:
-        """One side's word is enough: a helper that claims the target might favour it."""
+        """One relay's declaration is enough, since a helper that names the target might favour it."""
         return self.is_near(other) or self._claims(other) or other._claims(self)
 
     def is_near(self, other: "Relay") -> bool:

@@ -19,7 +19,8 @@ CLASSES: tuple[Role, ...] = ("guard", "middle", "exit")
 # Payload over bytes on the wire: 498 of a cell's 514 bytes, 1448 of a frame's 1514, and the 4% that TLS
 # records, SENDMEs and the ACKs for the same data coming in take on the way out.
 FRAMING = 0.89
-# Payload over RelayBandwidthRate, as `python -m benchmarks.real_tor.flood` found it on idle relays.
+# Payload over RelayBandwidthRate, since tor drops the remainder of each refill of its token bucket. It was found by
+# flooding idle relays, as benchmarks/real_tor/flood.py does, and may differ with tor's version and the kernel's tick.
 BUCKET_YIELD = 0.77
 MIN_RELAYS, MAX_RELAYS = 6, 60
 SLOWEST, FASTEST = 250e3, 3000e3

@@ -14,13 +14,15 @@ from estimator.methods.net.readings import Readings
 from estimator.pairs import Mark, Pairs
 from estimator.support.arrays import Array, Bools, Floats, Ints, compiled, grown
 
-# The covert pairs must be so many, and lie below the others by so many standard deviations, and by so much.
+# To flag a relay, it takes this many covert pairs, lying below the ordinary ones by this many standard deviations and
+# by this fraction.
 _LEAST_PAIRS, _DEVIATIONS, _LEAST_GAP = 2, 3.0, 0.1
-# If a relay starves so many covert pairs, its clients count for at most this part of what the probes got.
+# After this many starved covert pairs, the clients' traffic counts for at most this fraction of the probes' rate.
 _ENOUGH_TRIES, _MOST_CREDIT = 4, 0.25
-# A third hop slows a circuit by about a third. One that is slower than this part of an overt one was starved.
+# A third hop slows a circuit by about a third. One that gets under this fraction of a two-hop circuit's rate counts as
+# starved.
 _STARVED = 0.4
-# Each comparison leaves this part of the earlier ones' weight, so that a relay can clear its name.
+# Earlier comparisons are discounted by this factor at each new one, so that a flagged relay can recover.
 _KEPT = 0.95
 
 _RELAY = np.dtype(
@@ -49,7 +51,7 @@ class CovertCheck:
         )
 
     def applied(self, gaussians: Array, capacities: Callable[[Array], Capacities]) -> Capacities:
-        """The capacities from the beliefs about all pairs, but for a cheat from its covert pairs alone."""
+        """Estimates each relay from all its pairs, but a flagged relay from its covert pairs alone."""
         relays, covert = self._relays, grown(self._covert, len(gaussians), 0)
         least = np.maximum(_DEVIATIONS * np.sqrt(relays["gap_precision"]), _LEAST_GAP * relays["gap_precision"])
         favours = (relays["compared"] >= _LEAST_PAIRS) & (relays["gap_sum"] > least)

@@ -25,7 +25,7 @@ def within_links(found: Capacities, tests: Iterable[JointTest], epoch: Sample, c
     spare, clients = np.array([link.finding.spare for link in links]), _client_traffic(links, epoch, calibration)
     capacity = spare + clients
     rows = [_rows(link, numbers) for link in links]
-    # A link that holds nobody back still names its group, and of two as tight, the larger does.
+    # A group is reported even if its link limits no member. Of two equally tight links, the larger group wins.
     for index in sorted(range(len(links)), key=lambda index: len(rows[index])):
         allowed = min(capacity[index] / max(found.capacity[rows[index]].sum(), 1e-9), 1.0)
         held = [row for row in rows[index] if allowed <= factor[row]]

@@ -1,4 +1,4 @@
-"""Fits what all relays have in common, and then reads epochs and makes intervals with it."""
+"""Fits the parameters that all relays share, and uses them to evaluate pairs and compute intervals."""
 
 from dataclasses import replace
 
@@ -62,12 +62,12 @@ class Calibration:
             reach = np.sqrt(deviations**2 * (variance + SYSTEMATIC_ERROR**2) + lasting_part**2)
             return np.asarray(capacity * np.exp(np.sign(deviations) * reach))
 
-        # All relays share the error of T, so nine in ten must still be covered at either end of its range.
+        # All relays share the error of T, so 90% of them must still be covered when T is at either end of its interval.
         (estimate, low, high, *_), most = self.traffic, float(ndtri(0.9))
         return np.minimum(end(estimate, -Z), end(low, -most)), np.maximum(end(estimate, Z), end(high, most))
 
 
 def _as_if_idle(bounds: Sample) -> Sample:
-    """With nothing but lower bounds, those stand for the spare capacity, and say nothing of the clients."""
+    """If all pairs are lower bounds, they serve as the spare capacity, and give no evidence about the clients."""
     total = np.maximum(bounds.pairs.m1, 2 * bounds.pairs.shared)
     return replace(bounds, pairs=replace(bounds.pairs, m1=total, m2=total / 2, first=total / 2))

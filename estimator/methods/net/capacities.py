@@ -1,4 +1,4 @@
-"""Turns the filter's beliefs into capacities with intervals, within what can be."""
+"""Turns the filter's posteriors into capacities with intervals, and applies rate limits and lower bounds."""
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class Relays:
         return Capacities(capped, low, high, self._load, is_bound, inferred)
 
     def _implied_by_weight(self, capacity: Floats, is_bound: Bools) -> Floats:
-        """What would keep each relay's weight as it is, beside the measured relays'."""
+        """The capacity at which each relay would keep its present weight, relative to the measured relays."""
         weight, implied = self._latest["weight"], np.zeros(len(capacity))
         for group in np.unique(self._latest["group"][is_bound]):
             alike = self._latest["group"] == group

@@ -1,4 +1,8 @@
-"""Which pairs are only lower bounds. Tables and early logs do not say, and m2 near m1 can mean two things."""
+"""Decides which pairs are only lower bounds.
+
+Tables and early logs do not record what limited a pair. There, m2 near m1 means either a relay that is full of clients
+or a slow path.
+"""
 
 import math
 
@@ -18,7 +22,7 @@ def is_censored(pairs: Pairs, slowest_path: float) -> Bools:
 
 
 def fit_slowest_path(sample: Sample) -> tuple[float, bool]:
-    """The circuit rate from which paths limit a probe that kept its rate, and whether they might limit all such."""
+    """The circuit rate above which a probe that kept its rate was path-limited, and whether all may have been."""
     sample = sample[~is_censored(sample.pairs, math.inf)]
     pairs = sample.pairs
     if not (kept := _kept_its_rate(pairs, np.where(np.isnan(pairs.first), pairs.m2, pairs.first))).any():
@@ -38,5 +42,5 @@ def fit_slowest_path(sample: Sample) -> tuple[float, bool]:
 
 
 def _kept_its_rate(pairs: Pairs, first: Floats) -> Bools:
-    """Probe 1 is nearer to keeping its rate than to losing half, in the logarithm, and nothing says why."""
+    """True if probe 1 is closer, in log terms, to keeping its rate than to losing half, and the log gives no reason."""
     return ~pairs.marked(Mark.FILLED) & ~(pairs.m1 > math.sqrt(2) * first)

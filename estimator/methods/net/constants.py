@@ -1,4 +1,4 @@
-"""The model's tuned figures. A "fitted" one was chosen on benchmarks.worlds, the paper's network and real tor."""
+"""The model's tuned constants. A "fitted" one was chosen on simulated networks, the paper's network and real tor."""
 
 # The prior of the total traffic T, which is centred on USUAL_UTILISATION.
 LOAD_SPREAD = 0.6  # Of log(T / spare capacity). It spans 14 to 64% load, around Tor Metrics' 26 to 47%.
@@ -6,11 +6,13 @@ IDLE_CHANCE = 0.12  # Fitted, so that neither the idle nor the loaded reading fa
 ANY_LOAD_CHANCE = 0.03  # Fitted. More would put overloaded networks into every interval.
 # The clients. Errors and scatters are standard deviations of logarithms.
 USUAL_DEMAND = 13e3  # A flow's mean in bytes/s, from the paper. Bursty users on real tor also fit it best.
-ODD_DEMAND_CHANCE = 0.001  # Of any other. Fitted, since real users catch up, and so yield less than ratios suggest.
+# The prior chance of any other demand. Fitted: real users catch up after a probe, so they yield less than the ratios
+# suggest.
+ODD_DEMAND_CHANCE = 0.001
 MOST_ODDS = 10.0  # T over the spare capacity, beyond which flows must be held back. Fitted.
 EXCEPTION_CHANCE = 0.1  # That clients differ from the model in any one way, as by ignoring the weights. A guess.
-WAVERING = 0.25  # Of a relay's traffic between two steps. Bursty users on real tor show 0.14 to 0.38.
-STEADY_CHANCE = 0.02  # That traffic does not waver at all. Fitted with IDLE_CHANCE.
+WAVERING = 0.25  # The scatter of a relay's traffic between two steps. Bursty users on real tor show 0.14 to 0.38.
+STEADY_CHANCE = 0.02  # The chance that traffic does not fluctuate at all. Fitted together with IDLE_CHANCE.
 LASTING_SCATTER = 0.2  # Of a relay's traffic about its weight's share, until the data show another. A guess.
 HOUR_SCATTER = 0.2  # Of an epoch's traffic. A daily swing of 30% has this.
 # What a source of T may be off by, however many pairs there are.
@@ -20,7 +22,8 @@ RATIO_WORTH = 500  # All ratios share the model's faults, so they count for at m
 EPOCH_ERROR = 0.01  # Common to an epoch's readings. A simulated first pass differs so much, as it finds its widths.
 # A pair's error, and how a capacity changes.
 SYSTEMATIC_ERROR = 0.03  # Idle real relays behind slow paths give 0.94 to 1.02 of what their links should.
-SHORTFALL = 0.6  # The most that log m1 lies under the plateau, since probe 1 gives way if it loses a tenth.
+# The most by which log m1 lies under the log spare capacity, since losing a tenth counts as giving way.
+SHORTFALL = 0.6
 TOO_LOW_CHANCE, TOO_HIGH_CHANCE = 0.05, 0.002  # Outliers on real tor, where stalls lower rates and little raises them.
 OUTLIER_DENSITY = 1 / 6  # An outlier, or a changed capacity, lies anywhere within a factor of 20 either way.
 JUMP_CHANCE = 0.001  # At any pair. It is under TOO_HIGH_CHANCE, so that it takes two pairs to show a jump.

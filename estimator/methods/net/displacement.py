@@ -41,7 +41,8 @@ class Displacement:
             self._demands = [Demand(1, each).with_mean_rate(given.client_bandwidth, self._paths) for each in _SPREADS]
         self._log_rates = np.log([demand.mean_rate(self._paths) for demand in self._demands])
         log_clients = np.log(trials) - self._log_rates[:, None]
-        # Ratios tell most while the weights are still wrong, so a relay's first pair has the chance of all its others.
+        # Ratios are most informative while the weights are wrong, so a relay's first pair is sampled as often as all
+        # its later ones together.
         chance = np.where(np.diff(sample.pairs.relay, prepend=-1), np.maximum(sample.later, 1), 1)
         some = sample[np.argsort(np.random.default_rng(0).random(len(sample)) / chance)[: constants.FIT_PAIRS]]
         self._joint = _log_likelihood(some, self._demands, self.noise, log_clients) + _log_prior(self._demands)[:, None]
@@ -51,7 +52,7 @@ class Displacement:
         if given.clients:  # Each demand stands for those halfway to its neighbours.
             width = np.maximum(np.abs(np.gradient(self._log_rates)) / 2, constants.SYSTEMATIC_ERROR)[:, None]
             self._joint -= ((log_clients - math.log(given.clients)) / width) ** 2 / 2
-        # Clients that yield nothing look like none, so no traffic fits worse than an idle network does.
+        # Clients that never yield look like no clients, so no value of T may fit worse than an idle network.
         summed = (top := self._joint.max(axis=(0, 1))) + np.log(np.exp(self._joint - top).sum(axis=(0, 1)))
         fits = np.maximum(summed, summed[0]) / (1 + len(some) / constants.RATIO_WORTH)
         self.log_likelihood = np.log(blurred(np.exp(fits - fits.max()), constants.RATIO_ERROR) + 1e-300)

@@ -1,4 +1,4 @@
-"""Carries each relay's belief about its log capacity from pair to pair, by Bayes' rule."""
+"""Updates each relay's posterior over its log capacity with each pair, by Bayes' rule."""
 
 import math
 from typing import Any
@@ -60,7 +60,8 @@ def _filter(beliefs: Array, relay: Ints, readings: Array, terms: Floats, chances
                 _measure(belief, reading, terms[row], flat * (too_high if reading.mean > belief.mean else too_low))
             elif belief.pairs:  # All that a censored pair says is that the capacity lies above what it implies.
                 belief.chance *= _above(belief, reading) + too_high
-            elif reading.pairs or reading.mean > belief.mean or not belief.variance:  # It takes a bound's place.
+            # The first measured pair replaces an earlier lower bound.
+            elif reading.pairs or reading.mean > belief.mean or not belief.variance:
                 belief.chance *= (_above(reading, belief) + too_low) * flat if reading.pairs else 1.0
                 belief.mean, belief.variance, belief.share = reading.mean, reading.variance, reading.share
             belief.pairs, belief.time = belief.pairs + reading.pairs, reading.time

@@ -36,7 +36,10 @@ class Demand:
 
 
 class LevelSurvey:
-    """Keeps the distribution of the relays' levels, as clients meet them. A small epoch leans on those before it."""
+    """Tracks the distribution of the relays' levels, as clients meet them.
+
+    Small epochs are pooled with earlier ones.
+    """
 
     def __init__(self) -> None:
         self._counts = np.zeros((3, _CELLS))

@@ -1,4 +1,4 @@
-"""Traffic follows the weights and a capacity does not. That reveals T, and a flow's mean rate."""
+"""Traffic follows the weights and capacity does not, which reveals the total traffic T and a flow's mean rate."""
 
 import math
 from dataclasses import replace
@@ -44,7 +44,10 @@ class Residuals:
         self._precision = (self._residual != 0) / (model.step_noise**2 + constants.SYSTEMATIC_ERROR**2 + sampling)
 
     def with_mean_rate(self, model: Model) -> Model:
-        """A crowded relay's reading rises with the number of flows, T / mean rate, and its later ones hardly do."""
+        """Fits a flow's mean rate.
+
+        A crowded relay's estimate depends on the number of flows, and its later ones hardly do.
+        """
         instrument = self._precision * self._is_crowded
         slope, total = instrument @ self.sample.contrast(self.readings.held, self._counted), instrument @ self._residual
         variance = np.sum((instrument * self._residual) ** 2) + (constants.SYSTEMATIC_ERROR * instrument.sum()) ** 2
@@ -59,7 +62,7 @@ class Residuals:
         # Readings are biased by a few percent where clients just fill a relay, so pairs count as far as they had room.
         is_guard, room, ones = self.sample.pairs.p[:, GUARD] > 0, (1 - self.fullness) ** 2, np.ones(len(self.sample))
         others, guards = (self._anderson_rubin(trials, rows * room, ones) for rows in (~is_guard, is_guard))
-        # Where every relay is full, only the slowest show the scale, once they have shed their crowds.
+        # If every relay is full, only the slowest ones reveal the scale, once their weights have fallen.
         shed = self._anderson_rubin(trials, ones * self._is_crowded * self._is_first, self._due_room)
         found = others * blurred(shed, constants.STATED_ERROR) * (guards + _mean_below(guards, trials)) / 2
         # Over days, weights also follow changes of capacity, which hides traffic. They then give only a lower bound.
@@ -67,7 +70,7 @@ class Residuals:
         return np.asarray(found + min(apart / OBSERVED_SECONDS, 1) ** 2 * (_mean_below(found, trials) - found))
 
     def rate_limits(self, trials: Floats) -> Floats:
-        """The same likelihood, from the line on which the relays lie that their own limit holds."""
+        """The same likelihood, from the relays whose rate limit is their bottleneck. These lie on one line."""
         sample, limit, share = self.sample, self.sample.pairs.advertised, self.readings.share
         rows = np.flatnonzero((sample.later == 0) & (limit > 0) & (limit < NO_RATE_LIMIT))[: constants.FIT_PAIRS]
         if len(rows) < constants.LEAST_LIMITS:
@@ -79,7 +82,7 @@ class Residuals:
         distance = np.log((probes + _TRIALS[:, None] * clients) / _DELIVERED) / band
         votes = np.log1p(np.exp(-(distance**2) / 2)).sum(axis=2).max(axis=0)
         likelihood = np.exp(np.interp(trials, _TRIALS, votes - votes.max()))
-        # The votes find the commonest lasting factor, which lies below their mean by e^(1.5 σ²).
+        # The vote finds the mode of the relays' persistent factors, which lies below their mean by e^(1.5 σ²).
         factors = np.exp(1.5 * (constants.LASTING_SCATTER * np.linspace(0, 2, 5)) ** 2)
         shifted = np.mean([np.interp(trials / factor, trials, likelihood) for factor in factors], axis=0)
         return blurred(shifted, constants.STATED_ERROR) + 1e-4

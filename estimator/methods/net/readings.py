@@ -25,7 +25,7 @@ class Model:
     demand: Demand
     mean_rate: float  # Of a flow, so that there are λ = T / mean_rate flows.
     rate_error: float
-    short_chance: float  # That probe 1 alone fell short of the plateau.
+    short_chance: float  # The chance that probe 1 alone did not fill the relay.
     step_noise: float
     pair_noise: float = 0.0  # Common to a pair's two steps.
     passing: float = 0.0  # The scatter of a relay's traffic from pair to pair.

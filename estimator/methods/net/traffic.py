@@ -29,7 +29,7 @@ def blurred(likelihood: Floats, error: float) -> Floats:
 
 
 def wavering(sample: Sample, step_noise: float) -> Floats:
-    """The log-likelihood of each trial. Clients' traffic wavers, and so would make the probes' rates waver."""
+    """The log-likelihood of each trial T. Clients' traffic fluctuates, so steady probe rates argue against it."""
     changes = np.abs(sample.contrast(np.log(sample.pairs.shared)))[sample.later > 0]
     # The lower quartile gives the scatter between pairs even if stalls spoilt most of them. A few give none.
     between = np.quantile(np.r_[0, changes], 0.25, method="lower") / ndtri(0.625) / math.sqrt(2)
@@ -70,12 +70,12 @@ def _posterior(sources: dict[str, Floats], trials: Floats) -> Traffic:
     whole = prior + sum(sources.values())
     ranks = np.searchsorted(np.cumsum(softmax(whole))[:-1], [0.025, *np.linspace(0.25, 0.75, 101), 0.975])
     low, *middle, high = trials[ranks].tolist()
-    # The source is the one that the posterior would miss most, unless all together tell less than one bit.
+    # We name the source whose removal changes the posterior most, unless all sources together give under one bit.
     source = max(sources, key=lambda name: _divergence(whole, whole - sources[name]))
     estimate = min(max(float(np.mean(middle)), low), high)
     return Traffic(estimate, low, high, source if _divergence(whole, prior) > math.log(2) else "prior")
 
 
 def _divergence(log_density: Floats, from_log_density: Floats) -> float:
-    """Kullback and Leibler's."""
+    """The Kullback-Leibler divergence."""
     return float(softmax(log_density) @ (log_softmax(log_density) - log_softmax(from_log_density)))

@@ -48,12 +48,12 @@ class Hours:
 
 
 def fit_scatters(residuals: Residuals, model: Model) -> Model:
-    """From each relay's successive readings, which must have been made with no scatters."""
+    """Fits the variance components to each relay's successive readings, which must be computed without them."""
     rows = np.random.default_rng(0).permutation(np.flatnonzero(later := residuals.sample.later))[:FIT_PAIRS]
     # Until most relays have a second pair, those that do were visited early because they had changed.
     rows = rows if 2 * np.sum(later == 1) >= np.sum(later == 0) else rows[:0]
     readings, one, other = residuals.readings, residuals.fullness[rows], residuals.fullness[rows + 1]
-    # A lasting factor shows only as far as the clients' share has moved.
+    # A persistent factor is visible only as far as the clients' share of the relay has changed.
     exposures = np.array([(1 - one) ** 2 + (1 - other) ** 2, one**2 + other**2, (one - other) ** 2])
     medians = np.array([model.step_noise / 2, WAVERING / 2, LASTING_SCATTER])
     variance = (medians * np.exp(_LOG_FACTORS)) ** 2 @ exposures + readings.variance[rows] + readings.variance[rows + 1]

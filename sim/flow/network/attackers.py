@@ -12,7 +12,7 @@ from sim.flow.network.relays import Relays
 from sim.flow.scenario import Scenario
 
 _BEHIND_A_HIDDEN_LINK = 4
-_RIVALS_SHARE = 0.1
+_VICTIMS_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class Attackers:
     link: Ints
     """The first seat behind the same link."""
     headroom: Floats
-    """What a relay could carry with the link to itself, over its capacity, which is its due part of the link."""
+    """What a relay could carry with the link to itself, over its capacity, which is its share of the link."""
     favours: Bools
     """It serves a probe that it recognises before any client."""
     colludes: Bools
-    is_rival: Bools
+    is_victim: Bools
 
     @property
     def shares_a_link(self) -> Bools:
@@ -53,8 +53,8 @@ def draw_attackers(scenario: Scenario, relays: Relays) -> Attackers:
     order = rng.permutation(len(seats))
     colludes = np.zeros(len(seats), bool)
     colludes[order] = np.cumsum(relays.capacity[order]) <= scenario.colluders * relays.capacity.sum()
-    is_rival = ~colludes & (rng.random(len(seats)) < _RIVALS_SHARE)
-    return Attackers(link, headroom, _some(len(seats), scenario.favouritism, rng), colludes, is_rival)
+    is_victim = ~colludes & (rng.random(len(seats)) < _VICTIMS_SHARE)
+    return Attackers(link, headroom, _some(len(seats), scenario.favouritism, rng), colludes, is_victim)
 
 
 def claimed_limits(capacity: Floats, traffic: Floats, scenario: Scenario) -> Floats:

@@ -16,7 +16,7 @@ _FOLLOWING_HOURS = 5 * 24
 
 
 class Authorities:
-    """Every scanner but DiProber is wrong by lasting factors: one that all of them share, and one of its own."""
+    """Every scanner but DiProber has two persistent errors for each relay: one that all share, and one of its own."""
 
     def __init__(self, scenario: Scenario, relays: Population) -> None:
         self._scenario, self._relays = scenario, relays

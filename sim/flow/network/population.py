@@ -17,7 +17,7 @@ _FAR_SHARE = 0.36  # Of the public relays, those outside Europe.
 
 
 class Population:
-    """Arrays are indexed by seat. A relay that leaves gives its seat to a newcomer of the same class."""
+    """Arrays are indexed by seat, a fixed position that a departing relay passes to a new relay of its class."""
 
     def __init__(self, scenario: Scenario) -> None:
         relays = load_relays(scenario.network, scenario.seed, scenario.scale)
@@ -46,7 +46,7 @@ class Population:
         """Each seat's index into `fingerprints`."""
         self.attackers = draw_attackers(scenario, relays)
         self.capacity = relays.capacity / self.attackers.headroom
-        """The truth. Behind a shared link, that is the relay's due part of it."""
+        """The true capacity. Behind a shared link, that is the relay's share of it."""
         self.lies = self._rng.random(seats) < scenario.liars
         rng = np.random.default_rng([scenario.seed, 4])
         self._popularity = rng.lognormal(0, scenario.lasting_traffic_error, seats)
@@ -68,7 +68,7 @@ class Population:
         return len(self.classes)
 
     def by_seat(self, found: Estimates) -> dict[str, Floats]:
-        """The capacities, their intervals and their doubts, with NaN where there are none."""
+        """The capacities, their intervals and their expected errors, with NaN where there are none."""
         rows = np.full(len(self.fingerprints), -1)
         rows[[self._identities[fingerprint] for fingerprint in found.fingerprints]] = np.arange(len(found.capacity))
         columns = {name: getattr(found, name) for name in ("capacity", "low", "high", "doubt")}
@@ -96,7 +96,7 @@ class Population:
         return np.where(lies, claimed_limits(self.capacity, traffic, self._scenario), honest)
 
     def advance(self) -> Bools:
-        """Move on by an epoch, and return the seats that changed hands."""
+        """Advances by one epoch, and returns the seats in which a new relay has replaced the old one."""
         rng, original = self._rng, self._relays.capacity
         changing = np.flatnonzero(rng.random(len(self)) < self._changing)
         self.capacity[changing] *= rng.choice([0.5, 2.0], len(changing))

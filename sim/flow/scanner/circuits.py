@@ -160,7 +160,7 @@ def _probe_at(level: float, limits: Floats, shares: Floats, ceiling: float) -> t
 def _share(
     spans: Ints, wanted: Floats, cost: Floats, capacity: Floats, limits: Floats, shares: Floats, ceilings: Floats
 ) -> tuple[Floats, Bools]:
-    """`cost` is the capacity that a byte/s of the clients' wishes takes while probes run."""
+    """`cost` is the capacity that each byte/s of the clients' demand takes while probes run."""
     totals, filled = np.zeros(ceilings.shape), np.zeros(len(capacity), np.bool_)
     for relay in range(len(capacity)):
         clients = wanted[spans[relay, 0] : spans[relay, 1]]

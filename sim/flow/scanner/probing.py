@@ -17,8 +17,8 @@ from sim.flow.traffic.allocation import Flows, fair_levels
 
 HELPER_SHARE = (0.1, 0.9)
 COLLUDERS_SHARE = 0.05
-"""What a colluding helper passes of a rival's circuit."""
-_WILDEST = 10.0
+"""The fraction of a circuit's rate that a colluding helper lets through when the target is one of its victims."""
+_LARGEST_OUTLIER = 10.0
 PHASE_SECONDS = 5.0
 
 _Share = Callable[[Floats, Floats], tuple[Floats, Bools]]
@@ -72,7 +72,7 @@ def probe(
         helpers[slow] = (rng.uniform(*HELPER_SHARE, helpers.shape) * rates[:, [0, 2]])[slow]
         rates, filled = share(*probe_ceilings(link, helpers))
     if attackers and scenario.colluders and scenario.has_bad_helpers:
-        meets = attackers.is_rival[:, None] & (rng.random(helpers.shape) < scenario.colluders)
+        meets = attackers.is_victim[:, None] & (rng.random(helpers.shape) < scenario.colluders)
         held = np.where(meets, np.minimum(helpers, COLLUDERS_SHARE * rates[:, [0, 2]]), helpers)
         alone, together = probe_ceilings(link, held)
         if scenario.collusion == "fickle-helpers":
@@ -94,10 +94,11 @@ def draw_errors(relays: int, scenario: Scenario, rng: np.random.Generator) -> Fl
     errors = scenario.noise * rng.standard_normal((relays, 2))
     if degrees := scenario.noise_degrees:
         errors = np.clip(
-            errors / np.sqrt(rng.chisquare(degrees, errors.shape) / degrees), *np.log([1 / _WILDEST, _WILDEST])
+            errors / np.sqrt(rng.chisquare(degrees, errors.shape) / degrees),
+            *np.log([1 / _LARGEST_OUTLIER, _LARGEST_OUTLIER]),
         )
-    wild = rng.random(relays) < scenario.outliers
-    errors[wild] += rng.uniform(-1, 1, (wild.sum(), 2)) * np.log(_WILDEST)
+    is_outlier = rng.random(relays) < scenario.outliers
+    errors[is_outlier] += rng.uniform(-1, 1, (is_outlier.sum(), 2)) * np.log(_LARGEST_OUTLIER)
     return errors
 
 

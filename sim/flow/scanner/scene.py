@@ -1,4 +1,4 @@
-"""What a scanner meets and is told while the clients stay the same, and the pairs that it logs of that."""
+"""The state of the network that a scanner meets between two draws of the clients, and the pairs that it logs."""
 
 from dataclasses import dataclass
 

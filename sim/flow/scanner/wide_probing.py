@@ -44,7 +44,7 @@ class WideScanner:
         return np.array(list(map(self._expectations.rate, self._relays.names, weight.tolist())))
 
     def in_the_middle(self, seats: Ints) -> Bools:
-        """As their usual position. A second try in the other one is rare, and is left out."""
+        """Relays are probed only in their usual position. A second try in the other one is rare, and is left out."""
         two_hops, is_wide = self._scenario.two_hops, self._scenario.max_width > 1
         by_class = [positions(name == "exit", two_hops, is_wide)[0] == "middle" for name in CLASS_NAMES]
         found: Bools = np.array(by_class)[self._relays.classes[seats]]
@@ -133,9 +133,9 @@ class WideScanner:
         return paths
 
     def _meets_a_colluder(self, rows: Ints, rng: np.random.Generator) -> Bools:
-        """For each circuit through a rival. A covert one has two helpers."""
+        """Marks the slow circuits to the colluders' victims. A covert circuit has two helpers that may collude."""
         chance = 1 - (1 - self._scenario.colluders) ** (1 + self._is_covert[rows])
-        chance *= self._relays.attackers.is_rival[self._seats[rows]]
+        chance *= self._relays.attackers.is_victim[self._seats[rows]]
         meets: Bools = rng.random((len(rows), 2, self._scenario.max_width)) < chance[:, None, None]
         return meets
 

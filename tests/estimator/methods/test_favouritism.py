@@ -100,20 +100,20 @@ def test_the_gain_stays_bounded_in_closed_loop():
     assert cheats / honest < 1.33
 
 
-def test_helpers_that_collude_hardly_move_their_rivals():
+def test_helpers_that_collude_hardly_move_their_victims():
     estimate, truth, attackers = simulated(scale=0.08, epochs=3, colluders=0.1, collusion="fickle-helpers")
-    rivals, others = (np.median((estimate / truth)[seats]) for seats in (attackers.is_rival, ~attackers.is_rival))
-    assert rivals / others == pytest.approx(1, abs=0.05)
+    victims, others = (np.median((estimate / truth)[seats]) for seats in (attackers.is_victim, ~attackers.is_victim))
+    assert victims / others == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(("collusion", "slows_the_first_phase"), [("slow-helpers", True), ("fickle-helpers", False)])
-def test_colluding_helpers_slow_the_single_circuits_of_their_rivals_too(collusion, slows_the_first_phase):
+def test_colluding_helpers_slow_the_single_circuits_of_their_victims_too(collusion, slows_the_first_phase):
     keys = {"network": "public", "conditions": "internet", "seed": 7, "scale": 0.08, "noise": 0, "outliers": 0}
     honest = Simulation(build_scenario(keys), "sbws").step()
     simulation = Simulation(build_scenario(keys | {"colluders": 0.3, "collusion": collusion}), "sbws")
     pairs, relays = simulation.step(), simulation.population
-    is_rival = np.isin(pairs.relay, relays.identity[relays.attackers.is_rival])
+    is_victim = np.isin(pairs.relay, relays.identity[relays.attackers.is_victim])
     slowed_alone, slowed_together = pairs.m1 < 0.1 * honest.m1, pairs.m2 < 0.1 * honest.m2
-    assert slowed_together[is_rival].mean() == pytest.approx(0.3, abs=0.15)
+    assert slowed_together[is_victim].mean() == pytest.approx(0.3, abs=0.15)
     assert slowed_alone.any() == slows_the_first_phase
-    assert not (slowed_alone | slowed_together)[~is_rival].any()
+    assert not (slowed_alone | slowed_together)[~is_victim].any()

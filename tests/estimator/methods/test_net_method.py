@@ -1,4 +1,4 @@
-"""Small versions of benchmarks/accuracy.py. The limits are wider, as a twelfth of the relays tells less of the load."""
+"""diprober-net's accuracy on a twelfth of the paper's network, which tells less of the load than the whole does."""
 
 import json
 from dataclasses import replace

@@ -45,7 +45,7 @@ def test_it_takes_two_tests_to_find_a_group_and_two_to_end_it(series, stands):
 def test_a_bystander_is_left_out_and_cannot_be_dragged_in():
     with_bystander = joint(SHARED | {"c": (3e6, 2.9e6)})
     assert finding_of([with_bystander] * 2).relays == {"a", "b"}
-    assert not finding_of([joint({"cheat": (9e6, 1e5), "rival": (1e6, 8e5)})] * 3)
+    assert not finding_of([joint({"cheat": (9e6, 1e5), "victim": (1e6, 8e5)})] * 3)
     assert not finding_of([joint(SHARED | {"c": (1e6, 1e6)}, sides=[0, 0, 1])] * 3)
 
 
