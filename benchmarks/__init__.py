@@ -1,1 +1,1 @@
-"""Benchmarks; docs/benchmarks.md has their commands and figures."""
+"""Two commands measure every figure in the manual, and write it there. See docs/benchmarks.md."""

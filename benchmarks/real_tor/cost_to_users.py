@@ -1,18 +1,9 @@
-"""How much slower a relay's users are while it is measured: python -m benchmarks.real_tor.cost_to_users
+"""How much slower a relay's users are while it is measured.
 
-One more user fetches objects of 50 kB over and over, with the relay in the middle of two dedicated helpers.
+Three more users fetch objects of 50 kB over and over, with the relay in the middle of two dedicated helpers.
 """
 
-import sys
-
-from sim.testnet.links.namespace import isolate
-
-if __name__ == "__main__" and not isolate():
-    sys.exit("This benchmark needs a network namespace.")
-
-import argparse
 import contextlib
-import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -22,8 +13,6 @@ from unittest import mock
 import numpy as np
 import requests
 
-from diprober.text.tables import aligned
-from estimator.errors import DiProberError
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from prober.tor.client import TorClient
@@ -67,33 +56,16 @@ def _one_relay(network: PrivateNetwork, service: Service, client: TorClient, hos
     return [[seconds for at, seconds in fetches if start <= at < end] for start, end in spans]
 
 
-def _one_network(seed: int) -> list[float]:
+def run(folder: Path) -> dict[str, list[float]]:
     """The median and the 90th percentile over every third relay, without a probe and with one."""
     conditions = parse_conditions("internet,dedicated-helpers")
     with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        network = stack.enter_context(PrivateNetwork(folder, 12, seed, "under", conditions))
+        network = stack.enter_context(PrivateNetwork(folder / "nodes", load="under", conditions=conditions))
         service = stack.enter_context(Service(network.scanner_config(PathsConfig(folder / "scanner"))))
         client = stack.enter_context(contextlib.closing(TorClient(folder / "user", network_lines(network.hosts))))
         directory = Directory(client)
         while not (view := directory.refresh()) or view.described_share() < 1:
             time.sleep(0.2)
         relays = [_one_relay(network, service, client, host) for host in network.targets[2::3]]
-    return [float(q) for times in zip(*relays, strict=True) for q in np.percentile(np.concatenate(times), [50, 90])]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    rows = []
-    for seed in range(1, parser.parse_args().seeds + 1):
-        print(f"Running seed {seed}", file=sys.stderr)
-        rows.append([str(seed), *(f"{seconds:.2f}" for seconds in _one_network(seed))])
-    print(aligned(["seed", "median s", "90th percentile", "median s, probed", "90th percentile, probed"], rows), end="")
-
-
-if __name__ == "__main__":
-    try:
-        main()
-    except DiProberError as error:
-        sys.exit(f"error: {error}")
+    quiet, probed = (np.percentile(np.concatenate(times), [50, 90]).tolist() for times in zip(*relays, strict=True))
+    return {"quiet": quiet, "probed": probed}

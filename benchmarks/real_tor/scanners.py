@@ -9,13 +9,10 @@ import tempfile
 import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from statistics import mean
 
-from benchmarks.real_tor.trials import Trial
 from estimator.errors import DiProberError
 from estimator.files.bad_rows import BadRows
 from estimator.v3bw.reader import parse_bandwidth_file, read_bandwidth_file
-from prober.policy.widening import seconds_on_plateau
 from prober.service.main_loop import Service
 from prober.settings.config import PUBLIC_BUDGET, PUBLIC_COVERT_SHARE, PathsConfig
 from prober.tor.programs import find_program
@@ -34,21 +31,14 @@ class Pass:
     seconds: float
     received: int
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    measured: float | None = None
-    """The share of its pairs that are measurements, not lower bounds."""
-    seconds_full: float | None = None
-    """The mean time for which those held their relay full."""
-    grouped: int | None = None
-    """Relays that were found to share a link."""
     visits: tuple[tuple[str, float, float], ...] = ()
     """Each attempt's relay, and when it began and ended."""
 
 
 class DiProber:
-    def __init__(self, network: PrivateNetwork, folder: Path, stack: contextlib.ExitStack, trial: Trial) -> None:
+    def __init__(self, network: PrivateNetwork, folder: Path, stack: contextlib.ExitStack, as_in_public: bool) -> None:
         config = network.scanner_config(PathsConfig(folder / "scanner", folder / "log"))
-        config = replace(config, estimator=replace(config.estimator, reports=trial.reports))
-        if trial.public_defaults:
+        if as_in_public:
             scanner = replace(config.scanner, two_hops=False, covert_share=PUBLIC_COVERT_SHARE, budget=PUBLIC_BUDGET)
             config = replace(config, scanner=scanner)
         self.service = stack.enter_context(Service(config))
@@ -58,7 +48,6 @@ class DiProber:
         records, found = self.service.scan_epoch(), self.service.estimates
         bounds = [] if found.low is None or found.high is None else zip(found.low, found.high, strict=True)
         pairs = [record for record in records if record.is_success]
-        full = [seconds_on_plateau(pair.steps) for pair in pairs if pair.limit == "target"]
         return Pass(
             parse_bandwidth_file(self.service.bandwidth_file(), "DiProber's file", BadRows(strict=True)).weights,
             found.as_dict(),
@@ -66,9 +55,6 @@ class DiProber:
             max(record.time for record in records) - started,
             sum(record.received for record in records),
             dict(zip(found.fingerprints, bounds, strict=False)),
-            len(full) / max(len(pairs), 1),
-            mean(full) if full else None,
-            len(found.grouped()),
             tuple((r.fingerprint, r.time - r.seconds, r.time) for r in records if r.seconds and r.type != "joint"),
         )
 

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import json
 import os
 import random
 import select
@@ -19,10 +18,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.real_tor import conditions as benchmark
-from benchmarks.real_tor.one_tool import score
-from benchmarks.real_tor.scanners import Pass
-from benchmarks.real_tor.trials import RESULT, Trial, result_of
 from estimator.errors import DiProberError, InputError
 from prober.tor.programs import find_program
 from sim.testnet import plan
@@ -227,29 +222,3 @@ def test_a_forbidden_tun_device_is_an_error_that_names_the_cure(monkeypatch, tmp
 def test_without_a_namespace_nothing_falls_back_to_ideal_conditions(cli, tmp_path, command):
     result = cli(*command, "--conditions=internet", status=1, env=os.environ | {"DIPROBER_NO_NAMESPACE": "1"})
     assert "no network namespace" in result.stderr and not list(tmp_path.rglob("torrc"))
-
-
-def test_the_benchmark_scores_a_pass():
-    truth = {"a": 100.0, "b": 300.0, "c": 200.0, "d": 400.0}
-    found = Pass({}, {"a": 200.0, "b": 200.0, "c": 200.0}, 3, 9.0, 5, {"a": (90, 300), "b": (100, 250)})
-    figures = score(
-        found,
-        truth,
-        [Node("a", "guard", favours_scanner=True), Node("b", "guard"), Node("c", "exit"), Node("d", "exit")],
-    )
-    assert figures["gain"] == pytest.approx(2 / (400 / 900))
-    assert figures["error"] == pytest.approx((1 + 1 / 3 + 0 + 1) / 4)
-    assert figures["misplaced"] == pytest.approx(0.4 * 1 / 4 + 0.6 * 2 / 3)
-    assert (figures["lowest_ratio"], figures["coverage"]) == (0, 0.25)
-
-
-def test_the_benchmark_resumes_and_shows_the_worst_seed(tmp_path):
-    trials = [Trial("diprober", "windows", "idle", seed, 1) for seed in (1, 2)]
-    for trial, error in zip(trials, (0.1, 0.3), strict=True):
-        last = {"error": error, "share_error": 0, "misplaced": 0, "lowest_ratio": 1 - error, "coverage": None}
-        passes = [last | {"relays": 10, "seconds": 100, "measured": 0.5}, last | {"relays": 10, "seconds": 36}]
-        (tmp_path / trial.name).mkdir()
-        (tmp_path / trial.name / RESULT).write_text(json.dumps({"passes": passes, "bytes": 2e6, "cpu": 0}))
-    row = benchmark.cells([result_of(trial, tmp_path) for trial in trials])
-    assert row[0] == "20.0% (30.0%)"
-    assert row[4:13] == ["0.80 (0.70)", "-", "-", "50% (50%)", "-", "-", "-", "1000 (1000)", "2.0 (2.0)"]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.worlds import PUBLIC, WORLDS, figures
+from benchmarks.simulated.worlds import PUBLIC, WORLDS, error_and_coverage
 from sim.flow.scenario import build_scenario, unused_keys
 from sim.flow.simulation import Simulation
 
@@ -72,9 +72,9 @@ def test_reports_are_on_under_internet_conditions_and_can_be_turned_off_without_
     assert not list(unused_keys(scenarios[2]))
 
 
-@pytest.mark.parametrize("world", ["traffic follows capacity", "clients back off", "no clients"])
+@pytest.mark.parametrize("world", ["Traffic follows capacity", "Clients back off", "No clients"])
 @pytest.mark.parametrize("reports", [True, False])
 def test_the_intervals_hold_in_worlds_that_break_the_model(world, reports):
     """All intervals share the error of the total traffic, so coverage is a mean over networks."""
     keys = PUBLIC | WORLDS[world] | {"scale": 0.05, "reports": reports}
-    assert np.mean([figures(keys | {"seed": seed}, "diprober-net")[2] for seed in (1, 2, 3)]) > 85
+    assert np.mean([error_and_coverage(keys | {"seed": seed}, "diprober-net")[1] for seed in (1, 2, 3)]) > 0.85

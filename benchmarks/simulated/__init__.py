@@ -1,0 +1,1 @@
+"""Figures from the simulator, and from a mock of tor."""

@@ -1,0 +1,76 @@
+"""What each attack gains on a fifth of the simulated public network, beside sbws's formula."""
+
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from benchmarks.pages import table
+from benchmarks.simulated.worlds import PUBLIC
+from estimator.methods.names import DEFAULT_METHOD
+from estimator.support.arrays import Bools
+from sim.flow.scenario import build_scenario
+from sim.flow.simulation import Simulation
+
+_Keys = dict[str, Any]
+
+# A cheat's gain raises its weight, and so its next gain. That is worst where one scanner alone sets the weights.
+_ALONE = {"epochs": 30, "other_scanners": 0, "report_liars": 0}
+_FAVOURING = _ALONE | {"favouritism": 0.01, "two_hops": True}
+_ATTACKS: dict[str, _Keys] = {
+    "Claim tenfold bandwidth and traffic": _ALONE | {"liars": 0.01},
+    "Share a link and an address": {"shared_links": 1, "epochs": 3},
+    "Share a link on unrelated addresses": {"hidden_links": 0.01, "epochs": 6},
+    "Favour two-hop probes": _FAVOURING,
+    "Favour every probe": _FAVOURING | {"favours_covert": True},
+    "Favour every probe, and report tenfold traffic": _FAVOURING | {"favours_covert": True, "cheats_lie": True},
+}
+_COLUMNS = [(load, method) for load in (0.35, 0.6) for method in (DEFAULT_METHOD, "sbws")]
+_COLLUSIONS: list[_Keys] = [
+    *({"collusion": kind, "claimed_traffic": k} for kind in ("rate-limits", "reports") for k in (0.25, 4)),
+    {"collusion": "slow-helpers"},
+    {"collusion": "fickle-helpers"},
+]
+
+
+def _run(method: str, keys: _Keys, seed: int) -> Simulation:
+    scenario = {key: value for key, value in (PUBLIC | keys).items() if key != "cheats_lie"}
+    simulation = Simulation(build_scenario(scenario | {"scale": 0.2, "seed": seed}), method)
+    if "cheats_lie" in keys:
+        simulation.self_reports.lies_of_traffic |= simulation.population.attackers.favours
+    for _ in range(simulation.scenario.epochs):
+        simulation.step()
+    return simulation
+
+
+def _ratio(simulation: Simulation, relays: Bools) -> float:
+    return float(np.nansum(simulation.snapshot.estimate[relays]) / simulation.snapshot.truth[relays].sum())
+
+
+def _gain(method: str, keys: _Keys, seed: int) -> str:
+    """The attackers' estimates over their capacities, relative to the honest relays'."""
+    simulation = _run(method, keys, seed)
+    relays = simulation.population
+    cheats = relays.attackers.favours | relays.attackers.shares_a_link | relays.lies
+    return f"{_ratio(simulation, cheats) / _ratio(simulation, ~cheats):.2f}"
+
+
+def _shift(keys: _Keys, seed: int) -> float:
+    """How far colluders move the estimates of all other relays, or of those that they aim at."""
+    honest, lied = (_run(DEFAULT_METHOD, each, seed) for each in ({}, {"colluders": 0.1} | keys))
+    attackers = lied.population.attackers
+    groups = (group for group in (~attackers.colludes, attackers.is_victim) if group.any())
+    return max(abs(_ratio(lied, group) / _ratio(honest, group) - 1) for group in groups)
+
+
+def figures(seed: int) -> dict[str, str]:
+    gains = Parallel(-1)(
+        delayed(_gain)(method, keys | {"utilisation": load}, seed)
+        for keys in _ATTACKS.values()
+        for load, method in _COLUMNS
+    )
+    rows = ([name, *cells] for name, cells in zip(_ATTACKS, np.reshape(gains, (len(_ATTACKS), -1)), strict=True))
+    return {
+        "attacks": table(["Attack", "Gain at 35% load", "sbws", "At 60%", "sbws"], rows),
+        "collusion": f"{max(Parallel(-1)(delayed(_shift)(keys, seed) for keys in _COLLUSIONS)):.1%}",
+    }
