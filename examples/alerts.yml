@@ -1,5 +1,5 @@
 # Prometheus alert rules for a scanner with scanner.metrics_port. Name its scrape job "diprober".
-# `diprober status --config FILE` gives each problem in words, and docs/deploying.md explains the kinds.
+# `diprober status --config FILE` gives each problem in words, and docs/service.md explains the kinds.
 groups:
   - name: diprober
     rules:
