@@ -25,7 +25,8 @@ _SEEDS = 3
 
 def error_and_coverage(keys: dict[str, Any], method: str) -> tuple[float, float]:
     final = Simulation(build_scenario(keys), method).run().final
-    return float(np.nanmean(final.relative_error())), np.nan if final.low is None else np.nanmean(final.coverage())
+    coverage = np.nan if final.low is None else np.nanmean(final.coverage())
+    return float(np.nanmean(final.relative_error())), float(coverage)
 
 
 def figures(seed: int) -> dict[str, str]:
