@@ -1,5 +1,6 @@
 """What each attack gains on a fifth of the simulated public network, beside sbws's formula."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -33,31 +34,37 @@ _COLLUSIONS: list[_Keys] = [
 ]
 
 
-def _run(method: str, keys: _Keys, seed: int) -> Simulation:
+def _passes(method: str, keys: _Keys, seed: int) -> Iterator[Simulation]:
     scenario = {key: value for key, value in (PUBLIC | keys).items() if key != "cheats_lie"}
     simulation = Simulation(build_scenario(scenario | {"scale": 0.2, "seed": seed}), method)
     if "cheats_lie" in keys:
         simulation.self_reports.lies_of_traffic |= simulation.population.attackers.favours
     for _ in range(simulation.scenario.epochs):
         simulation.step()
-    return simulation
+        yield simulation
 
 
 def _ratio(simulation: Simulation, relays: Bools) -> float:
     return float(np.nansum(simulation.snapshot.estimate[relays]) / simulation.snapshot.truth[relays].sum())
 
 
-def _gain(method: str, keys: _Keys, seed: int) -> str:
+def _gain(simulation: Simulation) -> float:
     """The attackers' estimates over their capacities, relative to the honest relays'."""
-    simulation = _run(method, keys, seed)
     relays = simulation.population
     cheats = relays.attackers.favours | relays.attackers.shares_a_link | relays.lies
-    return f"{_ratio(simulation, cheats) / _ratio(simulation, ~cheats):.2f}"
+    return _ratio(simulation, cheats) / _ratio(simulation, ~cheats)
+
+
+def _lasting_gain(method: str, keys: _Keys, seed: int) -> str:
+    """The last third of the passes is averaged, because sbws's formula swings up and down with each."""
+    gains = [_gain(simulation) for simulation in _passes(method, keys, seed)]
+    return f"{np.mean(gains[2 * len(gains) // 3 :]):.2f}"
 
 
 def _shift(keys: _Keys, seed: int) -> float:
     """How far colluders move the estimates of all other relays, or of those that they aim at."""
-    honest, lied = (_run(DEFAULT_METHOD, each, seed) for each in ({}, {"colluders": 0.1} | keys))
+    *_, honest = _passes(DEFAULT_METHOD, {}, seed)
+    *_, lied = _passes(DEFAULT_METHOD, {"colluders": 0.1} | keys, seed)
     attackers = lied.population.attackers
     groups = (group for group in (~attackers.colludes, attackers.is_victim) if group.any())
     return max(abs(_ratio(lied, group) / _ratio(honest, group) - 1) for group in groups)
@@ -65,7 +72,7 @@ def _shift(keys: _Keys, seed: int) -> float:
 
 def figures(seed: int) -> dict[str, str]:
     gains = Parallel(-1)(
-        delayed(_gain)(method, keys | {"utilisation": load}, seed)
+        delayed(_lasting_gain)(method, keys | {"utilisation": load}, seed)
         for keys in _ATTACKS.values()
         for load, method in _COLUMNS
     )
