@@ -1,6 +1,6 @@
 """Simulate, write an estimator, sweep it against the built-in ones over budgets, and plot.
 
-Run it with `python own_estimator.py`. It takes under a minute, and writes into the working folder.
+Run it with `python own_estimator.py`. It takes a minute or two, and writes into the working folder.
 """
 
 import tempfile
