@@ -42,7 +42,7 @@ def test_finished_experiments_are_not_repeated_and_their_figures_all_have_a_plac
     last = {"error": 0.1, "misplaced": 0.02, "coverage": None, "relays": 10, "seconds": 36, "bytes": 2e7}
     passes = [last | {"error": 0.5, "seconds": 999, "seconds_full": [4, 5]}, last | {"seconds_full": [9]}]
     cost = {"bytes_a_day": 9e10, "scanner_seconds_a_byte": 6e-9, "tor_seconds_a_byte": 0, "tor_memory": 2e7}
-    results = {name: {"passes": passes, "late_packets": 0} for name in TRIALS} | {
+    results = {name: {"passes": passes, "late_packets": 0.03} for name in TRIALS} | {
         "running-cost": cost,
         "observed-bandwidth": {"short": [0.3, 0.5], "pair": [0.9]},
         "cost-to-users": {"quiet": [2, 3], "probed": [3, 9]},
@@ -51,8 +51,8 @@ def test_finished_experiments_are_not_repeated_and_their_figures_all_have_a_plac
     for name, result in results.items():
         (tmp_path / name).mkdir()
         (tmp_path / name / RESULT).write_text(json.dumps(result))
-    found = figures({name: result_of(name, tmp_path) for name in results})
-    assert "| 35% load | 10.0% | 2.0% |  | 1000 | 2 |" in found["real-tor"]
+    found = {key: text for name in results for key, text in figures(name, result_of(name, tmp_path)).items()}
+    assert found["row-internet"] == "10.0% | 2.0% |  | 1000 | 2 | 3%"
     assert (found["scanner-cpu"], found["slowdown"], found["flood"]) == ("10 minutes", "50%", "97 to 101%")
     assert (found["seconds-full"], found["longest-full"]) == ("5 s", "9 s")
     assert found.keys() <= figure_names()
