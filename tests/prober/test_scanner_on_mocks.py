@@ -98,7 +98,7 @@ def test_measure_says_why_a_relay_failed_and_still_gives_the_others(config_file,
     assert "at fault: target" in failed.failure and measured.low < measured.capacity < measured.high
     assert [relay["capacity"] for relay in json.loads(measured_json(found))["relays"]] == [None, measured.capacity]
     assert [row["pairs"] for row in csv.DictReader(measured_csv(found).splitlines())] == ["0", "1"]
-    assert "failed      circuit (=DESTROYED?;" in measured_text(found) and "a guess" in measured_text(found)
+    assert "failed      circuit (=DESTROYED?;" in measured_text(found) and "pairs alone" in measured_text(found)
     with pytest.raises(InputError, match=f"Did you mean.*\n  {fingerprint(7)} relay7"):
         diprober.measure("relai7", config=config_file())
 
