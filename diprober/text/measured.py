@@ -27,7 +27,7 @@ _SOURCES = {
     "capped-report": "from its traffic report, which counts only up to what its weight implies",
     "weight": "as its weight's share of the traffic that the network reports",
     "given": "as its weight's share of the given traffic",
-    "inferred": "inferred from the pairs alone; give --traffic RATE if you know it",
+    "inferred": "inferred from the pairs alone; give --traffic RATE if you know the whole network's",
     "no-weight": "since the consensus sends no clients through it",
 }
 
