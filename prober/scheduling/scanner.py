@@ -302,7 +302,9 @@ class Scanner:
         may_repeat = record.type == "pair" and job.attempts_left > 1 and not self.resources.allowance.is_frugal
         # A narrow pair is worth repeating only if it found no helpers for its circuits.
         least = MANY_PATHS if record.connections < 2 * record.width else 2 * MANY_PATHS
-        return may_repeat and max(self._router.connections(job.target)) >= max(record.connections, least)
+        usual, second = self._router.connections(job.target)
+        offered = second if self._starts_in_second(job.target) else usual
+        return may_repeat and offered >= max(record.connections, least)
 
     def _release(self, attempt: Worker) -> None:
         for route in attempt.routes:

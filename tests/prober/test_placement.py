@@ -78,3 +78,20 @@ def test_a_first_hop_that_wavers_and_needs_more_connections_is_repeated_in_the_m
         service.scanner.only = ENTRIES[:1]
         assert [len(service.scan_epoch()) for _ in range(2)] == [2, 1]
     assert positions == ["first", "middle", "middle"]
+
+
+def test_a_pair_is_not_repeated_for_connections_that_only_the_other_position_has(config, monkeypatch):
+    def measure(probe):
+        positions.append(position := probe._route.position)
+        alone, both = Step((16, 0), (2e7, 0), 5, error=0.1), Step((16, 16), (1e7, 1e7), 5)
+        verdict = Verdict(Pair(alone, both, alone.total), "paths" if position == "first" else "target")
+        return Measurement(verdict, [alone, both], 2 * most[position])
+
+    positions, most = [], {"first": 4, "middle": 2}
+    monkeypatch.setattr(DualProbe, "measure", measure)
+    monkeypatch.setattr(HelperPool, "most_connections", lambda pool, position: most[position])
+    with Service(config) as service:
+        service.scanner.only = ENTRIES[:1]
+        for _ in range(2):
+            service.scan_epoch()
+    assert positions == ["first", "middle", "middle"]
