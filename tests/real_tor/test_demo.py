@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import sys
 from statistics import median
 
@@ -50,7 +51,10 @@ def test_the_network_alone_and_without_a_namespace(cli, tmp_path):
     try:
         assert "approximate" in (tmp_path / "testnet" / "testnet.log").read_text()
         scan = sys.executable, "-m", "diprober", "scan", "--config=testnet/scanner.toml", "--epochs=1"
-        assert len(cli("testnet", "run", "--", *scan).stdout.splitlines()) == 2 + 6
+        table = cli("testnet", "run", "--", *scan).stdout
+        truth = [row["fingerprint"] for row in csv.DictReader((tmp_path / "testnet/truth.csv").read_text().split("\n"))]
     finally:
         cli("testnet", "stop")
+    # A busy machine can leave a relay with a lower bound, which adds a footnote to the table.
+    assert len(truth) == 6 and sorted(re.findall(r"\b[0-9A-F]{40}\b", table)) == sorted(truth)
     assert not tors_below(tmp_path)

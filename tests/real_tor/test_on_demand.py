@@ -47,7 +47,6 @@ def test_a_service_pauses_for_a_measurement_and_its_files_stay_its_own(network, 
     service = subprocess.Popen([sys.executable, "-m", "diprober", "scan", f"--config={tmp_path}/c.toml"])
     try:
         wait_until(lambda: records_in(log))
-        starts = (tmp_path / "service-tor.log").read_text().count("Bootstrapped 0%")
         said = cli("measure", target.node.nickname, "--config=c.toml", "--repeat=2", "--format=csv", "--log=kept")
         ours = records_in(tmp_path / "kept")
         wait_until(lambda: records_in(log)[-1]["time"] > ours[-1]["time"])
@@ -60,7 +59,9 @@ def test_a_service_pauses_for_a_measurement_and_its_files_stay_its_own(network, 
     assert int(row["received"]) == sum(record["received"] for record in ours)
     start, end = ours[0]["time"] - ours[0]["seconds"], ours[-1]["time"]
     assert all(record["time"] < start or record["time"] - record["seconds"] > end for record in records_in(log))
-    assert (tmp_path / "service-tor.log").read_text().count("Bootstrapped 0%") == starts
+    # The service adds clients as its probes widen. None may start twice, and those of `measure` may not log here.
+    clients = sum(config.paths.tor_folder(number).exists() for number in range(1, config.scanner.max_tor_clients + 1))
+    assert 2 <= (tmp_path / "service-tor.log").read_text().count("Bootstrapped 0%") <= clients
     assert not list(tmp_path.glob("kept/**/*.v3bw"))
 
 
