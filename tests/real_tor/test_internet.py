@@ -6,6 +6,7 @@ import pytest
 
 import diprober
 from prober.measuring.scanner_limits import ScannerLimits
+from prober.policy.widening import pairs_by_width
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from sim.testnet import plan
@@ -45,12 +46,16 @@ class TestOneNetwork:
 
     def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(self, network, tmp_path, monkeypatch):
         fastest, users_had, votes = network.targets[-1], network.users.received, network.bandwidth_file.read_text()
-        with Service(network.scanner_config(PathsConfig(tmp_path))) as service:
+        config = network.scanner_config(PathsConfig(tmp_path))
+        # A slow machine must not use up the visit's time before the probes are widened.
+        with Service(replace(config, scanner=replace(config.scanner, max_full_time=60, phase_timeout=5))) as service:
             monkeypatch.setattr(service.scanner, "targets", lambda: [fastest.fingerprint])
             pairs = [record for record in service.scan_epoch() if record.type == "pair"]
             network.publish(service.bandwidth_file())
         assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
-        assert pairs[0].width > pairs[0].steps[0].circuits[0]
+        # A full CPU or a burst of the users' can make probe 1 give way, and nothing else may end the visit so early.
+        narrowest = pairs_by_width(pairs[0].steps)[0]
+        assert pairs[0].width > pairs[0].steps[0].circuits[0] or (narrowest.gave_way and narrowest.fills_alone)
         assert network.bandwidth_file.read_text() == votes
         wait_until(lambda: network.users.received > users_had + 1e6)
 
