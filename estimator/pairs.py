@@ -39,6 +39,8 @@ class Mark(IntFlag):
     """No scanner has measured the relay's weight, so the weight says nothing of its capacity."""
     SHORT = 128
     """A short visit: both probes started together and confirmed the last rate, so there is no m1."""
+    COUNTED = 256
+    """`relayed` comes from the relay's control port. It is our own measurement, and not the relay's claim."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,7 +124,8 @@ class Pairs(Tabular):
         """Those of a pairs table, and then all others."""
         first = {"time": self.time, "fingerprint": np.array(self.fingerprints, object)[self.relay]}
         first |= {"m1": self.m1, "m2": self.m2, **dict(zip(POSITION_COLUMNS, self.p.T, strict=True))}
-        return first | {name: getattr(self, name) for name in _COLUMNS if name not in ("relay", "p", *first)}
+        others = {name: getattr(self, name) for name in _COLUMNS if name not in ("relay", "p", *first)}
+        return first | others | {"lower_bound": self.marked(Mark.LIMITED | Mark.DISAGREE)}
 
     def _summary(self) -> str:
         return f"{len(self):,} pairs of {len(np.unique(self.relay)):,} relays in {len(np.unique(self.epoch)):,} epochs"

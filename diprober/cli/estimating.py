@@ -1,7 +1,6 @@
 """estimate, report and compare."""
 
 import logging
-import sys
 import time
 from collections.abc import Sequence
 from enum import StrEnum
@@ -10,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from diprober.cli.options import ConfigFile, DataFormat, Output, Reports, Traffic, emit, example
+from diprober.cli.options import ConfigFile, DataFormat, Output, Reports, Traffic, emit, example, is_terminal
 from estimator.errors import InputError
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, METHODS, SINGLE_CIRCUIT_METHODS, check_method
 from estimator.methods.unused_options import unused_options
@@ -65,9 +64,15 @@ Method = Annotated[
     str | None, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}. [default: {DEFAULT_METHOD}]")
 ]
 Truth = Annotated[Path | None, typer.Option(metavar="FILE", help="True capacities, for the errors.")]
-Scaled = Annotated[bool, typer.Option("--scale-to-consensus", help="v3bw: match the consensus's total.")]
+Scaled = Annotated[
+    bool | None,
+    typer.Option(
+        "--scale-to-consensus/--no-scale-to-consensus",
+        help="v3bw: match the consensus's total. [default: on the public network]",
+    ),
+]
 MaxShare = Annotated[
-    float | None, typer.Option(metavar="X", help="v3bw: the most of the total for one relay, such as 0.05.")
+    float | None, typer.Option(metavar="X", help="v3bw: the most of the total for one relay. [default: 0.05 in public]")
 ]
 VoteFor = Annotated[
     str | None, typer.Option(metavar="TIME", help="v3bw: how long a relay's last pair counts. [default: 28d]")
@@ -96,7 +101,7 @@ def estimate(
     until: Until = None,
     strict: Strict = False,
     tolerance: Tolerance = DEFAULT_TOLERANCE,
-    scale_to_consensus: Scaled = False,
+    scale_to_consensus: Scaled = None,
     max_share: MaxShare = None,
     vote_for: VoteFor = None,
     significant_digits: Digits = None,
@@ -151,8 +156,8 @@ def estimate(
         text = bandwidth_file(estimates.as_dict(), history, now, found.options, found.current, estimates.bounded())
         check_replacement(text, output, now)
     else:
-        is_terminal = not output and sys.stdout.isatty()
-        text = text_for_people(measurements, estimates, relay, is_terminal, settings.deployment(measurements))
+        is_watched = not output and is_terminal()
+        text = text_for_people(measurements, estimates, relay, is_watched, settings.deployment(measurements))
     emit(text, output)
 
 
@@ -179,7 +184,7 @@ def report(
     until: Until = None,
     strict: Strict = False,
     tolerance: Tolerance = DEFAULT_TOLERANCE,
-    scale_to_consensus: Scaled = False,
+    scale_to_consensus: Scaled = None,
     max_share: MaxShare = None,
     vote_for: VoteFor = None,
     significant_digits: Digits = None,

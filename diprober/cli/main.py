@@ -1,7 +1,6 @@
 """Joins the commands, and turns errors into messages and exit statuses."""
 
 import logging
-import os
 import signal
 import sys
 from typing import Annotated
@@ -9,7 +8,7 @@ from typing import Annotated
 import typer
 
 from diprober.cli import estimating, scanning, simulating, testnet
-from diprober.cli.options import example
+from diprober.cli.options import emit, example
 from estimator.errors import DiProberError, InputError
 from estimator.parsing.values import printable
 
@@ -31,7 +30,7 @@ def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(f"diprober {version('diprober')}")
+        emit(f"diprober {version('diprober')}\n")
         raise typer.Exit
 
 
@@ -68,8 +67,6 @@ def main() -> None:
         signal.signal(signal.SIGHUP, _interrupt)
     try:
         app(prog_name="diprober")
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (DiProberError, OSError) as error:
         print("error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

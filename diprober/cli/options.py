@@ -1,5 +1,6 @@
 """Options and output that several commands share."""
 
+import os
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from estimator.errors import DiProberError
 from estimator.methods.names import METHODS
 
 Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
@@ -37,10 +39,28 @@ def example(*commands: str) -> str:
 
 
 def emit(text: str, output: Path | None = None) -> None:
+    """Writes a result to the file `output`, or else to standard output."""
     if output is None or str(output) == "-":
-        sys.stdout.buffer.write(text.encode(errors="replace"))
-        sys.stdout.flush()
+        _write_to_standard_output(text)
     else:
         from estimator.files.documents import write_atomically
 
         write_atomically(output, text)
+
+
+def is_terminal() -> bool:
+    return sys.stdout is not None and sys.stdout.isatty()
+
+
+def _write_to_standard_output(text: str) -> None:
+    if sys.stdout is None:
+        raise DiProberError("Standard output is closed, so the result has nowhere to go. Redirect it to a file.")
+    try:
+        sys.stdout.buffer.write(text.encode(errors="replace"))
+        sys.stdout.flush()
+    except OSError as error:
+        # Python would try again as it exits, and complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):  # The reader has had enough, as `head` does, and needs no message.
+            raise typer.Exit(1) from None
+        raise DiProberError(f"Cannot write to standard output: {error.strerror}. Fix that, or use --output.") from None

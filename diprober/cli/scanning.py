@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from diprober.cli.options import ConfigFile, DataFormat, Reports, Traffic, emit, example
-from estimator.errors import InputError
+from estimator.errors import DiProberError, InputError
 from estimator.parsing.values import printable
 
 if TYPE_CHECKING:
@@ -81,6 +81,8 @@ def scan(
     else:
         log_load(service.estimates.load)
         emit(estimates_table(service.estimates, service.history.latest, with_limits=chutney is not None))
+        if service.unpublished:
+            raise DiProberError(f"No bandwidth file was written. {service.unpublished}")
 
 
 @commands.command(
@@ -137,7 +139,7 @@ def status(
 ) -> None:
     """Show coverage, age and failures. The exit status is 0 if all is well, and 1 if not."""
     from diprober.commands.status import check_health, health_json, health_text
-    from estimator.parsing.values import parse_typed_duration
+    from estimator.parsing.values import parse_duration
 
     chosen = None
     if config or chutney:
@@ -149,7 +151,7 @@ def status(
         raise InputError("Give --config FILE, --chutney NODES_DIR or --log DIR.")
     if authority_torrc and not chosen:
         raise InputError("--authority-torrc needs --config FILE, which says where the scanner's file is.")
-    health = check_health(log, None if max_age is None else parse_typed_duration(max_age), chosen, authority_torrc)
+    health = check_health(log, None if max_age is None else parse_duration(max_age), chosen, authority_torrc)
     emit((health_json if format is Format.json else health_text)(health, log))
     raise typer.Exit(1 if health.problems else 0)
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from diprober.commands.demo import show_record
 from diprober.commands.scan import Setup, ready_to_probe
-from diprober.text.bottlenecks import probes_total
 from diprober.text.measured import MeasuredRelay, summarised
 from estimator.errors import DiProberError, InputError
 from estimator.files.lock import is_locked, locked
@@ -25,7 +24,7 @@ from estimator.log.writer import LogWriter
 from estimator.methods.names import DEFAULT_METHOD
 from estimator.methods.registry import build_estimator
 from estimator.methods.self_reports import MOST_CREDIT, Reports
-from estimator.pairs import Pairs
+from estimator.pairs import Mark, Pairs
 from estimator.parsing.relay_names import find_relay
 from estimator.support.progress import Progress
 from estimator.tracker import Tracker
@@ -71,7 +70,6 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
         for _ in range(repeat):
             if not any(record.is_success for record in service.scan_epoch()):
                 break
-        counted = {relay for relay in targets if service.local.traffic(relay) is not None}
     given = config.estimator.load
     load = given if given.total_traffic is not None or math.isnan(reported) else replace(given, traffic=reported)
     tracker = Tracker(build_estimator(DEFAULT_METHOD, load))
@@ -82,7 +80,7 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
             MeasuredRelay(relay, nicknames[relay]),
             [record for record in records if record.fingerprint == relay],
             estimates,
-            lambda pair: _source(pair, load, load is given, pair.fingerprint in counted),
+            lambda pair: _source(pair, load, load is given),
         )
         for relay in targets
     ]
@@ -122,7 +120,7 @@ def _check_destinations(config: Config) -> None:
     """Fails at once if no destination works. A service would wait for one, but here a person is waiting."""
     faults = []
     for destination in config.destinations:
-        if not destination.check_directly or not isinstance(fault := check_directly(destination, False), str):
+        if not destination.check_directly or not isinstance(fault := check_directly(destination), str):
             return
         faults.append(f"{destination.public_url} is unusable ({fault}).")
     raise DiProberError(f"{' '.join(faults)} Check its server, or give --destination URL.")
@@ -154,11 +152,14 @@ def _reported_total(service: Service, targets: list[Relay]) -> float:
                 break
             time.sleep(0.5)
     reports = np.array([service.reported_traffic(relay.fingerprint) for relay in sample], float)
-    pairs = Pairs.of((), range(len(sample)), [relay.p for relay in sample], relayed=reports)
+    marks = [Mark.COUNTED * (service.local.traffic(relay.fingerprint) is not None) for relay in sample]
+    pairs = Pairs.of((), range(len(sample)), [relay.p for relay in sample], relayed=reports, marks=marks)
     return Reports(Load()).take(pairs).total if sample else math.nan
 
 
-def _source(pair: Record, load: Load, is_given: bool, is_counted: bool) -> str:
+def _source(pair: Record, load: Load, is_given: bool) -> str:
+    if pair.is_counted:
+        return "control-port"
     if not (w := pair.p_guard + pair.p_middle + pair.p_exit):
         return "no-weight"
     if load.total_traffic is None:
@@ -166,6 +167,6 @@ def _source(pair: Record, load: Load, is_given: bool, is_counted: bool) -> str:
     if pair.relayed is None:
         return "given" if is_given else "weight"
     # On an idle network the cap removes only directory traffic, which is too little to mention.
-    if pair.relayed - MOST_CREDIT * load.total_traffic * w > _LEAST_CUT * probes_total(pair):
+    if pair.relayed - MOST_CREDIT * load.total_traffic * w > _LEAST_CUT * pair.total:
         return "capped-report"
-    return "control-port" if is_counted else "report"
+    return "report"

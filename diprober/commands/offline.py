@@ -14,8 +14,8 @@ from estimator.log.history import History
 from estimator.log.measurements import Measurements
 from estimator.methods.names import DEFAULT_METHOD, check_method
 from estimator.parsing.times import format_time, parse_time
-from estimator.parsing.values import parse_bytes, parse_nickname, parse_typed_duration
-from estimator.v3bw.eligibility import FileOptions
+from estimator.parsing.values import parse_bytes, parse_duration, parse_nickname
+from estimator.v3bw.eligibility import PUBLIC_MAX_SHARE, FileOptions
 from prober.service.health import Deployment
 from prober.settings.config import Config
 from prober.settings.config_file import read_config
@@ -67,23 +67,29 @@ class Settings:
             from prober.service.deployment import deployment_of
 
             found = deployment_of(self.config, History(measurements))
+        elif any(record.public_network for record in measurements.latest.values()):
+            found = Deployment(FileOptions(scale_to_consensus=True, max_share=PUBLIC_MAX_SHARE))
+        flags = dict(self.file_flags)
+        flags["headers"] = {**found.options.headers, **flags.get("headers", {})}
+        if "vote_for" in flags:  # Whoever gives it on the command line wants older pairs left out.
+            flags |= {"has_budget": False, "intervals": {}}
         current = found.current if measurements.listed is None else measurements.listed
-        return replace(found, options=replace(found.options, **self.file_flags), current=current)
+        return replace(found, options=replace(found.options, **flags), current=current)
 
 
 def settings_of(
     config_file: Path | None,
-    scale_to_consensus: bool = False,
+    scale_to_consensus: bool | None = None,
     max_share: float | None = None,
     vote_for: str | None = None,
     significant_digits: int | None = None,
     dirauth_nickname: str | None = None,
 ) -> Settings:
-    seconds = None if vote_for is None else parse_typed_duration(vote_for)
+    seconds = None if vote_for is None else parse_duration(vote_for)
     if seconds is not None and seconds < _SHORTEST_VOTE:
         raise InputError(f"--vote-for is {seconds:g} seconds, which is under an hour. Give its unit, as in 28d.")
     given: dict[str, Any] = {
-        "scale_to_consensus": scale_to_consensus or None,
+        "scale_to_consensus": scale_to_consensus,
         "max_share": max_share,
         "vote_for": seconds,
         "significant_digits": significant_digits,

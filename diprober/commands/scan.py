@@ -6,14 +6,16 @@ import logging
 import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 from diprober.commands.demo import show_record
 from estimator.errors import DiProberError, InputError
 from estimator.log.record import Record
+from estimator.log.writer import Backlog
 from estimator.parsing.values import parse_bytes
 from estimator.v3bw.publishing import LATEST
 from prober.http.destination_server import DestinationServer, serving
@@ -26,12 +28,15 @@ from prober.service.main_loop import NO_DESTINATION, Service
 from prober.service.metrics import Metrics
 from prober.service.preflight import cost, folders
 from prober.service.reloading import Reloading
+from prober.service.settings_in_force import settings_in_force
 from prober.settings.chutney import ChutneyNetwork, read_chutney
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.config_file import read_config
 from prober.tor.private_only import refuse_public_torrc
 
 logger = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ def run_scan(
         check_config(found.config, needs_destination=not found.chutney)
         return found
 
-    metrics, reloading = Metrics(), Reloading(setup, read_again)
+    metrics, reloading, backlog = Metrics(), Reloading(setup, read_again), Backlog()
 
     def on_record(record: Record) -> None:
         metrics.count(record)
@@ -107,7 +112,7 @@ def run_scan(
 
     def start(stack: contextlib.ExitStack) -> Service:
         service = Service(
-            config := stack.enter_context(ready_to_probe(reloading.settings)), on_record, reloading.is_due
+            config := stack.enter_context(ready_to_probe(reloading.settings)), on_record, reloading.is_due, backlog
         )
         logger.info("Starting two tor clients. The log goes to %s", config.paths.log_folder)
         stack.enter_context(service)
@@ -124,17 +129,25 @@ def run_scan(
 
     if read_setup and not epochs and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGHUP, reloading.ask)
-    while True:
-        with contextlib.ExitStack() as stack:
-            try:
-                service = start(stack)
-            except (DiProberError, OSError) as error:
-                if not reloading.goes_back(error):
-                    raise
-                continue
-            service.run(epochs, feed_once)
-        if not reloading.moves_on():
-            return service
+    try:
+        while True:
+            with contextlib.ExitStack() as stack:
+                try:
+                    service = start(stack)
+                except (DiProberError, OSError) as error:
+                    if reloading.goes_back(error):
+                        continue
+                    if not backlog.batches:
+                        raise
+                    # To exit would lose the waiting records, and the full disk is probably also why it did not start.
+                    logger.error("%s; next try in %d s", error, _RETRY_SECONDS)
+                    time.sleep(_RETRY_SECONDS)
+                    continue
+                service.run(epochs, feed_once)
+            if not reloading.moves_on():
+                return service
+    finally:
+        backlog.check()
 
 
 def check_config(config: Config, needs_destination: bool) -> None:
@@ -164,4 +177,4 @@ def checked_config_text(config: Config, needs_destination: bool) -> str:
                 finding.subject,
                 finding.text,
             )
-    return json.dumps(asdict(config), indent=2, default=str) + "\n"
+    return json.dumps(settings_in_force(config), indent=2, default=str) + "\n"

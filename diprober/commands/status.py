@@ -12,9 +12,9 @@ from estimator.loading.daily import load_daily
 from estimator.loading.inputs import load_measurements
 from estimator.log.history import RECENT_DAYS, History
 from estimator.log.writer import recent_log_files
-from estimator.parsing.values import MONTH, format_rate, format_size, printable
+from estimator.parsing.values import format_rate, format_size, printable
 from estimator.support.progress import format_span
-from estimator.v3bw.publishing import LATEST
+from estimator.v3bw.publishing import LATEST, MERGED
 from prober.service.deployment import deployment_of
 from prober.service.health import Deployment, Health, assess
 from prober.settings.chutney import torrc_lines
@@ -25,15 +25,16 @@ def check_health(log: Path, max_age: float | None, config: Config | None, torrc:
     """`torrc` is the authority's."""
     if not log.exists():
         raise InputError(f"There is no log at {log}. Check the path, or start the scanner.")
-    history, days = History(), int(max((config or Config()).publish.vote_for, MONTH) // 86400) + 2
-    files = recent_log_files(log, days, time.time())
+    history = History()
+    files = recent_log_files(log, time.time())
     for measurements in load_daily(files) if files else [load_measurements([log])]:
         history.add(measurements)
     deployment = deployment_of(config, history) if config else Deployment()
     if max_age is not None:
         deployment = replace(deployment, options=replace(deployment.options, max_age=max_age))
     health = assess(history, time.time(), deployment, log)
-    if config and torrc and (fault := _reads_another_file(torrc, config.paths.bandwidth_folder / LATEST)):
+    name = MERGED if config and config.scanner.hosts > 1 else LATEST
+    if config and torrc and (fault := _reads_another_file(torrc, config.paths.bandwidth_folder / name)):
         return replace(health, problems=[*health.problems, fault], problem_kinds=(*health.problem_kinds, "file"))
     return health
 
@@ -54,11 +55,10 @@ def health_json(health: Health, log: Path) -> str:
 
 
 def health_text(health: Health, log: Path) -> str:
-    days = round(health.vote_for / 86400, 1)
     lines = [
         f"PROBLEM: {'; '.join(health.problems)}" if health.problems else "OK",
         f"Scanner:          {'running' if is_locked(log) else 'not running'}",
-        f"Coverage:         {health.coverage:.0%}, {health.measured} of {health.relays} relays in {days:g} days",
+        f"Coverage:         {health.coverage:.0%}, {health.measured} of {health.relays} relays have a value",
         f"Weight:           {health.weight_measured:.0%} measured, {health.weight_bounded:.0%} only bounded",
         f"Link:             {_link_use(health)}",
         f"Spent:            {_spending(health)}",

@@ -68,6 +68,7 @@ class Scanners:
         self.measurements: list[Path] = []
         """The files that hold pairs, which are for an estimator to read."""
         self._flags_of = -1.0
+        self._without_a_scanner: set[str] = set()
 
     @property
     def found(self) -> list[Scanner]:
@@ -137,7 +138,10 @@ class Scanners:
         if not is_vote:
             return
         if not (measured := {r.fingerprint: r.measured for r in document.relays if r.measured is not None}):
-            logger.info("%s has no Measured= values, so its authority runs no scanner", source)
+            voter = document.voter or "an unnamed authority"
+            if voter not in self._without_a_scanner:
+                logger.info("The vote of %s in %s has no Measured= values, so it runs no scanner", voter, source)
+            self._without_a_scanner.add(voter)
             return
         software, stamp = document.scanner.get("software", "vote"), document.scanner.get("timestamp", "")[:12]
         network = sum("Authority" not in relay.flags for relay in document.relays)

@@ -30,17 +30,13 @@ def rate_limit(record: Record) -> float | None:
     return record.advertised if record.advertised and record.advertised < NO_RATE_LIMIT else None
 
 
-def probes_total(pair: Record) -> float:
-    return (pair.first or 0) + (pair.m2 or 0)
-
-
 def outran_its_limit(pair: Record) -> bool:
-    return (limit := rate_limit(pair)) is not None and max(pair.m1 or 0, probes_total(pair)) > limit
+    return (limit := rate_limit(pair)) is not None and max(pair.m1 or 0, pair.total) > limit
 
 
 def bottleneck(pair: Record) -> str:
     """A key of BOTTLENECKS, or nothing if the record does not say."""
-    limit, total = rate_limit(pair), probes_total(pair)
+    limit, total = rate_limit(pair), pair.total
     if pair.limit == "target" and limit and _LEAST_DELIVERED * limit - (pair.relayed or 0) <= total <= limit:
         return "rate-limit"
     if pair.cpu_load is not None and pair.limit in ("target", "paths", "cpu") and pair.cpu_load >= _FULL_CPU:

@@ -82,7 +82,8 @@ class Chain:
         if (last := self._facts.history.last_success.get(relay)) is None:
             return "no attempt has succeeded"
         if last < self._eligibility.newest - self._options.vote_for:
-            return f"its last pair is over {format_span(self._options.vote_for)} old"
+            failed = ", and it has failed since" * self._facts.history.has_failed_since_its_pair(relay)
+            return f"its last pair is over {format_span(self._options.vote_for)} old{failed}"
         return "this method has no estimate for it"
 
     def _weight(self, place: int) -> str:
@@ -97,7 +98,7 @@ class Chain:
 
     def _next_visit(self, relay: str) -> str:
         facts, current = self._facts, self._facts.deployment.current
-        wait = max(self._usual_wait, facts.deployment.intervals.get(relay, 0.0))
+        wait = max(self._usual_wait, self._options.intervals.get(relay, 0.0))
         if math.isinf(wait) or (current is not None and relay not in current):
             return "none"
         if not wait or relay not in facts.history.last_attempt:

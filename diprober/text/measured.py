@@ -12,7 +12,6 @@ from diprober.text.bottlenecks import (
     OUTRAN,
     bottleneck,
     outran_its_limit,
-    probes_total,
     rate_limit,
 )
 from diprober.text.tables import finite, to_json
@@ -68,7 +67,7 @@ def summarised(
         causes = [f"{record.cause} ({record.detail}; at fault: {record.blame})" for record in records]
         return replace(relay, failure=causes[-1] if causes else "no attempt could start")
     # Lower bounds count only where there is nothing better.
-    best = [pair for pair in pairs if pair.limit == "target"] or [max(pairs, key=probes_total)]
+    best = [pair for pair in pairs if pair.limit == "target"] or [max(pairs, key=lambda pair: pair.total)]
     row = estimates.fingerprints.index(relay.fingerprint)
     capacity, low, high, inferred = (
         math.nan if column is None else float(column[row])
@@ -80,7 +79,7 @@ def summarised(
         low=round(low, 1),
         high=round(high, 1),
         lower_bound=relay.fingerprint in estimates.bounded(),
-        probes=round(mean(map(probes_total, best)), 1),
+        probes=round(mean(pair.total for pair in best), 1),
         clients=round(capacity * inferred, 1),
         clients_source=source(best[-1]),
         limited_by=bottleneck(best[-1]),

@@ -1,32 +1,48 @@
-"""Reads the traffic that relays report in their extra-info descriptors (dir-spec 2.1.2). Signatures are not checked."""
+"""Reads the traffic that relays report in their extra-info descriptors (dir-spec 2.1.2).
+
+A descriptor has two histories: the bytes that the relay read and wrote in each of its last few intervals, which are
+whole days on the public network. From them we want the payload that it carries for clients while it is up.
+Signatures are not checked.
+"""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from statistics import mean
 
 import numpy as np
 
 from estimator.errors import InputError
 from estimator.interface import MAX_RATE
-from estimator.pairs import Pairs
+from estimator.pairs import EXIT, Pairs
 from estimator.parsing.times import parse_time
 
 PAYLOAD_SHARE = 0.94
-"""Of the bytes that tor counts. A cell holds 498 of 514, and TLS records and SENDMEs take about 3% more."""
-_HISTORY_SECONDS = 5 * 86400
+"""Of the bytes that tor counts in cells. A cell holds 498 of 514, and TLS records and SENDMEs take about 3% more."""
+# An exit reads its clients' downloads as bare payload. The only overhead in that direction is their SENDMEs.
+_PAYLOAD_SHARE_OF_EXIT_READS = 0.97
+HISTORY_SECONDS = 5 * 86400
+"""A report is the mean over this long, and is used for pairs within this long of its end."""
 
 _START = re.compile(rb"^extra-info \S{1,64} ([0-9A-Fa-f]{40})[ \t]*$", re.MULTILINE)
 _HISTORY = re.compile(rb"(read|write)-history (\S{10} \S{8}) \((\d{1,9}) s\) (\d{1,20}(?:,\d{1,20})*)[ \t]*")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, order=True)
 class TrafficReport:
+    """The mean bytes/s that a relay says it read and wrote while it was up."""
+
     fingerprint: str
     end: float
     """Of the last interval that it covers."""
-    relayed: float
-    """The mean payload bytes/s."""
+    read: float
+    written: float
+
+    def payload(self, is_exit: bool) -> float:
+        """The clients' bytes/s. A relayed byte is both read and written, which a directory answer is not."""
+        read_share = _PAYLOAD_SHARE_OF_EXIT_READS if is_exit else PAYLOAD_SHARE
+        return round(min(read_share * self.read, PAYLOAD_SHARE * self.written, MAX_RATE), 1)
 
 
 def is_extra_info(start: bytes) -> bool:
@@ -34,41 +50,62 @@ def is_extra_info(start: bytes) -> bool:
 
 
 def traffic_reports(blocks: Iterable[bytes]) -> Iterator[TrafficReport]:
-    """From any number of descriptors, in blocks of whole lines. One without a sound history gives nothing."""
-    fingerprint, histories = "", dict[bytes, tuple[float, float]]()
+    """Reads any number of descriptors, in blocks of whole lines. One without two sound histories gives nothing."""
+    fingerprint = ""
+    rates: dict[bytes, float] = {}
     for line in (line for block in blocks for line in block.split(b"\n")):
         if line.startswith(b"extra-info "):
-            fingerprint, histories = (start[1].decode().upper() if (start := _START.match(line)) else ""), {}
+            start = _START.match(line)
+            fingerprint = start[1].decode().upper() if start else ""
+            rates = {}
         elif fingerprint and (history := _HISTORY.fullmatch(line)) and (found := _end_and_rate(*history.groups()[1:])):
-            histories[history[1]] = found
-            if len(histories) == 2:
-                # A relayed byte is both read and written, which a directory answer is not.
-                rate = min(rate for _, rate in histories.values())
-                yield TrafficReport(fingerprint, found[0], round(min(PAYLOAD_SHARE * rate, MAX_RATE), 1))
+            end, rates[history[1]] = found
+            if len(rates) == 2:
+                yield TrafficReport(fingerprint, end, rates[b"read"], rates[b"write"])
                 fingerprint = ""
 
 
 def _end_and_rate(end: bytes, interval: bytes, counts: bytes) -> tuple[float, float] | None:
-    if not (seconds := int(interval)):
+    """Returns None for a history that is damaged, or in which the relay was never up."""
+    seconds = int(interval)
+    if not seconds:
         return None
-    recent = [int(count) for count in counts.split(b",")][-max(_HISTORY_SECONDS // seconds, 1) :]
+    recent = [int(count) for count in counts.split(b",")][-max(HISTORY_SECONDS // seconds, 1) :]
+    if not any(recent):
+        return None
     try:
-        return parse_time(end.decode(errors="replace")), sum(recent) / len(recent) / seconds
+        return parse_time(end.decode(errors="replace")), _usual_count(recent) / seconds
     except InputError:
         return None
 
 
+def _usual_count(counts: Sequence[int]) -> float:
+    """The mean over the intervals in which the relay was up throughout.
+
+    tor writes 0 for an interval in which it was down, so it stopped or started during that interval's neighbours.
+    If only such neighbours are left, the highest comes closest to a whole interval.
+    """
+    whole = [count for place, count in enumerate(counts) if all(counts[max(place - 1, 0) : place + 2])]
+    return mean(whole) if whole else max(counts)
+
+
 def with_reports(pairs: Pairs, reports: Iterable[TrafficReport]) -> Pairs:
-    """A pair that has no report gets its relay's nearest in time, if that ended within five days of it."""
+    """Gives each pair that has no traffic figure its relay's nearest report, if that is near enough in time."""
     by_relay = defaultdict(set)
     for report in reports:
-        by_relay[report.fingerprint].add((report.end, report.relayed))
-    relayed, missing = pairs.relayed.copy(), np.flatnonzero(np.isnan(pairs.relayed))
+        by_relay[report.fingerprint].add(report)
+    relayed = pairs.relayed.copy()
+    missing = np.flatnonzero(np.isnan(relayed))
     missing = missing[np.argsort(pairs.relay[missing], kind="stable")]
     relays, starts = np.unique(pairs.relay[missing], return_index=True)
     for relay, rows in zip(relays.tolist(), np.split(missing, starts[1:]), strict=False):
-        if own := by_relay.get(pairs.fingerprints[relay]):
-            ends, rates = np.array(sorted(own)).T
-            nearest = np.searchsorted((ends[1:] + ends[:-1]) / 2, pairs.time[rows])
-            relayed[rows] = np.where(abs(ends[nearest] - pairs.time[rows]) <= _HISTORY_SECONDS, rates[nearest], np.nan)
+        own = sorted(by_relay[pairs.fingerprints[relay]])
+        if not own:
+            continue
+        is_exit = bool(pairs.p[rows, EXIT].any())
+        ends = np.array([report.end for report in own])
+        rates = np.array([report.payload(is_exit) for report in own])
+        nearest = np.searchsorted((ends[1:] + ends[:-1]) / 2, pairs.time[rows])
+        is_near = abs(ends[nearest] - pairs.time[rows]) <= HISTORY_SECONDS
+        relayed[rows] = np.where(is_near, rates[nearest], np.nan)
     return replace(pairs, relayed=relayed)

@@ -74,6 +74,8 @@ def _member_blocks(name: str, file: Any) -> Iterator[bytes]:
 
 
 def _raw_blocks(path: str | Path, raw: Any = None, progress: Progress | None = None) -> Iterator[bytes]:
+    if path == STANDARD_INPUT and sys.stdin is None:
+        raise InputError("Standard input is closed. Pipe the data in, or name a file.")
     try:
         with contextlib.ExitStack() as stack:
             raw = raw or (sys.stdin.buffer if path == STANDARD_INPUT else stack.enter_context(open(path, "rb")))

@@ -18,7 +18,7 @@ _NAME = "The DataFrame"
 _RANGES = {
     "time": (0, MAX_TIME),
     "epoch": (0, 2**62),
-    "marks": (0, 255),
+    "marks": (0, sum(Mark)),
     **dict.fromkeys(("width", "flows"), (0.5, MAX_WIDTH)),
     **dict.fromkeys(POSITION_COLUMNS, (0, 1)),
     **dict.fromkeys(RATE_COLUMNS, (0, MAX_RATE)),
@@ -31,12 +31,16 @@ def is_frame(thing: object) -> bool:
 
 
 def read_frame(frame: Any, into: Collector, bad_rows: BadRows, archive: ConsensusArchive) -> None:
-    """One with all the columns of `Pairs.to_frame` keeps its epochs and marks. Any other is read as a pairs table."""
+    """Reads it as a pairs table. One with all the columns of `Pairs.to_frame` is read much faster."""
     frame = frame.reset_index(drop=not any(frame.index.names) or any(name in frame for name in frame.index.names))
     if not {"fingerprint", *_RANGES} <= set(frame.columns):
         read_pairs_table([frame.to_csv(index=False).encode()], _NAME, into, bad_rows, archive)
         return
     columns = {name: _checked(frame, name) for name in _RANGES}
+    if "lower_bound" in frame:
+        is_unmarked = columns["marks"].astype(int) & Mark.DISAGREE.value == 0
+        is_bound = frame["lower_bound"].isin([1]).to_numpy() & is_unmarked
+        columns["marks"] = columns["marks"].astype(int) | Mark.LIMITED.value * is_bound
     relays = [into.number(str(fingerprint)) for fingerprint in frame["fingerprint"]]
     into.check_size(_NAME)
     into.add_pairs(Pairs.of((), relays, np.array([columns.pop(name) for name in POSITION_COLUMNS]).T, **columns))

@@ -39,6 +39,9 @@ _DATA_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".tar", 
 _OUR_OTHER_FILES = re.compile(r"truth\.csv|estimates\.csv|.*\.(v3bw|html|toml|lock)")
 # tor and CollecTor name a file of extra-info descriptors for its kind, and a single one for its digest.
 _EXTRA_INFO_NAMES = re.compile(r".*extra-?info.*|[0-9a-f]{40}(\.\w+)?", re.IGNORECASE)
+_RECORD = re.compile(rb'^[\0 \t]*+\{(?:[^\n]*?,)?\s*+"(?:v|epoch)"\s*+:', re.MULTILINE)
+_LIST_OPENS = re.compile(rb"\A\s*+\[[ \t]*+$", re.MULTILINE)
+_JSON = re.compile(rb'\s*+(?:\[\s*+)?\{\s*+"')
 _PACKED_SUFFIXES = {".gz", ".xz", ".bz2"}
 
 
@@ -119,7 +122,8 @@ def _size(path: Path) -> int:
 
 
 def _is_log(start: bytes) -> bool:
-    return b'"epoch":' in start or start.lstrip(b"\0 \t\n").startswith(b'{"v')
+    """A log has whole records on lines of their own. Other JSON may have the same keys, but inside a list."""
+    return bool(_RECORD.search(start)) and not _LIST_OPENS.search(start)
 
 
 def _is_data(name: str) -> bool:
@@ -158,6 +162,12 @@ def _read_if_data(
             read_log(blocks, source.name, into, bad_rows)
         elif is_extra_info(start[:65536]):
             reports += traffic_reports(blocks)
+        elif _JSON.match(start):
+            raise NoHeaderError(
+                f"{source.name} is JSON, but not a log, which has one record on each line. "
+                "Give a log, a pairs table or extra-info descriptors.",
+                unrelated=True,
+            )
         elif parts := _whole_table(blocks, source.name):
             read_pairs_table(parts, source.name, into, bad_rows, archive)
     except NoHeaderError as error:

@@ -1,14 +1,14 @@
 """Counts each relay's recent successes and failures, for the bandwidth file and for monitoring."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from estimator.coverage import weight_shares
 from estimator.joint import MEMORY_SECONDS, JointTest
 from estimator.log.measurements import Measurements
-from estimator.log.record import Record
+from estimator.log.record import Record, Spent
 from estimator.pairs import Mark
 from estimator.parsing.values import MONTH
 from estimator.support.arrays import Floats
@@ -27,10 +27,12 @@ class History:
     def __init__(self, *parts: Measurements) -> None:
         self.latest: dict[str, Record] = {}
         self.last_pairs: dict[str, Record] = {}
-        self.spent: list[tuple[float, float]] = []
-        """The times and the bytes of the last month's downloads, under a budget."""
+        self.spent: list[Spent] = []
+        """The last month's notes of what was downloaded, under a budget."""
         self.last_success: dict[str, float] = {}
         self.last_attempt: dict[str, float] = {}
+        self.last_failed: dict[str, float] = {}
+        """When each relay last failed an attempt that gave it a fair try."""
         self._last_measured: dict[str, float] = {}
         """When each relay last had a pair that was more than a lower bound."""
         self._places: dict[str, list[float]] = {}
@@ -55,8 +57,10 @@ class History:
         pairs, names = measurements.pairs, measurements.pairs.fingerprints
         self.latest.update(measurements.latest)
         self.last_pairs.update(measurements.last_pairs)
-        spent = [*self.spent, *measurements.spent]
-        self.spent = [entry for entry in spent if entry[0] > spent[-1][0] - MONTH]
+        if measurements.spent:
+            oldest = measurements.spent[-1].time - MONTH
+            self.spent += measurements.spent
+            del self.spent[: next(place for place, note in enumerate(self.spent) if note.time > oldest)]
         tests = [*self.joint_tests, *pairs.joint]
         self.joint_tests = [test for test in tests if test.time >= tests[-1].time - MEMORY_SECONDS]
         self.earliest = min(self.earliest, pairs.time.min(initial=np.inf))
@@ -72,6 +76,8 @@ class History:
         for failure in measurements.failures:
             relay = failure.fingerprint
             self._outcomes[int(failure.time // _DAY)][relay, failure.cause, failure.blame] += 1
+            if not failure.is_ours_to_mend:
+                self.last_failed[relay] = failure.time
             if self.failing_since.get(relay, -1) <= self.last_success.get(relay, -1):
                 self.failing_since[relay] = failure.time
         for day in sorted(self._outcomes)[: -RECENT_DAYS - 1]:
@@ -105,18 +111,27 @@ class History:
         return total
 
     def spent_since(self, time: float) -> float:
-        return sum(size for at, size in self.spent if at > time)
+        return sum(note.size for note in self.spent if note.time > time)
 
-    def weight_covered(self, since: float) -> tuple[float, float]:
-        """The parts of the network's weight that pairs have measured since then, and have only bounded."""
-        recent = [relay for relay, time in self.last_attempt.items() if time >= since]
-        places = np.array([self._places[relay] for relay in recent]).reshape(-1, 5)
-        shares = weight_shares(places[:, 1:4], places[:, 4], self.listed_relays()) if recent else np.empty(0)
-        measured, paired = (
-            float(shares @ [times.get(relay, -np.inf) >= since for relay in recent])
-            for times in (self._last_measured, self.last_success)
+    def has_failed_since_its_pair(self, relay: str) -> bool:
+        return self.last_failed.get(relay, -np.inf) > self.last_success.get(relay, -np.inf)
+
+    def weight_covered(self, since: float, valued: Collection[str]) -> tuple[float, float]:
+        """The shares of the network's weight on the `valued` relays that were filled, and on those only bounded.
+
+        Relays that were tried `since` then make up the network, as far as the log shows it.
+        """
+        valued = set(valued)
+        known = [relay for relay, time in self.last_attempt.items() if time >= since or relay in valued]
+        if not known:
+            return 0.0, 0.0
+        places = np.array([self._places[relay] for relay in known])
+        shares = weight_shares(places[:, 1:4], places[:, 4], self.listed_relays())
+        has_value = np.array([relay in valued for relay in known])
+        was_filled = np.array(
+            [self._last_measured.get(relay, -np.inf) >= min(since, self.last_success.get(relay, 0)) for relay in known]
         )
-        return measured, paired - measured
+        return float(shares @ (has_value & was_filled)), float(shares @ (has_value & ~was_filled))
 
     def positions_covered(self, relays: Iterable[str]) -> Floats:
         """The chance that a client's guard, middle and exit is one of these."""
@@ -141,6 +156,11 @@ class History:
         """The consensus's size at the newest record, or 0 if that does not say."""
         newest = max(self.latest.values(), key=lambda record: record.time, default=None)
         return newest.consensus_relays if newest else 0
+
+    def fewest_listed_since(self, time: float) -> int:
+        """The consensus's smallest size since then, which leaves out the relays that have only just come."""
+        sizes = (record.consensus_relays for record in self.latest.values() if record.time >= time)
+        return min(filter(None, sizes), default=0)
 
     def network_size(self) -> int:
         return self.listed_relays() or len(self.last_attempt)

@@ -10,7 +10,7 @@ import numpy as np
 from estimator.errors import InputError
 from estimator.files.documents import check_relay_count
 from estimator.joint import JointTest, Member
-from estimator.log.record import Limit, MarkName, Record
+from estimator.log.record import Limit, MarkName, Record, Spent
 from estimator.pairs import RATE_COLUMNS, Mark, Pairs
 from estimator.parsing.values import parse_fingerprint
 from estimator.support.arrays import Floats, Ints
@@ -18,6 +18,9 @@ from estimator.support.tabular import Columns, Tabular
 
 UNKNOWN_EPOCH = -1
 _LONGEST_EPOCH = 3600
+_LIVE, _COVERT, _UNMEASURED, _SHORT, _COUNTED = (
+    mark.value for mark in (Mark.LIVE, Mark.COVERT, Mark.UNMEASURED, Mark.SHORT, Mark.COUNTED)
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,8 +34,8 @@ class Measurements(Tabular):
     """The relays in the consensus that was in force at the newest pair, if that was given."""
     last_pairs: dict[str, Record] = field(default_factory=dict)
     """Each relay's newest pair in a log, for its steps."""
-    spent: list[tuple[float, float]] = field(default_factory=list)
-    """A scanner with a budget notes what it has downloaded. These are the times and the bytes, in order."""
+    spent: list[Spent] = field(default_factory=list)
+    """A scanner with a budget notes what it has downloaded. These notes are in the order of time."""
 
     def columns(self) -> Columns:
         """The pairs, with their relays' nicknames."""
@@ -53,7 +56,7 @@ class Collector:
         self._latest: dict[str, Record] = {}
         self._last_pairs: dict[str, Record] = {}
         self._joint: set[JointTest] = set()
-        self._spent: set[tuple[float, float]] = set()
+        self._spent: set[Spent] = set()
 
     def number(self, fingerprint: str) -> int:
         """The relay's number. Raises InputError if `fingerprint` is none."""
@@ -76,7 +79,7 @@ class Collector:
             if record.type == "joint":
                 self._joint.add(joint_test_of(record))
             elif record.type == "spent":
-                self._spent.add((record.time, record.downloaded))
+                self._spent.add(Spent(record.time, record.downloaded, record.credit, record.budget))
             else:
                 latest = self._latest if record.type == "failure" else self._last_pairs
                 known = latest.get(record.fingerprint)
@@ -112,7 +115,7 @@ class Collector:
             [self._spellings[record.fingerprint] for record in records],
             np.stack([column("p_guard"), column("p_middle"), column("p_exit")], axis=1),
             epoch=[record.epoch for record in records],
-            marks=[marks_of(r.limit, r.marks, bool(r.helpers), r.covert, r.unmeasured, not r.m1) for r in records],
+            marks=list(map(_marks_of_record, records)),
             width=[record.width for record in records],
             flows=[record.connections / 2 or record.width for record in records],
             **{name: column(name) for name in ("time", *RATE_COLUMNS)},
@@ -143,22 +146,26 @@ def _newest(records: Iterable[Record]) -> dict[str, Record]:
 
 
 @cache
-def marks_of(
-    limit: Limit | None,
-    names: tuple[MarkName, ...],
-    is_live: bool = False,
-    is_covert: bool = False,
-    is_unmeasured: bool = False,
-    is_short: bool = False,
-) -> int:
-    marks = Mark(
-        Mark.LIVE * is_live | Mark.COVERT * is_covert | Mark.UNMEASURED * is_unmeasured | Mark.SHORT * is_short
-    )
+def marks_of(limit: Limit | None, names: tuple[MarkName, ...] = ()) -> int:
+    """The bits of a pair with this `limit` and these named marks."""
+    marks = Mark(0)
     if limit:
         marks |= Mark.FILLED if limit == "target" else Mark.LIMITED
     for name in names:
         marks |= Mark[name.upper()]
     return marks.value
+
+
+def _marks_of_record(record: Record) -> int:
+    # Plain integers, since an enum's operators would take most of the time of reading a log.
+    return (
+        marks_of(record.limit, record.marks)
+        | _LIVE * bool(record.helpers)
+        | _COVERT * record.covert
+        | _UNMEASURED * record.unmeasured
+        | _SHORT * (not record.m1)
+        | _COUNTED * record.is_counted
+    )
 
 
 def joint_test_of(record: Record) -> JointTest:

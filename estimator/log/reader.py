@@ -14,6 +14,8 @@ from estimator.log.record import LOG_VERSION, Record
 MAX_BRACKETS = 200
 
 _DECODER = msgspec.json.Decoder(Record)
+# Every other type of record needs these fields.
+_NO_RELAY = {"epoch": 0, "fingerprint": "", "p_guard": 0, "p_middle": 0, "p_exit": 0}
 
 
 class NewerLogError(InputError):
@@ -65,6 +67,8 @@ def _good_lines(block: bytes, path: object, first: int, into: Collector, bad_row
                     f"{path}, line {number}: log format version {quoted(version)} is newer than version "
                     f"{LOG_VERSION}, which this release reads. Upgrade DiProber."
                 )
+            if isinstance(fields, dict) and fields.get("type") == "spent":
+                fields = _NO_RELAY | fields
             record = msgspec.convert(fields, Record, strict=False)  # Data tools write 1 as 1.0, or as text.
             if record.type != "spent":
                 into.number(record.fingerprint)

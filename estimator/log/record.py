@@ -1,6 +1,6 @@
 """One line of the log. docs/formats.md describes the fields."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import msgspec
 
@@ -55,6 +55,18 @@ class JointMember(msgspec.Struct, frozen=True, gc=False):
     p: tuple[_Probability, _Probability, _Probability]
 
 
+class Spent(NamedTuple):
+    """What a `spent` record says."""
+
+    time: float
+    size: float
+    """The bytes downloaded since the last such record."""
+    credit: float = 0.0
+    """The bytes that the budget then had left, less what running measurements were expected to take."""
+    budget: float = 0.0
+    """In bytes/s. It is 0 in a log that has neither this nor the credit."""
+
+
 class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     """A pair, a short visit, a failure, a joint test or bytes spent. A lost line costs no other."""
 
@@ -91,6 +103,7 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     advertised: _Rate | None = None
     observed: _Rate | None = None
     relayed: _Rate | None = None
+    counted: bool = False
     consensus_relays: Annotated[int, msgspec.Meta(ge=0, le=10**9)] = 0
 
     helpers: tuple[str, ...] = ()
@@ -98,11 +111,30 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
     received: int = 0
     seconds: float = 0.0
     cpu_load: _Probability | None = None
+    public_network: bool = False
     downloaded: _Rate = 0.0
+    credit: Annotated[float, msgspec.Meta(ge=-1e18, le=1e18)] = 0.0
+    budget: _Rate = 0.0
 
     @property
     def is_success(self) -> bool:
         return self.type == "pair" or self.type == "short"
+
+    @property
+    def total(self) -> float:
+        """What both probes got between them."""
+        return (self.first or 0) + (self.m2 or 0)
+
+    @property
+    def is_ours_to_mend(self) -> bool:
+        """Whether it is a failure that gave the relay no fair try, though it could have been measured."""
+        is_out_of_reach = self.cause in ("no-helper", "no-descriptor")
+        return self.blame == "destination" or (self.blame == "scanner" and not is_out_of_reach)
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether `relayed` comes from a control port. Logs without `counted` show a control port by `cpu_load`."""
+        return self.relayed is not None and (self.counted or self.cpu_load is not None)
 
     @classmethod
     def about(cls, fingerprint: str, time: float, **fields: Any) -> Self:

@@ -33,33 +33,56 @@ def log_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("*.jsonl*") if is_log_name(path.name))
 
 
-def recent_log_files(folder: Path, days: int, now: float) -> list[Path]:
-    """The last so many, without those that a wrong clock dated ahead, unless there are no others."""
+def recent_log_files(folder: Path, now: float) -> list[Path]:
+    """The log's files, without those that a wrong clock dated ahead, unless there are no others."""
     files = log_files(folder)
     sound = [path for path in files if path.name[:10] <= day_of(now + 2 * 86400)] or files
     for path in files[len(sound) :]:
         logger.warning("%s is dated ahead of the clock, and is left out. Check the clock, or remove the file", path)
-    return sound[-days:]
+    return sound
 
 
 def day_of(seconds: float) -> str:
     return format_time(max(seconds, 0))[:10]
 
 
+class Backlog:
+    """The records that wait in memory for room on the disk. It can pass from one LogWriter to the next."""
+
+    def __init__(self) -> None:
+        self.batches: deque[tuple[str, bytes]] = deque(maxlen=_MAX_WAITING)
+        """What each call to `append` brought: its day, and its lines."""
+        self.fault: str | None = None
+        self.folder = Path()
+
+    def records(self) -> list[Record]:
+        return msgspec.json.Decoder(Record).decode_lines(b"".join(lines for _, lines in self.batches))
+
+    def check(self) -> None:
+        """Raises DiProberError if any record still waits."""
+        if unwritten := sum(lines.count(b"\n") for _, lines in self.batches):
+            raise DiProberError(f"{unwritten} records could not be written to {self.folder}: {self.fault}.")
+
+
 class LogWriter:
     """Safe for threads. Records that a full disk refuses wait in memory and go out with the next ones."""
 
-    def __init__(self, folder: Path, durable: bool = True) -> None:
+    def __init__(self, folder: Path, durable: bool = True, backlog: Backlog | None = None) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise DiProberError(f"Cannot make {folder}: {error.strerror}. Choose another folder.") from None
         self.folder = folder
         self._durable = durable
-        self._waiting: deque[tuple[str, bytes]] = deque(maxlen=_MAX_WAITING)
-        """What each call to `append` brought: its day, and its lines."""
+        self.backlog = backlog or Backlog()
+        self.backlog.folder = folder
+        self._waiting = self.backlog.batches
         self._lock = threading.Lock()
-        self.fault: str | None = None
+
+    @property
+    def fault(self) -> str | None:
+        """Why the last write failed, if it did."""
+        return self.backlog.fault
 
     def append(self, records: Iterable[Record]) -> None:
         with self._lock:
@@ -70,8 +93,7 @@ class LogWriter:
 
     def close(self) -> None:
         self.append([])
-        if unwritten := sum(lines.count(b"\n") for _, lines in self._waiting):
-            raise DiProberError(f"{unwritten} records could not be written to {self.folder}: {self.fault}.")
+        self.backlog.check()
 
     def _write_oldest(self) -> bool:
         """While the disk is full, a try costs the same however much is waiting."""
@@ -83,11 +105,11 @@ class LogWriter:
         except OSError as error:
             if self.fault is None:
                 logger.error("Cannot write %s: %s. Records wait in memory until that is fixed", path, error.strerror)
-            self.fault = error.strerror
+            self.backlog.fault = error.strerror
             return False
         for _ in parts:
             self._waiting.popleft()
-        self.fault = None
+        self.backlog.fault = None
         return True
 
     def _write(self, path: Path, data: bytes) -> None:
@@ -114,13 +136,20 @@ class LogWriter:
             days = sorted({path.name[:10] for path in files})
             # Counting days as well as dates keeps a clock that jumped ahead from wiping the log.
             recent = days[-int(keep_seconds // 86400) - 1 :]
+            expired = {day for day in days if day < day_of(now - keep_seconds) and day not in recent}
             for path in files:
-                day = path.name[:10]
-                if day < day_of(now - keep_seconds) and day not in recent:
+                if path.name[:10] in expired:
                     path.unlink(missing_ok=True)
-                elif day < day_of(now - 86400) and path.suffix == ".jsonl":
-                    packed = path.with_name(path.name + ".gz")
-                    earlier = packed.read_bytes() if packed.exists() else b""
-                    write_atomically(packed, earlier + gzip.compress(path.read_bytes() + b"\n", 6))
-                    path.unlink()
-            return len({path.name[:10] for path in log_files(self.folder)}) < len(days)
+                elif path.name[:10] < day_of(now - 86400) and path.suffix == ".jsonl":
+                    _compress(path)
+            return bool(expired)
+
+
+def _compress(path: Path) -> None:
+    packed = path.with_name(path.name + ".gz")
+    try:
+        earlier = packed.read_bytes() if packed.exists() else b""
+        write_atomically(packed, earlier + gzip.compress(path.read_bytes() + b"\n", 6))
+        path.unlink()
+    except (OSError, DiProberError) as error:
+        logger.error("%s stays uncompressed. %s", path, error)

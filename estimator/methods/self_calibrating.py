@@ -46,6 +46,7 @@ class SelfCalibrating(Estimator):
         self._known = 0
         """The pairs in those epochs."""
         self._since: list[Epoch] = []
+        self._last_epoch: dict[int, Epoch] = {}
         self._taken: int | None = None
         """The epochs that the present calibration has been applied to, if there is one."""
 
@@ -61,6 +62,7 @@ class SelfCalibrating(Estimator):
     def update(self, pairs: Pairs) -> None:
         reported, survey = self._reports.take(pairs), self._survey.take(pairs)
         self._since.append(Epoch(Sample(pairs, reported.believed, np.zeros(len(pairs), np.int64), [survey]), reported))
+        self._last_epoch |= dict.fromkeys(pairs.relay.tolist(), self._since[-1])
         new, longest_wait = (
             sum(len(epoch.pairs) for epoch in self._since),
             max(_LEAST_WAIT, len(self._calibrated_on) / 8),
@@ -68,8 +70,18 @@ class SelfCalibrating(Estimator):
         if self._known < _SMALL or new >= _GROWTH * self._known or len(self._since) >= longest_wait:
             self._calibrated_on += self._since
             self._since, self._taken, self._known = [], None, self._known + new
-            while len(self._calibrated_on) > MAX_EPOCHS or (self._known > MAX_PAIRS and len(self._calibrated_on) > 1):
-                self._known -= len(self._calibrated_on.popleft().pairs)
+            self._forget_oldest()
+
+    def _forget_oldest(self) -> None:
+        """Keeps to the limits on memory. An epoch with a relay's last pair stays, or the relay would lose its vote."""
+        kept: list[Epoch] = []
+        while self._calibrated_on and (len(self._calibrated_on) > MAX_EPOCHS or self._known > MAX_PAIRS):
+            oldest = self._calibrated_on.popleft()
+            if any(self._last_epoch[relay] is oldest for relay in oldest.pairs.relay.tolist()):
+                kept.append(oldest)
+            else:
+                self._known -= len(oldest.pairs)
+        self._calibrated_on.extendleft(reversed(kept))
 
     def capacities(self) -> Capacities:
         if self._taken is None:

@@ -1,11 +1,11 @@
-"""Limits how far a relay's traffic report and stated rate limit are trusted."""
+"""Limits how far a relay's traffic report and stated rate limit are trusted. Our own counters are trusted in full."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from estimator.interface import Load
-from estimator.pairs import Pairs
+from estimator.pairs import Mark, Pairs
 from estimator.support.arrays import Array, Floats, grown
 
 MOST_CREDIT = 1.25
@@ -17,7 +17,7 @@ _HISTORY_AGE = 2.5 * 86400
 # sbws also forgets a relay after 28 days.
 _MEMORY = 28 * 86400
 
-_RELAY = np.dtype([(name, float) for name in ("time", "w", "mean_w", "report", "report_w", "repeats")])
+_RELAY = np.dtype([(name, float) for name in ("time", "w", "mean_w", "report", "report_w", "repeats", "counter")])
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,28 @@ class Reports:
     def take(self, pairs: Pairs) -> Reported:
         relays = self._relays = grown(self._relays, int(pairs.relay.max()) + 1, np.nan)
         relays[pairs.relay] = _updated(relays[pairs.relay], pairs)
-        claims, recent = relays["report"] / relays["report_w"], relays["time"] > pairs.time.max() - _MEMORY
-        reporting, unknown = recent & np.isfinite(claims), np.full(len(pairs), np.nan)
-        if not self._given.reports or relays["w"][reporting].sum() <= _LEAST_REPORTING * relays["w"][recent].sum():
+        unknown = np.full(len(pairs), np.nan)
+        if not self._given.reports:
             return Reported(np.nan, unknown, unknown)
-        low, total, high = weighted_quantiles(claims[reporting], relays["w"][reporting], [0.16, 0.5, 0.84])
-        implied, claim = total if (given := self._given.total_traffic) is None else given, claims[pairs.relay]
+        recent = relays[relays["time"] > pairs.time.max() - _MEMORY]
+        found = self._claimed(pairs, recent) or Reported(np.nan, unknown, unknown)
+        is_counted = pairs.marked(Mark.COUNTED) & np.isfinite(pairs.relayed)
+        believed = np.where(is_counted, pairs.relayed, found.believed)
+        return Reported(found.total, believed, np.where(is_counted, 0.0, found.error))
+
+    def _claimed(self, pairs: Pairs, recent: Array) -> Reported | None:
+        """What the figures are worth as the relays' own claims, or None if too few relays have one."""
+        claims = recent["report"] / recent["report_w"]
+        reporting, counted = np.isfinite(claims), np.isfinite(recent["counter"])
+        least_weight = _LEAST_REPORTING * recent["w"].sum()
+        if recent["w"][reporting].sum() <= least_weight:
+            return None
+        low, total, high = weighted_quantiles(claims[reporting], recent["w"][reporting], [0.16, 0.5, 0.84])
+        if recent["w"][counted].sum() > least_weight:
+            # Counters cannot lie, and a median would miss a few clients who use only some of the relays.
+            total = recent["counter"][counted].sum() / recent["w"][counted].sum()
+        implied = total if (given := self._given.total_traffic) is None else given
+        claim = (self._relays["report"] / self._relays["report_w"])[pairs.relay]
         believed = np.where(np.isnan(claim), implied, np.minimum(claim, MOST_CREDIT * implied))
         # Reports scatter about the weights as the traffic does, and a claim that was cut down may have been true.
         error = np.fmin(np.log((high + 1) / (low + 1)) / 2, np.log((claim + 1) / (believed + 1)))
@@ -60,7 +76,8 @@ def _updated(known: Array, pairs: Pairs) -> Array:
     is_same = pairs.relayed == known["report"]
     # A figure that differs from each pair to the next is a current one.
     report_w = np.where(is_same, known["report_w"], np.where(known["repeats"] > 0, mean_w, pairs.w))
-    columns = pairs.time, pairs.w, mean_w, pairs.relayed, np.where(report_w > 0, report_w, np.nan), is_same
+    counter = np.where(pairs.marked(Mark.COUNTED), pairs.relayed, np.nan)
+    columns = pairs.time, pairs.w, mean_w, pairs.relayed, np.where(report_w > 0, report_w, np.nan), is_same, counter
     return np.rec.fromarrays(columns, _RELAY)
 
 

@@ -43,6 +43,10 @@ class Parsed:
     parse: Callable[[str], Any]
 
 
+class UsuallyDays:
+    """Marks a duration that people think of in days, so that a small number without a unit is ambiguous."""
+
+
 def _checked_budget(text: str) -> str:
     """It stays text, since a bare number would not say over what time."""
     parse_budget(text)
@@ -140,6 +144,9 @@ def _convert(hint: Any, value: Any, folder: Path | None, name: str) -> Any:
 
 def _annotated(hint: Any, notes: tuple[Any, ...], value: Any, folder: Path | None, name: str) -> Any:
     for note in notes:
+        if isinstance(note, UsuallyDays) and re.fullmatch(r"[\d.]{1,9}", bare := str(value).strip()):
+            _refuse_bare_days(name, bare)
+    for note in notes:
         if isinstance(note, Parsed) and isinstance(value, str):
             try:
                 value = note.parse(value)
@@ -150,6 +157,11 @@ def _annotated(hint: Any, notes: tuple[Any, ...], value: Any, folder: Path | Non
         if isinstance(note, Between) and value is not None and not note.low <= value <= note.high:
             raise InputError(f"{name} is {value:,.10g}; it must be from {note.low:,.10g} to {note.high:,.10g}.")
     return value
+
+
+def _refuse_bare_days(name: str, number: str) -> None:
+    if 0 < parse_duration(number) <= 366:
+        raise InputError(f'{name} is {number}, which could be seconds or days. Write "{number}d" or "{number}s".')
 
 
 def _scalar(hint: type, value: Any, folder: Path | None, name: str) -> Any:
@@ -169,4 +181,6 @@ def _scalar(hint: type, value: Any, folder: Path | None, name: str) -> Any:
         if math.isfinite(number) and (hint is float or number.is_integer()):
             return value if hint is int and isinstance(value, int) else hint(number)
     expected = {bool: "true or false", int: "a whole number", float: "a number"}.get(hint, "text in quotes")
-    raise InputError(f"{name} is {quoted(value)}; it must be {expected}.")
+    # A list or a section in the wrong place may hold a password.
+    shown = "a list" if isinstance(value, list) else "a section" if isinstance(value, Mapping) else quoted(value)
+    raise InputError(f"{name} is {shown}; it must be {expected}.")

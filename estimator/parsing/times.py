@@ -1,4 +1,8 @@
-"""Dates as people and spreadsheets write them. A time without a zone is UTC, unless its heading names one."""
+"""Reads dates as people and spreadsheets write them, in tables and in flags alike.
+
+A time without a zone is UTC, unless its heading names one. A column is surveyed before it is read, since one cell can
+settle what another leaves open: 13/01/2026 shows that 02/01/2026 is in January. What stays open is refused.
+"""
 
 import contextlib
 import re
@@ -19,29 +23,36 @@ _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{
 _YEAR_AND_MONTH = re.compile(r"(?<!\d)\d{4}[./ -](\d{1,2})[./ -]\d")
 _CLOCK = re.compile(r"(?<![-+\d:])\d{1,2}(?::\d\d)+|\d\s?[ap]\.?m\b|\dh", re.IGNORECASE)
 _OFFSET_AT_THE_END = re.compile(r"(?:\+\d\d?:?\d{0,2}|-\d\d?:\d\d|\s-\d+)$")
-_SERIAL_OF_1970 = 25569
+_DATE_AND_HOUR = re.compile(r"20\d\d(?:0[1-9]|1[0-2])[0-3]\d[0-2]\d")
+# Spreadsheets count days, and these are the years 2000 to 2099. As seconds, they are 10 to 20 hours into an experiment.
+_SPREADSHEET_DAYS = 36526, 73051
+_CURE = "write dates like 2026-01-31"
 
 
 class TimeReader:
-    """Reads one column of times; the whole column settles what one cell leaves open."""
+    """Reads one column of times."""
 
-    def __init__(self, cells: Iterable[str] = (), zone: Callable[[], tzinfo] = lambda: UTC) -> None:
-        """`zone` is asked only for a time that needs one."""
-        self._zone, self._counts_days = zone, True
-        self._day_first: bool | None = None
-        self.survey(cells)
+    def __init__(
+        self, zone: Callable[[], tzinfo] = lambda: UTC, unit: Callable[[], float | None] = lambda: None
+    ) -> None:
+        """`unit` gives the seconds in one unit of a number, if the heading says. Each is asked only when needed."""
+        self._zone, self._unit = zone, unit
+        # Whether every number in the column so far could be meant in that way.
+        self._may_count_days = self._may_be_date_and_hour = True
+        # What some date in the column has shown.
+        self._has_day_first = self._has_month_first = False
 
     def survey(self, cells: Iterable[str]) -> None:
         """Give it all of the column, in any number of parts, before reading any of it."""
         for cell in cells:
             if _NUMBER.fullmatch(cell):
-                # Spreadsheets count days; as Unix times, these would all fall on the morning of 1 January 1970.
-                self._counts_days &= 36526 <= float(cell.replace(",", ".")) < 73051
+                earliest, latest = _SPREADSHEET_DAYS
+                self._may_count_days &= earliest <= float(cell.replace(",", ".")) < latest
+                self._may_be_date_and_hour &= bool(_DATE_AND_HOUR.fullmatch(cell))
             elif date := _DAY_AND_MONTH.search(cell[:80]):
-                if int(date[1]) > 12 or date[2] == ".":
-                    self._day_first = True
-                elif int(date[3]) > 12 and self._day_first is None:
-                    self._day_first = False
+                first, mark, second = int(date[1]), date[2], int(date[3])
+                self._has_month_first |= second > 12 >= first
+                self._has_day_first |= second <= 12 and (first > 12 or mark == ".")
 
     def read(self, cell: str) -> float:
         try:
@@ -66,12 +77,31 @@ class TimeReader:
         if _COMPACT.fullmatch(cell):
             return self._placed(datetime.strptime(cell.ljust(14, "0"), "%Y%m%d%H%M%S"), cell)
         number = float(cell.replace(",", "."))
-        if self._counts_days:
-            on_the_wall = datetime.fromtimestamp(round((number - _SERIAL_OF_1970) * 86400), UTC)
-            return self._placed(on_the_wall.replace(tzinfo=None), cell)
+        if unit := self._unit():
+            return number * unit
+        if self._may_be_date_and_hour:
+            raise AmbiguousError(
+                f"{quoted(cell)} could be a date and an hour or a Unix time; write it like 2026-01-31T14:00"
+            )
+        if self._may_count_days:
+            raise AmbiguousError(
+                f"{quoted(cell)} could be a spreadsheet's date or a number of seconds; format it as a date like "
+                "2026-01-31 14:00, or name the column time (s)"
+            )
         while 1e11 < number < 1e20:  # Milliseconds, microseconds or nanoseconds.
             number /= 1000
         return number
+
+    def _check_order(self, cell: str, date: re.Match[str]) -> None:
+        """Raises AmbiguousError unless the column shows which of the date's numbers is the day, and which the year."""
+        first, mark, second, year = date.groups()
+        if self._has_day_first and self._has_month_first:
+            raise AmbiguousError(f"the column of {quoted(cell)} has both day/month and month/day; {_CURE}")
+        # Nobody writes the year first with points, or follows it with the day.
+        if len(year) == 2 and mark != "." and not self._has_month_first:
+            raise AmbiguousError(f"{quoted(cell)} could begin or end with its year; {_CURE}")
+        if not self._has_day_first and not self._has_month_first and int(first) != int(second):
+            raise AmbiguousError(f"{quoted(cell)} could be day/month or month/day; {_CURE}")
 
     def _date(self, cell: str) -> datetime:
         text = "{}T{}{}{}".format(*stamp.groups()) if (stamp := _STAMP.fullmatch(cell)) else cell
@@ -93,10 +123,8 @@ class TimeReader:
         text = re.sub(r"(?i)\b(?:UTC|GMT)\s?(?=[-+]\d)", " ", " ".join(cell.replace("\u2212", "-").split())[:81])
         text = re.sub(r"(?<=\d[ T])(\d\d?)\.(\d\d)(?:\.(\d\d))?$", lambda m: ":".join(filter(None, m.groups())), text)
         date, year_first, clocks = _DAY_AND_MONTH.search(text), _YEAR_AND_MONTH.search(text), _CLOCK.findall(text)
-        if date and self._day_first is None and int(date[1]) != int(date[3]):
-            raise AmbiguousError(f"{quoted(cell)} could be day/month or month/day; write dates like 2026-01-31")
-        if date and date[2] == "-" and len(date[4]) == 2:
-            raise AmbiguousError(f"{quoted(cell)} could begin or end with its year; write dates like 2026-01-31")
+        if date:
+            self._check_order(cell, date)
         is_swapped = year_first and not date and int(year_first[1]) > 12
         has_stray_zone = re.search(r"[A-Z]{3,5}[-+]\d\d?(?::?\d\d)?$", text) or (
             not clocks and _OFFSET_AT_THE_END.search(text)
@@ -104,7 +132,7 @@ class TimeReader:
         if len(text) > 80 or len(clocks) > 1 or is_swapped or has_stray_zone:
             raise ValueError("the date is malformed")
         first, second = (
-            parser.parse(text, default=default, dayfirst=bool(date and self._day_first), tzinfos=zone_named)
+            parser.parse(text, default=default, dayfirst=bool(date and self._has_day_first), tzinfos=zone_named)
             for default in (datetime(2001, 1, 1), datetime(2002, 3, 3))
         )
         if first != second or (not clocks and first.time() != datetime.min.time()):
@@ -114,13 +142,9 @@ class TimeReader:
 
 def parse_time(text: str) -> float:
     """One time alone, which has no column to say what it leaves open."""
-    if re.fullmatch(r"20\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d", text := text.strip()):
-        raise AmbiguousError(
-            f"{quoted(text)} could be a date and an hour or a Unix time; write it like 2026-01-31T14:00"
-        )
-    if (date := _DAY_AND_MONTH.search(text[:80])) and len(date[4]) == 2 and date[2] != ".":
-        raise AmbiguousError(f"{quoted(text)} could begin or end with its year; write dates like 2026-01-31")
-    return TimeReader([text, "0"]).read(text)
+    reader, text = TimeReader(), text.strip()
+    reader.survey([text])
+    return reader.read(text)
 
 
 def format_time(seconds: float) -> str:

@@ -10,8 +10,8 @@ MONTH = 31 * 86400
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _QUANTITY = r"\s*+([-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,2})?)\s*+"
 _BYTES = re.compile(_QUANTITY + r"(?i:([kmgt]i?)?)((?i:bytes?|bits?)|B|b)?(?:/s|ps)?\s*")
-_DURATION = re.compile(_QUANTITY + r"(s|sec|seconds?|m|min|minutes?|h|hours?|d|days?)?\s*", re.IGNORECASE)
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_DURATION = re.compile(_QUANTITY + r"(s|sec|seconds?|m|min|minutes?|h|hours?|d|days?|w|weeks?)?\s*", re.IGNORECASE)
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _BUDGET = re.compile(r"(.{1,50}?[a-z])(?:\s*+/|\s++(?:per|an?|each)\s)\s*+(\w+?)s?", re.IGNORECASE)
 _SPANS = {"h": 3600, "hour": 3600, "d": 86400, "day": 86400, "week": 7 * 86400, "mo": MONTH, "month": MONTH}
 _FINGERPRINT = re.compile(r"\$?([0-9A-F]{40})(?:[~=]\w*)?")
@@ -29,18 +29,14 @@ def parse_bytes(text: str) -> float:
 
 
 def parse_duration(text: str) -> float:
-    """Seconds from `90`, `15min`, `1h` or `28 days`."""
+    """Seconds from `90`, `15min`, `1h`, `28 days` or `4 weeks`."""
     match = _DURATION.fullmatch(text)
     if not match or match[1].startswith("-"):
         raise InputError(f"{quoted(text)} is not a duration. Write it like 90s, 15min, 1h or 28d.")
-    return float(match[1]) * _SECONDS[(match[2] or "s")[0].lower()]
-
-
-def parse_typed_duration(text: str) -> float:
-    """On the command line, where no stored file depends on it, a capital M is refused."""
-    if text.strip().endswith("M"):
+    number, unit = match[1], match[2] or "s"
+    if unit == "M":
         raise InputError(f"{quoted(text)} could be minutes or months. Write it like 15min or 30d.")
-    return parse_duration(text)
+    return float(number) * _SECONDS[unit[0].lower()]
 
 
 def parse_budget(text: str) -> float:

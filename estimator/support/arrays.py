@@ -1,5 +1,6 @@
 """Array types, and the decorator for compiled loops."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 from functools import cache
@@ -32,10 +33,31 @@ def _jit(function: _Function, **options: object) -> _Function:
     import numba
 
     _announce_compiling()
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
-    except RuntimeError:  # No folder is writable for the cache.
-        return cast(_Function, numba.njit(nogil=True, error_model="numpy", **options)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with contextlib.suppress(RuntimeError):  # No folder is writable for the cache.
+        dispatcher._cache = _forgiving_cache_type()(function)
+    return cast(_Function, dispatcher)
+
+
+@cache
+def _forgiving_cache_type() -> type:
+    """Numba's cache raises an error if one of its files is damaged or its disk is full. Compiling again is enough."""
+    from numba.core.caching import FunctionCache
+
+    class ForgivingCache(FunctionCache):  # type: ignore[misc]
+        def load_overload(self, signature: object, context: object) -> object:
+            try:
+                return super().load_overload(signature, context)
+            except Exception:  # A damaged pickle can raise anything.
+                with contextlib.suppress(OSError):
+                    self.flush()
+                return None
+
+        def save_overload(self, signature: object, result: object) -> None:
+            with contextlib.suppress(Exception):
+                super().save_overload(signature, result)
+
+    return ForgivingCache
 
 
 @cache

@@ -51,11 +51,12 @@ class Table:
         self._blocks, self._path, self._required = blocks, path, required
         titles = list(islice(_lines_of(blocks), _MAX_TITLE_LINES))
         self._start, self._delimiter, self._header = _find_header(titles, path, required)
-        keys = [key_of(cell) for cell in self._header]
-        self._places = {name: keys.index(key_of(name)) for name in (*required, *optional) if key_of(name) in keys}
-        for name in self._places:
-            if keys.count(key_of(name)) > 1:
-                raise InputError(f"{path}, line {self._start + 1}: two columns are named {name}. Rename or remove one.")
+        self._places: dict[str, int] = {}
+        self.notes: dict[str, str] = {}
+        """For each column that it has, what the heading says besides the name, such as kB/s in `m1 (kB/s)`.
+
+        A row of units under the headings counts too, once the rows have been read."""
+        self.add_columns([*required, *optional])
         _check_other_columns(self._header, self._places.values(), optional, path)
         for number, title in enumerate(titles[: self._start], 1):
             words = re.findall(r"[\w/]+", title[:1000])
@@ -63,10 +64,18 @@ class Table:
                 logger.warning(
                     "%s, line %d names %s, but units count only in headings, as in m1 (kB/s)", path, number, word
                 )
-        self.notes = {name: note_of(self._header[place]) for name, place in self._places.items()}
-        """For each column that it has, what the heading says besides the name, such as kB/s in `m1 (kB/s)`.
 
-        A row of units under the headings counts too, once the rows have been read."""
+    def add_columns(self, names: Iterable[str]) -> None:
+        """Has the rows include these columns, as far as the table has them."""
+        keys = [key_of(cell) for cell in self._header]
+        for name in names:
+            if keys.count(key_of(name)) > 1:
+                raise InputError(
+                    f"{self._path}, line {self._start + 1}: two columns are named {name}. Rename or remove one."
+                )
+            if key_of(name) in keys:
+                self._places[name] = keys.index(key_of(name))
+                self.notes[name] = note_of(self._header[self._places[name]])
 
     def decimal_mark(self, shown: str | None) -> str | None:
         """The one that its cells have `shown`, or else the one that its delimiter leaves."""

@@ -29,6 +29,13 @@ _PLAIN_TIME = re.compile(
     r"unix|posix|epoch|time(stamp)?|unixtime|(iso|rfc)?(8601|3339)?|(milli)?sec(ond)?s?|[mn\u03bc]?s|utc|gmt|z"
     r"|(yy|mmm?|ddt?|hh|sss?)+z?"
 )
+_TIME_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "millisec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u03bcs", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+}
+_LONGER_UNIT = re.compile(r"min(ute)?s?|h|(hr|hour)s?|d|days?|weeks?")
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+\u2212])\s*(\d\d?)(?::?(\d\d))?", re.IGNORECASE)
 
 
@@ -92,3 +99,13 @@ def time_zone(note: str) -> tzinfo:
         with contextlib.suppress(KeyError, ValueError, OSError):
             return ZoneInfo(note)
     raise AmbiguousError(f"{quoted(note)}, in the heading of time, is not a time zone like UTC+9 or Europe/Berlin")
+
+
+def time_unit(note: str) -> float | None:
+    """The seconds in one unit of a time that is a number, or None if the heading names no unit."""
+    words = re.findall(r"\w+", note.lower())
+    if unit := next((_TIME_UNITS[word] for word in words if word in _TIME_UNITS), None):
+        return unit
+    if any(map(_LONGER_UNIT.fullmatch, words)):
+        raise AmbiguousError(f"{quoted(note)}, in the heading of time, is not read. Give dates, or Unix times")
+    return None

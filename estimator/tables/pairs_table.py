@@ -1,7 +1,12 @@
-"""Reads pairs that were measured elsewhere: time,fingerprint,m1,m2,p_guard,p_middle,p_exit."""
+"""Reads a table of pairs: time,fingerprint,m1,m2,p_guard,p_middle,p_exit.
+
+It may have been measured elsewhere, or exported from a log through `Pairs.to_frame`. An export has a column `marks`,
+and its other columns are then read too, so that it gives the estimates of the log that it came from.
+"""
 
 import contextlib
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -16,24 +21,32 @@ from estimator.files.bad_rows import BadRows
 from estimator.interface import MAX_RATE
 from estimator.log.measurements import UNKNOWN_EPOCH, Collector, marks_of
 from estimator.log.record import MAX_WIDTH, MIN_RATE, Limit, Record
-from estimator.pairs import POSITION_COLUMNS, Pairs
+from estimator.pairs import POSITION_COLUMNS, RATE_COLUMNS, Mark, Pairs
 from estimator.parsing.numbers import decimal_mark, parse_number
 from estimator.parsing.times import TimeReader
 from estimator.parsing.values import parse_fingerprint
 from estimator.tables.delimited import Rows, Table
-from estimator.tables.headings import rate_unit, share_unit, time_zone
+from estimator.tables.headings import rate_unit, share_unit, time_unit, time_zone
 
 logger = logging.getLogger(__name__)
 
 PAIR_COLUMNS = ("time", "fingerprint", "m1", "m2")
-_RATES = ("m1", "m2", "first", "relayed")
+_OPTIONAL = (*POSITION_COLUMNS, "first", "relayed", "width", "limit", "lower_bound", "nickname", "marks")
+# In other people's tables, these names could mean anything.
+_ONLY_IN_EXPORTS = ("epoch", "flows", "weight", "observed", "advertised")
+_WHOLE_NUMBERS = {"width": (1, MAX_WIDTH), "marks": (0, sum(Mark)), "epoch": (0, 2**53)}
+_TRUTHS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
+# Data tools write a missing value in these ways.
+_MISSING = ("", "na", "nan", "null")
 _fingerprint = lru_cache(2**15)(parse_fingerprint)
 
 
 def read_pairs_table(
     blocks: Sequence[bytes], path: object, into: Collector, bad_rows: BadRows, archive: ConsensusArchive
 ) -> None:
-    table = Table(blocks, path, PAIR_COLUMNS, (*POSITION_COLUMNS, "first", "relayed", "width", "limit", "nickname"))
+    table = Table(blocks, path, PAIR_COLUMNS, _OPTIONAL)
+    if "marks" in table.notes:
+        table.add_columns(_ONLY_IN_EXPORTS)
     absent = [name for name in POSITION_COLUMNS if name not in table.notes]
     if absent and not archive:
         raise InputError(
@@ -43,12 +56,12 @@ def read_pairs_table(
     if 0 < len(absent) < len(POSITION_COLUMNS):
         logger.warning("%s has no %s, so all three probabilities are taken from --consensus", path, ", ".join(absent))
     # Any row may settle how the numbers and the dates of all others are written, so they are read twice.
-    times, mark = TimeReader(zone=cache(lambda: time_zone(table.notes["time"]))), None
+    times = TimeReader(cache(lambda: time_zone(table.notes["time"])), cache(lambda: time_unit(table.notes["time"])))
+    mark = None
     for rows in table.batches(bad_rows):
         times.survey(set(rows.columns["time"]))
-        mark = mark or decimal_mark(
-            chain.from_iterable(rows.columns.get(name, ()) for name in (*POSITION_COLUMNS, *_RATES))
-        )
+        numbers = (rows.columns.get(name, ()) for name in (*POSITION_COLUMNS, *RATE_COLUMNS))
+        mark = mark or decimal_mark(chain.from_iterable(numbers))
     reader = _RowReader(path, times, table.decimal_mark(mark), _units(table, path), archive if absent else None)
     for rows in table.batches(BadRows(quiet=True)):
         reader.read(rows, into, bad_rows)
@@ -63,81 +76,111 @@ class _RowReader:
     archive: ConsensusArchive | None
     """If the table has no position probabilities."""
 
-    def read(self, table: Rows, into: Collector, bad_rows: BadRows) -> None:
-        def value(name: str, row: int, lowest: float, highest: float) -> float:
-            return _value(name, table.columns[name][row], self.mark, self.units[name], lowest, highest)
-
-        read_time, relays, rows = cache(self.times.read), [], []
-        newest: dict[int, tuple[float, int]] = {}
-        for row, line in enumerate(table.lines):
+    def read(self, rows: Rows, into: Collector, bad_rows: BadRows) -> None:
+        read_time = cache(self.times.read)
+        columns: defaultdict[str, list[float]] = defaultdict(list)
+        newest: dict[str, tuple[float, str]] = {}
+        for line, row in zip(rows.lines, zip(*rows.columns.values(), strict=True), strict=True):
+            cells = dict(zip(rows.columns, row, strict=True))
             try:
-                fingerprint = _fingerprint(table.columns["fingerprint"][row])
-                time = read_time(table.columns["time"][row])
-                rates = [value(name, row, MIN_RATE, MAX_RATE) for name in ("m1", "m2")]
-                rates += [value(name, row, 0, MAX_RATE) if _has(table, name, row) else np.nan for name in _RATES[2:]]
-                width = _width(table, row, self.mark) if _has(table, "width", row) else 1
-                marks = _marks(table.columns["limit"][row]) if _has(table, "limit", row) else 0
-                if self.archive:
-                    position = self.archive.look_up(time, fingerprint)
-                else:
-                    position = [*(value(name, row, 0, 1) for name in POSITION_COLUMNS), np.nan]
+                fingerprint = _fingerprint(cells["fingerprint"])
+                time = read_time(cells["time"])
+                values = self._values(cells, fingerprint, time)
             except AmbiguousError as error:
                 raise InputError(f"{self.path}, line {line}: {error}.") from None
             except InputError as error:
                 bad_rows.report(self.path, line, error)
                 continue
-            relays.append(relay := into.number(fingerprint))
-            rows.append((time, *rates, width, marks, *position))
-            newest[relay] = max(newest.get(relay, (time, row)), (time, row))
+            for name, value in values.items():
+                columns[name].append(value)
+            columns["relay"].append(into.number(fingerprint))
+            if "nickname" in cells and time >= newest.get(fingerprint, (time,))[0]:
+                newest[fingerprint] = time, cells["nickname"]
         into.check_size(self.path)
-        values = np.array(rows).reshape(-1, 11)
-        columns = dict(zip(("time", *_RATES, "width", "marks"), values.T, strict=False))
-        into.add_pairs(Pairs.of((), relays, values[:, 7:10], epoch=UNKNOWN_EPOCH, weight=values[:, 10], **columns))
-        for time, row in newest.values() if "nickname" in table.columns else ():
-            fingerprint = _fingerprint(table.columns["fingerprint"][row])
-            into.describe(Record.about(fingerprint, time, nickname=table.columns["nickname"][row]))
+        p = np.transpose([columns.pop(name, []) for name in POSITION_COLUMNS])
+        into.add_pairs(Pairs.of((), columns.pop("relay", []), p, **columns))
+        for fingerprint, (time, nickname) in newest.items():
+            into.describe(Record.about(fingerprint, time, nickname=nickname))
+
+    def _values(self, cells: dict[str, str], fingerprint: str, time: float) -> dict[str, float]:
+        """One row's numbers, by the names of the columns of Pairs. Every row of a table gives the same names."""
+        given = {name: cell for name, cell in cells.items() if cell.lower() not in _MISSING}
+        marks = self._marks(given)
+        width = self._whole_number(given, "width", 1)
+        values: dict[str, float] = {
+            "time": time,
+            "epoch": self._whole_number(given, "epoch", UNKNOWN_EPOCH),
+            "marks": marks,
+            "width": width,
+            "flows": self._flows(given["flows"]) if "flows" in given else width,
+            "m1": np.nan if marks & Mark.SHORT.value else self._number(cells, "m1", MIN_RATE, MAX_RATE),
+            "m2": self._number(cells, "m2", MIN_RATE, MAX_RATE),
+        }
+        for name in RATE_COLUMNS[2:]:
+            if name in cells:
+                values[name] = self._number(cells, name, 0, MAX_RATE) if name in given else np.nan
+        if self.archive:
+            return values | dict(
+                zip((*POSITION_COLUMNS, "weight"), self.archive.look_up(time, fingerprint), strict=True)
+            )
+        return values | {name: self._number(cells, name, 0, 1) for name in POSITION_COLUMNS}
+
+    def _marks(self, given: dict[str, str]) -> int:
+        """A pair is a lower bound if any of the three columns says so."""
+        marks = self._whole_number(given, "marks", 0)
+        if "limit" in given:
+            marks |= _marks_of_limit(given["limit"])
+        if "lower_bound" in given:
+            is_bound = _TRUTHS.get(given["lower_bound"].lower())
+            if is_bound is None:
+                raise InputError(f"lower_bound: {quoted(given['lower_bound'])} is not 0 or 1")
+            marks |= Mark.LIMITED.value if is_bound and not marks & Mark.DISAGREE.value else 0
+        return marks
+
+    def _whole_number(self, given: dict[str, str], name: str, default: int) -> int:
+        if name not in given:
+            return default
+        lowest, highest = _WHOLE_NUMBERS[name]
+        with contextlib.suppress(InputError):
+            number = parse_number(given[name], self.mark)
+            if lowest <= number <= highest and number.is_integer():
+                return int(number)
+        raise InputError(f"{name}: {quoted(given[name])} is not a whole number from {lowest} to {highest}")
+
+    def _flows(self, cell: str) -> float:
+        if not 0.5 <= (flows := parse_number(cell, self.mark)) <= MAX_WIDTH:
+            raise InputError(f"flows: {quoted(cell)} is not a number from 0.5 to {MAX_WIDTH}")
+        return flows
+
+    def _number(self, cells: dict[str, str], name: str, lowest: float, highest: float) -> float:
+        """A rate or a probability, in its column's unit."""
+        cell = cells[name]
+        is_percentage = cell.endswith("%")
+        try:
+            value = parse_number(cell, self.mark) * (1 if is_percentage else self.units[name])
+        except InputError as error:
+            raise type(error)(f"{name}: {error}") from None
+        if name in POSITION_COLUMNS and not lowest <= value <= highest:
+            raise InputError(f"{name}: {quoted(cell)} is not a probability from 0 to 1")
+        if value > highest:
+            raise InputError(f"{name}: {quoted(cell)} is over the limit of {highest:g} bytes/s")
+        if 0 < value < lowest:
+            raise InputError(f"{name}: {quoted(cell)} is under the limit of {lowest:g} bytes/s")
+        if value < lowest or (is_percentage and name not in POSITION_COLUMNS):
+            raise InputError(f"{name}: {quoted(cell)} is not a rate {'above 0 ' * bool(lowest)}in bytes/s")
+        return value
 
 
 def _units(table: Table, path: object) -> dict[str, float]:
     notes = table.notes
-    units = {name: rate_unit(notes[name], name, path) for name in _RATES if name in notes}
+    units = {name: rate_unit(notes[name], name, path) for name in RATE_COLUMNS if name in notes}
     if (bare := [name for name in units if not notes[name]]) and set(units.values()) != {1}:
         logger.warning("%s gives no unit for %s, which is taken to be bytes/s unlike the other rates", path, bare[0])
     return units | {name: share_unit(notes[name], name, path) for name in POSITION_COLUMNS if name in notes}
 
 
-def _marks(cell: str) -> int:
+def _marks_of_limit(cell: str) -> int:
     try:
-        return marks_of(msgspec.convert(cell.lower(), Limit), ())
+        return marks_of(msgspec.convert(cell.lower(), Limit))
     except msgspec.ValidationError:
         raise InputError(f"limit: {quoted(cell)} is not target, paths, link, cpu, destination or budget") from None
-
-
-def _has(table: Rows, name: str, row: int) -> bool:
-    """Data tools write a missing value in these ways."""
-    return name in table.columns and table.columns[name][row].strip().lower() not in ("", "na", "nan", "null")
-
-
-def _width(table: Rows, row: int, mark: str | None) -> float:
-    cell = table.columns["width"][row]
-    with contextlib.suppress(InputError):
-        if 1 <= (width := parse_number(cell, mark)) <= MAX_WIDTH and width == int(width):
-            return width
-    raise InputError(f"width: {quoted(cell)} is not a number of circuits from 1 to {MAX_WIDTH}")
-
-
-def _value(name: str, cell: str, mark: str | None, unit: float, lowest: float, highest: float) -> float:
-    is_percentage = cell.endswith("%")
-    try:
-        value = parse_number(cell, mark) * (1 if is_percentage else unit)
-    except InputError as error:
-        raise type(error)(f"{name}: {error}") from None
-    if name in POSITION_COLUMNS and not lowest <= value <= highest:
-        raise InputError(f"{name}: {quoted(cell)} is not a probability from 0 to 1")
-    if value > highest:
-        raise InputError(f"{name}: {quoted(cell)} is over the limit of {highest:g} bytes/s")
-    if 0 < value < lowest:
-        raise InputError(f"{name}: {quoted(cell)} is under the limit of {lowest:g} bytes/s")
-    if value < lowest or (is_percentage and name not in POSITION_COLUMNS):
-        raise InputError(f"{name}: {quoted(cell)} is not a rate {'above 0 ' * bool(lowest)}in bytes/s")
-    return value

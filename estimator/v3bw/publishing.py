@@ -1,5 +1,6 @@
 """Puts a bandwidth file where an authority reads it, unless the one there is better."""
 
+import logging
 import os
 import re
 from pathlib import Path
@@ -11,7 +12,11 @@ from estimator.parsing.times import format_time
 from estimator.v3bw.eligibility import MAX_AGE, MIN_PERCENT_ELIGIBLE
 from estimator.v3bw.reader import BandwidthFile, parse_bandwidth_file, read_bandwidth_file
 
+logger = logging.getLogger(__name__)
+
 LATEST = "latest.v3bw"
+MERGED = "merged.v3bw"
+"""With several hosts, the file that is made from all their logs."""
 DATED_NAME = "{}.v3bw"
 
 
@@ -37,6 +42,8 @@ def check_replacement(text: str, path: Path | None, now: float, knows_the_networ
             )
         if is_good and theirs.voted and not ours.voted:
             raise StaleDataError(f"Under 60% of the relays are measured, so {path} was left as it is, still valid.")
+        if is_good and theirs.voted and theirs.software != ours.software and ours.is_in_first_pass:
+            raise StaleDataError(f"The first pass is not over, so {path} was left as it is, still valid.")
         if (
             not knows_the_network
             and 100 * len(ours.voted) < MIN_PERCENT_ELIGIBLE * len(theirs.voted)
@@ -48,11 +55,10 @@ def check_replacement(text: str, path: Path | None, now: float, knows_the_networ
             )
 
 
-def publish(text: str, folder: Path, now: float, keep_seconds: float, file_name: str = DATED_NAME) -> None:
-    """Write a dated file and point latest.v3bw at it, as sbws does; delete dated files past `keep_seconds`."""
+def publish(text: str, folder: Path, now: float, file_name: str = DATED_NAME) -> None:
+    """Write a dated file and point latest.v3bw at it, as sbws does."""
     check_replacement(text, folder / LATEST, now, knows_the_network=True)
-    name, oldest = (file_name.replace("{}", _stamp(time)) for time in (now, now - keep_seconds))
-    is_dated = re.compile(re.escape(file_name).replace(r"\{\}", r"\d{8}_\d{6}"))
+    name = file_name.replace("{}", _stamp(now))
     link = folder / f".{LATEST}.tmp"
     try:
         # The authority runs as another user, and must be able to read it whatever our umask.
@@ -64,12 +70,21 @@ def publish(text: str, folder: Path, now: float, keep_seconds: float, file_name:
             link.unlink(missing_ok=True)
             link.symlink_to(name)
             os.replace(link, folder / LATEST)
-        remove_temporary_files(folder, is_dated.fullmatch)
-        for old in folder.iterdir():
-            if is_dated.fullmatch(old.name) and old.name < oldest:
-                old.unlink()
     except OSError as error:
         raise DiProberError(f"Cannot update {folder / LATEST}: {error.strerror}. Check its folder's owner.") from None
+
+
+def remove_expired(folder: Path, now: float, keep_seconds: float, file_name: str = DATED_NAME) -> None:
+    """Deletes the dated files past `keep_seconds`, except the one that the authority reads."""
+    is_dated = re.compile(re.escape(file_name).replace(r"\{\}", r"\d{8}_\d{6}")).fullmatch
+    oldest, in_use = file_name.replace("{}", _stamp(now - keep_seconds)), (folder / LATEST).resolve().name
+    try:
+        remove_temporary_files(folder, is_dated)
+        for old in folder.glob("*"):
+            if is_dated(old.name) and old.name < oldest and old.name != in_use:
+                old.unlink()
+    except OSError as error:
+        logger.error("Cannot delete the old files in %s: %s. Check the folder's owner", folder, error.strerror)
 
 
 def file_at(path: Path) -> BandwidthFile | None:

@@ -28,8 +28,13 @@ class BandwidthFile:
     lines: dict[str, dict[str, str]] = field(default_factory=dict)
     """Each relay's keys."""
 
-    def excluded(self) -> set[str]:
-        return {relay for relay, keys in self.lines.items() if keys.get("excluded") == "1"}
+    @property
+    def is_in_first_pass(self) -> bool:
+        return "first-pass" in self.headers.get("health", "").split(",")
+
+    def flagged(self, key: str) -> set[str]:
+        """The relays whose line sets this key to 1."""
+        return {relay for relay, keys in self.lines.items() if keys.get(key) == "1"}
 
     def listed(self) -> dict[str, Record]:
         """The consensus, as the DiProber scanner that wrote the file saw it."""

@@ -10,7 +10,7 @@ from estimator.log.history import History
 from estimator.parsing.values import printable
 from estimator.v3bw.eligibility import MAX_AGE, MIN_PERCENT_ELIGIBLE, Eligibility, FileOptions
 
-KINDS = ("empty", "stale", "clock", "coverage", "class", "bounds", "failing")
+KINDS = ("empty", "stale", "clock", "first-pass", "coverage", "class", "bounds", "failing")
 # An outcome counts half as much after so many later ones. A few failures in a row are routine.
 _HALF_LIFE, _LEAST_FAILING = 20, 3
 _MOST_AHEAD = 3600
@@ -27,7 +27,7 @@ class Verdict:
 
 def judge(history: History, eligibility: Eligibility, now: float, options: FileOptions, hosts: int = 1) -> Verdict:
     """One of several `hosts` answers for its own share of the relays."""
-    measured, bounded = history.weight_covered(eligibility.newest - options.vote_for)
+    measured, bounded = history.weight_covered(eligibility.newest - options.vote_for, eligibility.valued)
     problems = dict(_on_age(history, now, min(options.max_age, MAX_AGE)))
     if history.last_success:
         problems |= _on_coverage(history, eligibility, hosts)
@@ -52,6 +52,9 @@ def _on_age(history: History, now: float, max_age: float) -> Iterator[tuple[str,
 
 def _on_coverage(history: History, eligibility: Eligibility, hosts: int) -> Iterator[tuple[str, str]]:
     count, network = len(eligibility.eligible), eligibility.network
+    if waiting := len(eligibility.waiting) + eligibility.unseen:
+        cost = "which would lose their flags in a vote on this file"
+        yield "first-pass", f"the first pass has yet to reach {waiting:,} of the relays, {cost}"
     if hosts * count < eligibility.needed:
         share = f"only {count:,} of {network // hosts:,} relays are measured, under {MIN_PERCENT_ELIGIBLE}%"
         yield "coverage", f"{share}, so the file tells authorities not to vote on it"

@@ -50,6 +50,7 @@ def bandwidth_file(
         keys |= {} if is_listed else {"unlisted": 1}
         keys |= {} if relay in values.bw else {"unmeasured": 1, "vote": 0}
         keys |= {"excluded": 1} if relay in options.excluded else {}
+        keys |= {"newcomer": 1} if relay in options.newcomers and relay not in values.bw else {}
         keys |= {"lower_bound": 1} if relay in values.bw and relay in bounded else {}
         keys |= {} if found.is_enough else {"under_min_report": 1, "vote": 0}
         lines.append(" ".join([f"bw={values.bw.get(relay, 1)}", f"node_id=${relay}", *_pairs(keys)]))

@@ -1,4 +1,9 @@
-"""Chooses a destination, checks their health, and backs off from those that fail."""
+"""Chooses a destination, checks their health, and backs off from those that fail.
+
+A direct download, without tor, shows whether a destination answers and how fast it is. A survey measures that ceiling
+now and then, and a short check follows any failure or surprisingly low rate. A destination may treat exits worse than
+us, which only the measurements can show: `scheduling/destination_watch` then calls `pause` or `lower_ceiling`.
+"""
 
 import logging
 import math
@@ -28,7 +33,10 @@ _SURVEY_BUDGET_SECONDS, _SURVEY_SHARE = 300.0, 0.01
 # The kernel's buffers for one connection, which the server may have filled when we hang up.
 _BUFFERED_BYTES = 2**23
 _SLOWEST_USABLE = 10_000.0
-_NEARLY_FULL = 0.8
+NEARLY_FULL = 0.8
+"""A destination that serves this share of its ceiling may be the bottleneck."""
+# A check of a suspect rate downloads this many seconds' worth of it, which leaves room for TCP's slow start.
+_RECHECK_SECONDS = 2.0
 
 
 @dataclass
@@ -41,7 +49,8 @@ class Destination:
     """The last measured ceiling that the probes clearly exceeded."""
     other_traffic: float = 0.0
     """What else this host received while the ceiling was measured."""
-    failures: int = 0
+    pauses: int = 0
+    """Since the last measurement that worked."""
     paused_until: float = 0.0
     checked_at: float = -float("inf")
     ceiling_at: float = -float("inf")
@@ -51,21 +60,18 @@ class Destination:
     @property
     def most(self) -> float:
         """The ceiling, unless it is close to one that the probes exceeded. Such a one is a per-connection limit."""
-        is_believed = self.ceiling and not _NEARLY_FULL < self.ceiling / self.disproved < 1 / _NEARLY_FULL
+        is_believed = self.ceiling and not NEARLY_FULL < self.ceiling / self.disproved < 1 / NEARLY_FULL
         return self.ceiling if self.ceiling and is_believed else math.inf
 
 
 def check_directly(
-    config: DestinationConfig,
-    in_full: bool = True,
-    scale: float = 1.0,
-    count: Callable[[int], None] = lambda size: None,
+    config: DestinationConfig, size: float = 0, count: Callable[[int], None] = lambda size: None
 ) -> float | str:
-    """The rate of a short download without tor, or what is wrong. `count` hears of its bytes.
+    """The rate of a download of up to `size` bytes without tor, or what is wrong. `count` hears of its bytes.
 
-    Only one `in_full` shows a ceiling. It has a wide pair's connections, since loss limits each but not their sum.
+    A large one has a wide pair's connections, since loss limits each but not their sum.
     """
-    size = max(int(scale * _survey_bytes(config) * in_full), _QUICK_CHECK_BYTES)
+    size = max(int(size), _QUICK_CHECK_BYTES)
     connections = min(size // _QUICK_CHECK_BYTES, _CONNECTIONS)
     length = size // connections
     meter, trace, started = Meter(), Trace(), time.monotonic()
@@ -95,7 +101,7 @@ def check_directly(
     return rate if rate >= _SLOWEST_USABLE else f"it sends only {format_rate(rate)}"
 
 
-def _survey_bytes(config: DestinationConfig) -> int:
+def survey_bytes(config: DestinationConfig) -> int:
     return _LOCAL_CHECK_BYTES if config.is_local else _CHECK_BYTES
 
 
@@ -103,7 +109,7 @@ class Destinations:
     def __init__(
         self,
         configs: Sequence[DestinationConfig],
-        check: Callable[[DestinationConfig, bool], float | str] | None = None,
+        check: Callable[[DestinationConfig, float], float | str] | None = None,
         clock: Callable[[], float] = time.monotonic,
         budget_rate: float = math.inf,
         other_traffic: Callable[[], float] = lambda: 0.0,
@@ -113,13 +119,13 @@ class Destinations:
         self.downloaded = 0
         """By the direct checks."""
         self._scale = min(budget_rate * _SURVEY_BUDGET_SECONDS / _CHECK_BYTES, 1.0)
-        self._check, self._clock = check or partial(check_directly, scale=self._scale, count=self._count), clock
+        self._check, self._clock = check or partial(check_directly, count=self._count), clock
         self._max_age = max(_CEILING_MAX_AGE, self._scale * _CHECK_BYTES * len(configs) / _SURVEY_SHARE / budget_rate)
 
     @property
     def survey_cost(self) -> float:
         """The most that `survey` would download now."""
-        return self._scale * sum(_survey_bytes(destination.config) for destination in self._due())
+        return self._scale * sum(survey_bytes(destination.config) for destination in self._due())
 
     @property
     def working(self) -> list[Destination]:
@@ -157,29 +163,58 @@ class Destinations:
         fastest = max(each.ceiling or 1.0 for each in able)
         return random.choices(able, [min(each.most, fastest) for each in able])[0]
 
-    def is_at_fault(self, destination: Destination, detail: str) -> bool:
+    def is_at_fault(self, destination: Destination) -> bool:
         """After a failed measurement: whether the destination, or our way to it, is what failed."""
         noticed_at = self._clock()
         with destination.lock:
-            if destination.fault:
-                return True
-            if not destination.config.check_directly:
-                destination.failures += 1
-                if destination.failures >= destination.config.max_failures:
-                    self._pause(destination, detail, destination.failures - destination.config.max_failures)
-            elif destination.checked_at < noticed_at:  # Only a check that began after the failure can clear it.
+            # Only a check that began after the failure can clear the destination.
+            if not destination.fault and destination.config.check_directly and destination.checked_at < noticed_at:
                 self._examine(destination)
             return destination.fault is not None
 
+    def has_slowed(self, destination: Destination, served: float) -> bool:
+        """After a surprisingly low rate: whether a direct download gets little more than was `served` to the probes."""
+        if not destination.config.check_directly or (destination.ceiling and math.isinf(destination.most)):
+            return False  # Direct downloads say nothing of what the exits get.
+        with destination.lock:
+            outcome = self._check(destination.config, min(_RECHECK_SECONDS * served, _CHECK_BYTES))
+        if isinstance(outcome, str):
+            self.pause(destination, outcome)
+        elif served >= NEARLY_FULL * outcome:
+            self.lower_ceiling(destination, max(outcome, served))
+        else:
+            return False
+        return True
+
+    def lower_ceiling(self, destination: Destination, rate: float) -> None:
+        """It holds until the probes exceed it or a survey replaces it, which is brought forward."""
+        destination.ceiling, destination.disproved = rate, math.inf
+        destination.ceiling_at = min(destination.ceiling_at, self._clock() + _CEILING_MAX_AGE - self._max_age)
+        self._warn_of_ceiling(destination)
+
+    def pause(self, destination: Destination, fault: str) -> None:
+        """Each pause is twice as long as the last, until a measurement works."""
+        seconds = min(_FIRST_PAUSE * 2 ** min(destination.pauses, 20), _LONGEST_PAUSE)
+        destination.paused_until, destination.fault = self._clock() + seconds, fault
+        destination.pauses += 1
+        logger.warning("%s is unusable (%s); next try in %g s", destination.config.public_url, fault, seconds)
+
     def succeeded(self, destination: Destination) -> None:
-        destination.failures = 0
+        if destination.pauses and not destination.fault:
+            logger.info("%s works again", destination.config.public_url)
+            destination.pauses = 0
 
     def is_bottleneck(self, destination: Destination, served: float, received: float = 0.0) -> bool:
         """Whether the server or our link was full, given the rates that it `served` and this host `received`."""
-        if served > destination.most / _NEARLY_FULL:
+        if served > destination.most / NEARLY_FULL:
             destination.disproved = destination.most
-        full = served >= _NEARLY_FULL * destination.most or _NEARLY_FULL <= received / self.ceiling < 1 / _NEARLY_FULL
-        if full and not destination.warned_of_ceiling:
+        full = served >= NEARLY_FULL * destination.most or NEARLY_FULL <= received / self.ceiling < 1 / NEARLY_FULL
+        if full:
+            self._warn_of_ceiling(destination)
+        return full
+
+    def _warn_of_ceiling(self, destination: Destination) -> None:
+        if not destination.warned_of_ceiling:
             destination.warned_of_ceiling = True
             logger.warning(
                 "%s or our own link is the bottleneck, at %s: pairs count as lower bounds. "
@@ -187,7 +222,6 @@ class Destinations:
                 destination.config.public_url,
                 format_rate(destination.ceiling or 0),
             )
-        return full
 
     def _due(self) -> list[Destination]:
         now, checked = self._clock(), (destination for destination in self.all if destination.config.check_directly)
@@ -198,21 +232,13 @@ class Destinations:
 
     def _examine(self, destination: Destination, idle: bool = False) -> None:
         destination.checked_at, other_traffic = self._clock(), self._other_traffic()
-        outcome = self._check(destination.config, idle)
+        outcome = self._check(destination.config, self._scale * survey_bytes(destination.config) if idle else 0)
         if isinstance(outcome, str):
-            self._pause(destination, outcome, destination.failures)
-            destination.failures += 1
+            self.pause(destination, outcome)
             return
-        if destination.fault:
-            logger.info("%s works again", destination.config.public_url)
-        destination.fault, destination.failures = None, 0
+        destination.fault = None
         if idle:
             destination.ceiling, destination.ceiling_at, destination.warned_of_ceiling = outcome, self._clock(), False
             destination.other_traffic = other_traffic
             if math.isfinite(destination.most):
                 destination.disproved = math.inf
-
-    def _pause(self, destination: Destination, fault: str, earlier_pauses: int) -> None:
-        pause = min(_FIRST_PAUSE * 2 ** min(earlier_pauses, 20), _LONGEST_PAUSE)
-        destination.fault, destination.paused_until = fault, self._clock() + pause
-        logger.warning("%s is unusable (%s); next try in %g s", destination.config.public_url, fault, pause)

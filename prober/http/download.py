@@ -25,15 +25,19 @@ from requests.utils import DEFAULT_CA_BUNDLE_PATH
 from prober.failures import ProbeFailure
 from prober.http.meter import Meter
 from prober.settings.config import DestinationConfig
+from prober.settings.secrets import with_public_urls
 
 SMALLEST_FILE = 2**16
 _READ_BYTES = 2**18
 _FULL_BATCH = 32_000
 _TLS_RECORD_OVERHEAD = 32
+_LONGEST_TLS_RECORD = 2**14 + _TLS_RECORD_OVERHEAD
 _READS_A_CPU_SAMPLE = 8
 _LONGEST_RANGE = 2**30
 _USER_AGENT = f"diprober/{version('diprober')}"
 _OUR_OWN_ERRORS = [os.strerror(number) for number in (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)]
+# A server closes an idle connection after a few seconds, and a request that crosses that close gets no answer.
+_ONCE_MORE = urllib3.Retry(total=1, connect=0, respect_retry_after_header=False)
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})")
 
 
@@ -123,8 +127,12 @@ class Download:
             self._size, missing = int(span[3]), int(span[2]) - start + 1
             batch = unread = 0
             while missing > 0 and not self._stopping.is_set():
-                if unread <= 0 and not response.raw.closed:
+                is_open = not response.raw.closed
+                if is_open and unread <= 0:
                     batch = unread = self._next_batch(response.raw.fileno(), batch)
+                elif is_open and unread < _LONGEST_TLS_RECORD > _bytes_waiting(response.raw.fileno()):
+                    # We have caught up. TLS now waits for the rest of a record, which comes with the next bunch.
+                    batch = 0
                 size = len(response.raw.read1(_READ_BYTES, decode_content=False) or b"")
                 if not size:
                     raise ProbeFailure("transfer", f"the answer ended {missing} bytes short")
@@ -146,7 +154,7 @@ class _SharedTrust(HTTPAdapter):
     """requests would load the trusted certificates for each connection, which takes 30 ms of CPU."""
 
     def __init__(self, trusted: str) -> None:
-        super().__init__()
+        super().__init__(max_retries=_ONCE_MORE)
         self._context = _context_trusting(trusted, os.stat(trusted).st_mtime_ns)
 
     def build_connection_pool_key_attributes(self, request: Any, verify: Any, cert: Any = None) -> Any:
@@ -168,6 +176,8 @@ def session_for(destination: DestinationConfig, proxy: str | None) -> requests.S
     session.trust_env = False  # Proxy variables would override ours.
     session.proxies = {"http": proxy, "https": proxy} if proxy else {}
     session.verify = verify = destination.verify
+    session.mount("http://", HTTPAdapter(max_retries=_ONCE_MORE))
+    session.mount("https://", HTTPAdapter(max_retries=_ONCE_MORE))
     if verify and destination.is_https:
         session.mount("https://", _SharedTrust(DEFAULT_CA_BUNDLE_PATH if verify is True else verify))
     contact = quote(destination.contact, safe=" !#$%&'*+,/:;<=>?@[]")
@@ -183,4 +193,4 @@ def _bytes_waiting(socket: int) -> int:
 def innermost(error: BaseException) -> str:
     while (cause := error.__cause__ or error.__context__) is not None:
         error = cause
-    return str(error) or type(error).__name__
+    return with_public_urls(str(error)) or type(error).__name__

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from estimator.log.record import Record
@@ -11,6 +12,10 @@ from prober.measuring.dual_probe import DualProbe, Measurement
 from prober.measuring.resources import Resources
 from prober.measuring.worker import Worker
 from prober.paths.route import Route
+from prober.policy.expectations import SURPRISINGLY_LOW
+
+# A measurement ran alone if the destination sent under this many times its rate.
+_ALONE = 1.25
 
 
 class Attempt(Worker):
@@ -20,9 +25,15 @@ class Attempt(Worker):
         self, route: Route, destination: Destination, resources: Resources, done: Callable[[Worker], None]
     ) -> None:
         super().__init__([route], done)
-        self.route, self._destination, self._resources = route, destination, resources
+        self.route, self.destination, self._resources = route, destination, resources
+        self.expected = route.need
+        """What the relay was expected to give, before any widening."""
         self._probe = DualProbe(route, destination, resources, self.cancel, self._absorb)
         self.thread.start()
+
+    @property
+    def served(self) -> float:
+        return self._probe.served
 
     def failed(self, failure: ProbeFailure) -> Record:
         return self._record(**_described(failure), **self._cost())
@@ -34,13 +45,26 @@ class Attempt(Worker):
             return self.failed(self._blamed(failure))
 
     def _measured(self, measurement: Measurement) -> Record:
-        self._resources.destinations.succeeded(self._destination)
+        self._resources.destinations.succeeded(self.destination)
+        verdict = measurement.verdict
+        if verdict.limit == "target" and self._was_held_by_the_destination(verdict.pair.both.total):
+            verdict = replace(verdict, limit="destination")
         return self._record(
-            **measurement.verdict.fields(),
+            **verdict.fields(),
             steps=tuple(measurement.steps),
             connections=measurement.connections,
             **self._cost(),
         )
+
+    def _was_held_by_the_destination(self, total: float) -> bool:
+        """Probes give way to each other at a slow destination just as they do at a full relay.
+
+        A direct check would disturb other measurements, so beside them the verdict is left to the destination watch.
+        """
+        is_alone = self.served < _ALONE * total
+        if not is_alone or total >= SURPRISINGLY_LOW * self.expected.likely_rate:
+            return False
+        return self._resources.destinations.has_slowed(self.destination, total)
 
     def _absorb(self, failure: ProbeFailure) -> None:
         failure = self._blamed(failure)
@@ -55,9 +79,9 @@ class Attempt(Worker):
         if failure.blame == "scanner" or not all(client.answers() for client in self._probe.circuit_set.clients):
             return ProbeFailure("tor", failure.detail, blame="scanner", is_judged=True)
         # A failed circuit never reached the destination, but a direct check also shows an outage of our link.
-        telling = self._destination.config.check_directly or not failure.cause.startswith("circuit")
-        if telling and self._resources.destinations.is_at_fault(self._destination, failure.detail):
-            detail = self._destination.fault or failure.detail
+        telling = self.destination.config.check_directly or not failure.cause.startswith("circuit")
+        if telling and self._resources.destinations.is_at_fault(self.destination):
+            detail = self.destination.fault or failure.detail
             return ProbeFailure(failure.cause, detail, blame="destination", is_judged=True)
         if failure.cause.startswith("circuit") and self.route.is_from_an_expired_consensus:
             return ProbeFailure("old-consensus", failure.detail, blame="scanner", is_judged=True)
@@ -71,10 +95,11 @@ class Attempt(Worker):
             time=round(time.time(), 3),
             helpers=tuple(helper.fingerprint for helper in self.route.helpers),
             covert=self.route.position == "middle",
-            destination=self._destination.config.public_url,
+            destination=self.destination.config.public_url,
             **fields,
         )
 
 
 def _described(failure: ProbeFailure) -> dict[str, Any]:
-    return {"type": "failure", **{name: getattr(failure, name) for name in ("cause", "blame", "hop", "detail")}}
+    hop = "" if failure.blame == "scanner" else failure.hop
+    return {"type": "failure", "cause": failure.cause, "blame": failure.blame, "hop": hop, "detail": failure.detail}

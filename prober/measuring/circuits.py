@@ -240,7 +240,7 @@ class CircuitSet:
         if failure.hop == transfer.path[0] and failure.detail in NO_CONNECTION:
             self._route.note_unreachable(failure.hop)
         # A target that other helpers reach is not to blame when one helper cannot.
-        if failure.hop == self._route.target.fingerprint and self.reaches_target:
+        if failure.hop == self._route.target.fingerprint and self.reaches_target and not failure.is_judged:
             failure.hop = transfer.path[0]
         return TransferFailure(transfer, failure)
 

@@ -152,6 +152,7 @@ class DualProbe(Probe):
             self._rates_alone = self._lane_rates
         first, second = (round(float(part.sum()), 1) for part in np.split(reading.rates, [width]))
         limit = "budget" if seconds < allowance.shortest_step else own_limits.reached(self._overslept)
+        self.served = own_limits.served
         if limit == "budget":  # If we stopped or throttled a probe ourselves, a rate of zero is no relay's fault.
             first, second = max(first, 1.0), max(second, 1.0 if take.circuits[1] else 0.0)
         elif (second if take.circuits[1] else first) < MIN_RATE:

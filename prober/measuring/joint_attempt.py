@@ -27,7 +27,7 @@ class JointAttempt(Worker):
         done: Callable[[Worker], None],
     ) -> None:
         super().__init__(routes, done)
-        self._joint_set, self._destination = joint_set, destination
+        self._joint_set, self._destination, self._destinations = joint_set, destination, resources.destinations
         self._probe = JointProbe(routes, destination, resources, self.cancel)
         self.thread.start()
 
@@ -42,6 +42,9 @@ class JointAttempt(Worker):
         record = self._record(limit=self._probe.limit)
         if not record.limit and fell_short(self._joint_set, joint_test_of(record)):
             record.limit = "paths"
+        # Any relays give way to each other at a destination that has slowed down.
+        if joint_test_of(record).shows_sharing and self._destinations.has_slowed(self._destination, self._probe.served):
+            record.limit = "destination"
         return record
 
     def _record(self, **fields: Any) -> Record:

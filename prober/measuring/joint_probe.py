@@ -124,6 +124,7 @@ class JointProbe(Probe):
         self.limit = self.limit or (
             "budget" if seconds < allowance.shortest_step else own_limits.reached(self._overslept)
         )
+        self.served = own_limits.served
         rates = dict(zip(transfers, reading.rates.tolist(), strict=True))
         return {
             circuit_set: round(sum(rates[transfer] for transfer in circuit_set.transfers), 1) for circuit_set in running

@@ -26,6 +26,8 @@ class Probe:
         self._destination, self._resources, self._cancel = destination, resources, cancel
         self.alive_at = time.monotonic()
         self._circuit_sets: list[CircuitSet] = []
+        self.served = 0.0
+        """The bytes/s that the destination sent during the last step, to this measurement and any others."""
         self._overslept = 0.0
         self._loaded_since = math.inf
         """When the target may have become full in the step under way."""

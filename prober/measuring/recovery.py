@@ -45,10 +45,11 @@ class Recovery:
         if self._is_chance(failure) or (is_starved and is_one_of_few):
             self._circuit_set.drop([transfer])
             return
-        if is_at_fault := failure.cause != "unknown-to-exit":
+        is_undescribed_helper = failure.cause == "no-descriptor" and failure.hop != self._route.target.fingerprint
+        if is_at_fault := failure.cause != "unknown-to-exit" and not is_undescribed_helper:
             self._absorb(failure)
         helper = failure.hop or transfer.helper.fingerprint
-        self._route.dismiss(helper, failed=is_at_fault)
+        self._route.dismiss(helper, failed=is_at_fault or is_undescribed_helper)
         self._circuit_set.drop(self._circuit_set.through(helper))
 
     def _is_chance(self, failure: ProbeFailure) -> bool:

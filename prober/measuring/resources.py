@@ -5,14 +5,14 @@ import threading
 from dataclasses import dataclass, field
 from typing import Self
 
-from estimator.methods.names import SINGLE_CIRCUIT_METHODS, check_method
 from prober.http.destinations import Destinations
 from prober.http.meter import Meter
 from prober.http.other_traffic import OtherTraffic
+from prober.measuring import defaults
 from prober.policy.link_budget import LinkBudget
 from prober.policy.placement import Position, positions
 from prober.policy.steady_state import WARM_UP
-from prober.policy.widening import DEFAULT_MAX_WIDTH, THREE_HOP_MAX_WIDTH, Allowance
+from prober.policy.widening import Allowance
 from prober.settings.config import Config, ScannerConfig
 from prober.tor.client_pool import ClientPool
 from prober.tor.dos_limits import CircuitPacer, ConnectionOwners
@@ -36,10 +36,9 @@ class Resources:
 
     @classmethod
     def of(cls, config: Config, tors: ClientPool) -> Self:
-        scanner, is_single = config.scanner, check_method(config.estimator.method) in SINGLE_CIRCUIT_METHODS
-        two_hops = is_single or not scanner.public_network if scanner.two_hops is None else scanner.two_hops
+        scanner = config.scanner
         allowance = Allowance(
-            scanner.max_width or (1 if is_single else DEFAULT_MAX_WIDTH if two_hops else THREE_HOP_MAX_WIDTH),
+            defaults.max_width(config),
             scanner.max_bytes_per_relay,
             scanner.max_full_time,
             WARM_UP + scanner.window,
@@ -57,7 +56,7 @@ class Resources:
             return min(max(whole - others.rate(), _LEAST_SHARE * whole), scanner.max_bandwidth or math.inf)
 
         link = LinkBudget(usable_rate, threading.Lock())
-        return cls(scanner, allowance, tors, destinations, meter, others, link, two_hops)
+        return cls(scanner, allowance, tors, destinations, meter, others, link, defaults.two_hops(config))
 
     def positions(self, can_exit: bool) -> tuple[Position, Position]:
         return positions(can_exit, self.two_hops, self.allowance.max_width > 1)

@@ -27,19 +27,21 @@ class ScannerLimits:
 
     def __init__(self, resources: Resources, destination: Destination, transfers: Sequence[Transfer]) -> None:
         self._resources, self._destination, self._transfers = resources, destination, transfers
+        self.served = 0.0
+        """What the destination sent to all running measurements during the step, once `reached` was asked."""
         self._clients = {transfer.client for transfer in transfers}
         self._started, self._bytes, self._cpu = time.monotonic(), self._bytes_so_far(), self._cpu_seconds()
 
     def reached(self, overslept: float = 0.0) -> OwnLimit | None:
         """The step's thread woke so many seconds late in all. If a tor client was the limit, more are asked for."""
         resources, elapsed = self._resources, time.monotonic() - self._started
-        served, probes, others = ((self._bytes_so_far() - self._bytes) / elapsed).tolist()
+        self.served, probes, others = ((self._bytes_so_far() - self._bytes) / elapsed).tolist()
         received = probes + max(others, 0)
         if resources.meter.last_throttled > self._started + elapsed / 3:
             return "budget"
         if resources.config.link_rate and received >= FULL_LINK * resources.config.link_rate:
             return "link"
-        if resources.destinations.is_bottleneck(self._destination, served, received):
+        if resources.destinations.is_bottleneck(self._destination, self.served, received):
             return "destination"
         running, waiting = ((self._cpu_seconds() - self._cpu) / elapsed).T
         behind_since = min(

@@ -11,6 +11,7 @@ from estimator.log.record import Record
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.probe import Probe
 from prober.paths.route import Route
+from prober.settings.secrets import with_public_urls
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ class Worker(ABC):
             pass
         except Exception as error:
             logger.exception("Measuring %s hit a bug; the scan goes on", self.name)
-            self.outcome = self.failed(ProbeFailure("internal", repr(error), blame="scanner"))
+            self.outcome = self.failed(ProbeFailure("internal", with_public_urls(repr(error)), blame="scanner"))
         finally:
             self._done(self)
 

@@ -86,7 +86,9 @@ class HelperPool:
         ]
         exits = [relay for relay in exits if _has_wanted_flow_control(relay, network)] or exits
         self._exits = {relay.fingerprint for relay in exits}
-        candidates = [r for r in described if not self._dedicated or r.fingerprint in config.helpers]
+        # The authorities distrust these relays, and a helper that cheats can lower another relay's estimate.
+        trusted = [relay for relay in described if relay.status.flags.isdisjoint(("BadExit", "MiddleOnly"))]
+        candidates = [r for r in trusted if not self._dedicated or r.fingerprint in config.helpers]
         candidates.sort(key=lambda relay: -relay.status.weight)
         self._last_hops = [relay for relay in candidates if relay.fingerprint in self._exits]
         # Exits are scarce and authorities have other work, so both serve as first hops only in a small network.

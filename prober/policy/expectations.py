@@ -31,6 +31,8 @@ _DOUBT_OF_A_WEIGHT = 1.25
 _FOR_EACH_COMPETITOR, _MOST_AGAINST_COMPETITORS = 1.5, 4
 _REMEMBERED, _PRIOR_COUNT = 200, 2
 _USUAL_STEP_SECONDS = 5.0
+SURPRISINGLY_LOW = 0.8
+"""A total under this share of the likely rate may have been held by something other than the relay."""
 SHORT_SHARE = 0.9
 """The share of eligible visits that are short. The rest are whole pairs, which check that the probes fill the relay."""
 
@@ -57,6 +59,11 @@ class Need:
     def cost(self) -> float:
         """A visit's bytes, roughly."""
         return self.rate * _USUAL_STEP_SECONDS * (1 if self.plateau else 2)
+
+    @property
+    def likely_rate(self) -> float:
+        """The rate without the margin that a guess has."""
+        return self.rate / _DOUBT_OF_A_WEIGHT if self.is_guess else self.rate
 
     def in_full(self) -> "Need":
         return replace(self, plateau=None)

@@ -14,9 +14,6 @@ _MOST_URGENCY = 2.0
 _LUCK = 0.3
 # Each of the two kinds of prompted visit gets at most this part of the bytes, so that no relay can drain the budget.
 _PROMPTED_SHARE = 0.15
-# New relays leave half of the remaining bytes to relays whose vote is this close to expiring, as a fraction of its
-# life.
-_LAPSING = 0.9
 # Above this expected error, a relay's last pair was imprecise or contradicted the earlier ones.
 _OPEN_QUESTION = 0.05
 # A changed descriptor counts after the first wait. A failed or inconclusive visit is repeated after the second.
@@ -42,21 +39,21 @@ STANDING = np.dtype(
 """What the schedule knows of a relay. NaN means unknown."""
 
 
-def visiting_order(relays: Array, vote_seconds: float, rng: np.random.Generator) -> Ints:
+def visiting_order(relays: Array, rng: np.random.Generator) -> Ints:
     """Orders the indices of `relays`, a STANDING array: new relays first, and then by waiting time times urgency."""
     waited, cost = relays["waited"], np.maximum(relays["rate"], 1.0)
     luck, is_new = rng.lognormal(0, _LUCK, len(relays)), np.isinf(waited)
     order = np.lexsort((luck, -(waited + 1) * _urgency(relays, cost) * luck))
-    is_lapsing = ~is_new & (waited > _LAPSING * vote_seconds)
-    is_usual = ~is_new & ~is_lapsing
 
     def those(chosen: Bools) -> Ints:
         return order[chosen[order]]
 
-    pressing = _merged(those(is_new), those(is_lapsing), 0.5, cost, rng)
-    # Visits for weak signs of change gain less than visits to new relays, so they come after them. Clear signs do not.
-    usual = _merged(those(is_usual), those(is_usual & _may_have_changed(relays)), _PROMPTED_SHARE, cost, rng)
-    return _merged(np.concatenate([pressing, usual]), those(~is_new & _has_changed(relays)), _PROMPTED_SHARE, cost, rng)
+    # Visits for weak signs of change gain less than visits to new relays, so they come after them. Clear signs do not,
+    # and neither does a failed visit, since the relay may have no vote until the next one.
+    usual = _merged(those(~is_new), those(~is_new & _may_have_changed(relays)), _PROMPTED_SHARE, cost, rng)
+    has_failed = (relays["age"] > waited) & (waited > _AFTER_A_PUZZLE)
+    pressing = those(~is_new & (_has_changed(relays) | has_failed))
+    return _merged(np.concatenate([those(is_new), usual]), pressing, _PROMPTED_SHARE, cost, rng)
 
 
 def _has_changed(relays: Array) -> Bools:
@@ -72,7 +69,7 @@ def _may_have_changed(relays: Array) -> Bools:
     then, now, waited = relays["then"], relays["now"], relays["waited"]
     is_busier = (now["relayed"] > _TRAFFIC_CHANGE * then["relayed"]) & (waited > _FLOOD_SHOWS)
     is_idler = np.any([_TRAFFIC_CHANGE * now[name] < then[name] for name in ("relayed", "observed")], axis=0)
-    is_puzzle = (relays["age"] > waited) | (relays["doubt"] > _OPEN_QUESTION)
+    is_puzzle = relays["doubt"] > _OPEN_QUESTION
     return np.asarray(is_busier | (is_idler & (waited > _AFTER_A_CHANGE)) | (is_puzzle & (waited > _AFTER_A_PUZZLE)))
 
 

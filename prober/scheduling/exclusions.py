@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from estimator.errors import InputError
-from prober.settings.exclusion_list import Exclusion, Prefix, parse_exclusion, read_exclusions
+from prober.settings.exclusion_list import Exclusion, Prefix, parse_exclusions, read_exclusions
 from prober.tor.directory import Network
 
 logger = logging.getLogger(__name__)
@@ -22,8 +22,8 @@ class Exclusions:
     """Raises InputError if an entry or a file's line is faulty. Faults that appear later are warnings."""
 
     def __init__(self, entries: Sequence[str]) -> None:
-        parsed = {entry: parse_exclusion(entry) for entry in entries}
-        self._given = {exclusion for exclusion in parsed.values() if exclusion}
+        parsed = {entry: parse_exclusions(entry) for entry in entries}
+        self._given = {exclusion for exclusions in parsed.values() for exclusion in exclusions}
         self._files: dict[Path, set[Exclusion]] = {Path(entry): set() for entry in parsed if not parsed[entry]}
         self._versions: dict[Path, object] = {}
         self._applied: tuple[Network, Network] | None = None

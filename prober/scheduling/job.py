@@ -24,12 +24,23 @@ class Job:
     may_be_short: bool = False
     had_company: bool = False
     """Other measurements ran beside its last attempt."""
+    has_faster_destination: bool = False
+    """Another destination could carry more than that of its last attempt."""
+
+    def gets_its_attempt_back(self) -> bool:
+        """After a failure that proved to be the destination's. Returns whether the job had ended."""
+        had_ended = self.attempts_left <= 0
+        self.attempts_left = max(self.attempts_left, 0) + 1
+        self.tried_helpers.clear()
+        return had_ended
 
     def goes_on_after(self, record: Record, is_unreachable: bool) -> bool:
         if record.type == "failure":
             self._learn_from_failure(record, is_unreachable)
         elif record.limit in ("link", "destination") and self.had_company:
             self.attempts_left -= 1  # It now books more of the link.
+        elif record.limit == "destination" and self.has_faster_destination:
+            self.attempts_left -= 1
         elif record.limit == "paths" and self.may_try_both and not self.has_tried_both and not self.is_covert:
             self.attempts_left, self.falls_back, self.has_tried_both = self.attempts_left - 1, not self.falls_back, True
         else:

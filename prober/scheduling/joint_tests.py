@@ -14,7 +14,7 @@ from prober.paths.path_selection import HelperPool, Selection
 from prober.paths.route import Bookings, Route
 from prober.policy.expectations import Need
 from prober.policy.joint_planner import Candidate, JointSet, Planner
-from prober.scheduling.priority import is_ours, measurable
+from prober.scheduling.priority import measurable
 from prober.tor.directory import Network, Relay
 
 
@@ -44,13 +44,13 @@ class JointTests:
             relay for relay in measurable(network, config) if relay.descriptor and relay.fingerprint not in spared
         ]
         self._has_pair = {relay: has for relay, has in self._has_pair.items() if relay in network.relays}
-        untried = {r.host for r in relays if is_ours(r.fingerprint, config) and r.fingerprint not in self._has_pair}
+        untried = {r.host for r in relays if config.is_ours(r.fingerprint) and r.fingerprint not in self._has_pair}
         candidates = [
             Candidate(relay.fingerprint, relay.status.weight, self._need(relay).rate, relay.host, relay.circles)
             for relay in relays
             if relay.host not in untried and self._has_pair.get(relay.fingerprint, True)
         ]
-        self._planner.survey(candidates, time.time(), self._resources.link.budget, lambda relay: is_ours(relay, config))
+        self._planner.survey(candidates, time.time(), self._resources.link.budget, config.is_ours)
 
     def choose(self) -> None:
         if self._resources.allowance.max_width > 1 and not self.waiting:

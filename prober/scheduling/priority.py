@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from estimator.log.history import VOTE_SECONDS, History
+from estimator.log.history import History
 from estimator.log.record import Record
 from estimator.tracker import Estimates
 from prober.policy.visiting_order import SIGNS, STANDING, visiting_order
@@ -20,10 +20,6 @@ def measurable(network: Network, config: ScannerConfig) -> list[Relay]:
     return [r for r in network.relays.values() if "Authority" not in r.status.flags and r.fingerprint not in helpers]
 
 
-def is_ours(fingerprint: str, config: ScannerConfig) -> bool:
-    return int(fingerprint[:8], 16) % config.hosts == config.host_number - 1
-
-
 class Priority:
     """It keeps no state of its own. All comes from the log's history, and so survives a restart."""
 
@@ -31,10 +27,9 @@ class Priority:
         self,
         history: History,
         reported_traffic: Callable[[Relay], float | None] = lambda relay: None,
-        vote_seconds: float = VOTE_SECONDS,
         rng: np.random.Generator | None = None,
     ) -> None:
-        self.history, self._reported_traffic, self._vote_seconds = history, reported_traffic, vote_seconds
+        self.history, self._reported_traffic = history, reported_traffic
         self._rng = rng or np.random.default_rng()
         self.estimates = Estimates([], np.empty(0))
 
@@ -63,7 +58,7 @@ class Priority:
             for relay, last in zip(relays, then, strict=True)
         ]
         standing["then"], standing["now"] = (np.array(list(map(_signs, each)), SIGNS) for each in (then, current))
-        return [relays[place] for place in visiting_order(standing, self._vote_seconds, self._rng).tolist()]
+        return [relays[place] for place in visiting_order(standing, self._rng).tolist()]
 
 
 def _signs(record: Record | None) -> tuple[float | None, ...]:

@@ -51,7 +51,7 @@ class Router:
     def route(self, job: Job, destination: Destination) -> Route | None:
         """None while what it needs is busy.
 
-        Raises LookupError if the relay has left the consensus, and ProbeFailure if it cannot be measured.
+        The relay must be in the network. Raises ProbeFailure if it cannot be measured.
         """
         job.target = target = self.network.relays[job.target.fingerprint]
         if target.descriptor is None:

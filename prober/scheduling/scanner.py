@@ -13,8 +13,10 @@ from estimator.interface import Suspicion
 from estimator.log.record import Record
 from estimator.methods.registry import build_estimator
 from estimator.support.progress import format_span
+from estimator.v3bw.eligibility import NEWCOMER_SECONDS
 from prober.failures import Cancelled, ProbeFailure
 from prober.measuring.attempt import Attempt
+from prober.measuring.defaults import covert_share
 from prober.measuring.joint_attempt import JointAttempt
 from prober.measuring.resources import Resources
 from prober.measuring.worker import Worker
@@ -25,14 +27,15 @@ from prober.policy.joint_planner import JointSet
 from prober.policy.link_budget import Queue
 from prober.policy.placement import Fallbacks
 from prober.policy.widening import MANY_PATHS
+from prober.scheduling.destination_watch import DestinationWatch, Result
 from prober.scheduling.exclusions import Exclusions
 from prober.scheduling.job import Job
 from prober.scheduling.joint_tests import JointTests
-from prober.scheduling.priority import Priority, is_ours, measurable
+from prober.scheduling.priority import Priority, measurable
 from prober.scheduling.routing import Router
 from prober.scheduling.spending import Spending
 from prober.scheduling.turns import ScannersTurn
-from prober.settings.config import PUBLIC_COVERT_SHARE, Config
+from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
 from prober.tor.directory import Network, Relay
 
@@ -67,10 +70,12 @@ class Scanner:
         self._expectations = Expectations(self.resources.allowance.max_width)
         self._bookings = bookings
         self._router, self._network_size = Router(tors.network(), self._bookings, self.resources, self._need), 0
+        self._listed_since = dict.fromkeys(self.network.relays, -math.inf)
         self.suspected: Mapping[str, Suspicion] = {}
         self._joint = JointTests(self.resources, self._bookings, self._need, history.joint_tests)
         self._rng = random.SystemRandom()
-        self._fallbacks = Fallbacks()
+        self._fallbacks, self._covert_share = Fallbacks(), covert_share(config)
+        self._watch = DestinationWatch(self.resources.destinations, judges_rates=not config.scanner.relay_controls)
         self._running: dict[Worker, Job | JointSet] = {}
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._waiting = Queue[Job]((), lambda job: 0.0)
@@ -93,7 +98,12 @@ class Scanner:
         if self.only is not None:
             return [relay for relay in self.only if relay in self.network.relays]
         relays = measurable(self.network, self._config)
-        return [relay.fingerprint for relay in relays if is_ours(relay.fingerprint, self._config)]
+        return [relay.fingerprint for relay in relays if self._config.is_ours(relay.fingerprint)]
+
+    def newcomers(self) -> set[str]:
+        """The relays that have lately joined the consensus. Any thread may ask."""
+        listed_since, now = self._listed_since, time.monotonic()
+        return {r for r in self.resources.tors.network().relays if now - listed_since.get(r, now) < NEWCOMER_SECONDS}
 
     def due_in(self, relay: str, period: float) -> float:
         return self.priority.due_in(relay, time.time(), period, self.exclusions.intervals)
@@ -151,9 +161,13 @@ class Scanner:
                     self._turn.release()
                 self._collect(wait=0.1)
                 self._abandon_stuck()
+                self.spending.promise(self._promised())
         finally:
             self._stop_attempts()
+            for result in self._watch.give_up():
+                self._settle(result)
             self._turn.release()
+            self.spending.promise(0)
             self.spending.note()
 
     def _survey_destinations(self) -> None:
@@ -162,8 +176,10 @@ class Scanner:
             logger.info("The budget allows the next downloads in %s", format_span(wait))
         self._await(lambda: not self._checking.is_alive() and not (cost and self.spending.wait(cost)))
         if self._goes_on() and not self._turn.is_asked_for():
+            self.spending.promise(cost)
             self._check_aside(destinations.survey)
             self._await(lambda: not self._checking.is_alive())
+            self.spending.promise(0)
             self.spending.note()
 
     def _check_aside(self, check: Callable[[], None]) -> None:
@@ -181,6 +197,7 @@ class Scanner:
         network, self._adopted_at = self.exclusions.applied(self.resources.tors.network()), time.monotonic()
         if network is not self.network or not self._network_size:
             self._network_size = len(measurable(network, self._config))
+            self._listed_since = {relay: self._listed_since.get(relay, self._adopted_at) for relay in network.relays}
         self._router.adopt(network)
 
     def _job(self, relay: Relay) -> Job:
@@ -197,20 +214,20 @@ class Scanner:
     def _starts_in_second(self, relay: Relay) -> bool:
         return self._fallbacks.starts_in_second(relay.fingerprint, self._router.connections(relay))
 
-    def _can_afford(self, cost: float) -> bool:
+    def _promised(self) -> float:
         """What runs is counted in full until it ends, though it has spent some of that already."""
-        promised = sum(route.need.cost for worker in self._running for route in worker.routes)
-        self._is_saving = self.spending.wait(cost + promised) > 0
+        return sum(route.need.cost for worker in self._running for route in worker.routes)
+
+    def _can_afford(self, cost: float) -> bool:
+        self._is_saving = self.spending.wait(cost + self._promised()) > 0
         return not self._is_saving
 
     def _need(self, relay: Relay) -> Need:
         return self._expectations.need(relay.fingerprint, relay.status.weight, relay.bucket_rate)
 
     def _draws_covert(self, relay: Relay) -> bool:
-        share = self._config.covert_share
-        if share is None:
-            share = PUBLIC_COVERT_SHARE * (self._config.public_network and self.resources.allowance.max_width > 1)
-        return self._rng.random() < covert_chance(share, self._need(relay), self.suspected.get(relay.fingerprint))
+        chance = covert_chance(self._covert_share, self._need(relay), self.suspected.get(relay.fingerprint))
+        return self._rng.random() < chance
 
     def _has_work(self) -> bool:
         """Once the pairs are done, relays that were new can be tested jointly too."""
@@ -235,18 +252,18 @@ class Scanner:
                 self._add(JointAttempt(*booked, fastest, self.resources, self._finished.put), booked[0])
             return not self._joint.waiting
         for job in self._waiting.fitting(self.resources.link.room):
+            if job.target.fingerprint not in self.network.relays:  # It has left the consensus, or been excluded.
+                self._waiting.remove(job)
+                return True
             need = self._need(job.target)
             if not self._can_afford((need if job.may_be_short else need.in_full()).cost):
                 return False
             destination = destinations.choose(need.rate) or fastest
             try:
                 route = self._router.route(job, destination)
-            except (LookupError, ProbeFailure) as error:
+            except Exception as error:
                 self._waiting.remove(job)
-                if isinstance(error, ProbeFailure):
-                    details = {"cause": error.cause, "detail": error.detail, "blame": error.blame}
-                    self._log(failure := job.target.record(time=time.time(), type="failure", **details))
-                    self._learn(failure)
+                self._log_unroutable(job, error)
                 return True
             if route:
                 self._waiting.remove(job)
@@ -255,8 +272,17 @@ class Scanner:
                 return True
         return False
 
+    def _log_unroutable(self, job: Job, error: Exception) -> None:
+        if not isinstance(error, ProbeFailure):
+            logger.exception("Choosing helpers for %s hit a bug; the scan goes on", job.target.fingerprint)
+            error = ProbeFailure("internal", repr(error), blame="scanner")
+        details = {"cause": error.cause, "detail": error.detail, "blame": error.blame}
+        self._log(failure := job.target.record(time=time.time(), type="failure", **details))
+        self._learn(failure)
+
     def _add(self, worker: Worker, task: Job | JointSet) -> None:
         self._running[worker], self._has_started = task, True
+        self.spending.promise(self._promised())
         for running in self._running.values():
             if isinstance(running, Job):
                 running.had_company = len(self._running) > 1
@@ -272,14 +298,31 @@ class Scanner:
     def _conclude(self, attempt: Worker, record: Record | None) -> None:
         task = self._running.pop(attempt)
         self._release(attempt)
-        for each in [*attempt.replaced_helpers, *([record] if record else [])]:
-            self._log(each)
+        records = [*attempt.replaced_helpers, *([record] if record else [])]
         if not isinstance(task, Job):
+            for each in records:
+                self._log(each)
             self._joint.conclude(task, record)
-        elif record:
-            self._follow_up(task, record)
+        elif records and isinstance(attempt, Attempt):
+            if record and not record.is_success:  # The next attempt is part of the evidence, so it cannot wait.
+                self._follow_up(task, record)
+            served = attempt.served or records[-1].total
+            for result in self._watch.hear(Result(task, attempt.destination, records, attempt.expected, served)):
+                self._settle(result)
         self._joint.choose()
-        self.spending.note()
+        self.spending.promise(self._promised())
+
+    def _settle(self, result: Result) -> None:
+        """Logs an attempt, now that the destination watch has decided whose fault its trouble was."""
+        job = result.job
+        for record in result.records:
+            self._log(record)
+        if result.outcome.is_success:
+            destinations = self.resources.destinations.working
+            job.has_faster_destination = any(other.most > result.destination.most for other in destinations)
+            self._follow_up(job, result.outcome)
+        elif result.is_destinations_fault and job.gets_its_attempt_back():
+            self._waiting.retry(job, after=self._config.slots)
 
     def _follow_up(self, job: Job, record: Record) -> None:
         if record.limit in ("target", "paths") and not job.is_covert:
@@ -313,6 +356,7 @@ class Scanner:
 
     def _log(self, record: Record) -> None:
         record.epoch, record.consensus_relays = self._epoch, self._network_size
+        record.public_network = self._config.public_network
         self._emit(record)
 
     def _abandon_stuck(self) -> None:

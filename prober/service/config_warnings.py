@@ -1,6 +1,5 @@
 """Settings that are valid, and yet will not give what the operator expects."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import asdict
 
@@ -29,8 +28,6 @@ def config_warnings(config: Config) -> Iterator[str]:
         yield "scanner.contact is not set. Give a URL or a mail address, so that whoever sees the requests can ask"
     if scanner.short_visits and method in SINGLE_CIRCUIT_METHODS:
         yield f"scanner.short_visits has no effect, since {method} needs whole pairs"
-    if config.paths.keep_logs < config.publish.vote_for and math.isfinite(scanner.budget_rate):
-        yield "paths.keep_logs is shorter than publish.vote_for, so relays lose their votes with the log. Keep 100d"
     if method in SINGLE_CIRCUIT_METHODS and (scanner.max_width or 1) > 1:
         yield f"{method} is defined for probes of one circuit, and scanner.max_width makes them wider"
     if method in SINGLE_CIRCUIT_METHODS and scanner.covert_share:
@@ -47,7 +44,7 @@ def config_warnings(config: Config) -> Iterator[str]:
     if scanner.relay_controls and scanner.public_network:
         yield "scanner.relay_controls is meant for private networks. Public relays publish their traffic"
     if scanner.hosts > 1:
-        yield "With scanner.hosts above 1, this host's own file covers too few relays for a vote. Merge the hosts' logs"
+        yield "With scanner.hosts above 1, this host's own file cannot be voted on. diprober-merge.timer joins the logs"
     for destination in config.destinations:
         if destination.verify is False:
             yield f"{destination.public_url} is not verified, so an exit could forge the download"

@@ -5,7 +5,8 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 from estimator.files.lock import holders_note
@@ -14,7 +15,7 @@ from estimator.log.record import Record
 from estimator.parsing.values import MONTH, printable
 from estimator.v3bw import verdict
 from estimator.v3bw.eligibility import MAX_AGE, FileOptions, eligibility_of
-from estimator.v3bw.publishing import LATEST
+from estimator.v3bw.publishing import LATEST, MERGED, file_at
 from estimator.v3bw.reader import BandwidthFile
 from estimator.v3bw.writer import SOFTWARE
 from prober.policy.link_budget import BOOKABLE_LINK
@@ -64,18 +65,21 @@ class Deployment:
     """The one that the authority reads, whoever wrote it."""
     current: Mapping[str, Record] | None = None
     """The relays in the consensus."""
-    intervals: Mapping[str, float] = field(default_factory=dict)
-    """The least time between two visits, for relays whose owners asked for one."""
 
 
 def assess(history: History, now: float, deployment: Deployment, log: Path | None = None) -> Health:
     options, config, file = deployment.options, deployment.config, deployment.file
     scanner = (config or Config()).scanner
     found = eligibility_of(history, now, options, deployment.current)
+    if scanner.hosts > 1:
+        found = replace(found, waiting=[relay for relay in found.waiting if scanner.is_ours(relay)], unseen=0)
     judged = verdict.judge(history, found, now, options, scanner.hosts)
     problems = judged.problems | dict(_on_the_disk(config, log))
     if config and history.last_success:
-        problems |= dict(_on_the_file(history, now, config, file, min(options.max_age, MAX_AGE)))
+        max_age = min(options.max_age, MAX_AGE)
+        on_our_file = _on_the_file(history, now, config, file, max_age, found.is_enough)
+        for kind, problem in (*on_our_file, *_on_the_merged_file(config, now, max_age)):
+            problems.setdefault(kind, problem)
     outcomes: Counter[tuple[str, str]] = Counter()
     for (_, cause, blame), count in history.outcomes().items():
         outcomes[cause, blame] += count
@@ -120,7 +124,7 @@ def _on_the_disk(config: Config | None, log: Path | None) -> Iterator[tuple[str,
 
 
 def _on_the_file(
-    history: History, now: float, config: Config, file: BandwidthFile | None, max_age: float
+    history: History, now: float, config: Config, file: BandwidthFile | None, max_age: float, is_enough: bool
 ) -> Iterator[tuple[str, str]]:
     path, is_alone = config.paths.bandwidth_folder / LATEST, config.scanner.hosts == 1
     if file is None:
@@ -132,7 +136,37 @@ def _on_the_file(
         yield "file", "the bandwidth file is stale"
     elif is_alone and file.timestamp > history.newest + 1:
         yield "file", f"{path} is newer than the log, so it was not made from it"
-    elif is_alone and not file.voted:
+    elif is_alone and file.is_in_first_pass:
+        yield "first-pass", "the bandwidth file was written before the first pass ended, so wait for the next"
+    elif is_alone and is_enough and not file.voted:
         yield "file", "the bandwidth file has no relay to vote on"
     elif not path.stat().st_mode & 0o044:
         yield "file", f"only its owner can read {path}"
+
+
+def _on_the_merged_file(config: Config, now: float, max_age: float) -> Iterator[tuple[str, str]]:
+    """Of several hosts, only the one that joins their logs has this file."""
+    path = config.paths.bandwidth_folder / MERGED
+    if config.scanner.hosts == 1 or not (file := published_file(path)):
+        return
+    if now - file.timestamp > max_age:
+        yield "file", f"{path} is stale: see `systemctl status diprober-merge`"
+    elif file.is_in_first_pass:
+        yield "first-pass", f"{path} lacks relays that the hosts have not reached yet, which would lose their flags"
+    elif not file.voted:
+        yield "file", f"{path} has no relay to vote on"
+
+
+def published_file(path: Path) -> BandwidthFile | None:
+    """The file's headers and votes. It is parsed only when it has changed, since monitoring asks every few seconds."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return _without_lines(path, (status.st_ino, status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(2)
+def _without_lines(path: Path, version: object) -> BandwidthFile | None:
+    file = file_at(path)
+    return file and replace(file, lines={})

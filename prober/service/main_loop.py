@@ -5,7 +5,6 @@ import itertools
 import logging
 import math
 import random
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -20,14 +19,14 @@ from estimator.loading.plausibility import CLOCK_TOLERANCE
 from estimator.log.history import History
 from estimator.log.measurements import Measurements, from_records
 from estimator.log.record import Record
-from estimator.log.writer import LogWriter, recent_log_files
+from estimator.log.writer import Backlog, LogWriter, recent_log_files
 from estimator.methods.registry import build_estimator
 from estimator.parsing.times import format_time
 from estimator.parsing.values import format_rate
 from estimator.support.progress import Progress
 from estimator.tracker import Tracker
-from estimator.v3bw.eligibility import FileOptions
-from estimator.v3bw.publishing import LATEST, StaleDataError, file_at, publish
+from estimator.v3bw.eligibility import eligibility_of
+from estimator.v3bw.publishing import LATEST, StaleDataError, publish, remove_expired
 from estimator.v3bw.writer import bandwidth_file
 from prober.failures import Cancelled
 from prober.local.watching import LocalRelays
@@ -35,8 +34,8 @@ from prober.paths.route import Bookings
 from prober.scheduling.priority import Priority, measurable
 from prober.scheduling.scanner import Scanner
 from prober.scheduling.turns import ScannersTurn
-from prober.service.deployment import file_options
-from prober.service.health import Deployment, Health, assess
+from prober.service.deployment import deployment_of, file_options
+from prober.service.health import Deployment, Health, assess, published_file
 from prober.service.watchdog import Watchdog
 from prober.settings.config import Config
 from prober.tor.client_pool import ClientPool
@@ -54,6 +53,7 @@ class Service:
     """Use it in a with block. `on_record` hears of each record once it is in the log.
 
     Once `is_to_end` says so, `run` lets the running measurements finish, and returns.
+    Records that a full disk refuses are an error at the end, unless they wait in the caller's `backlog`.
     """
 
     _tracker: Tracker
@@ -64,6 +64,7 @@ class Service:
         config: Config,
         on_record: Callable[[Record], None] = lambda record: None,
         is_to_end: Callable[[], bool] = lambda: False,
+        backlog: Backlog | None = None,
     ) -> None:
         if not config.destinations:
             raise InputError(NO_DESTINATION)
@@ -71,11 +72,13 @@ class Service:
         self.cancel = threading.Event()
         self.tors = ClientPool(config, self.cancel)
         self._history_lock, self._publishing_fault = threading.RLock(), ""
+        self.unpublished = ""
+        """Why the last bandwidth file was not written, if it was not."""
         self._start_afresh()
         self._is_contradicted, self._published_traffic = False, PublishedTraffic()
         self.estimates = self._tracker.estimates()
         self.published_at = 0.0
-        self._on_record = on_record
+        self._on_record, self._backlog, self._has_deleted_days = on_record, backlog, False
         self._is_to_end, self._watchdog = is_to_end, Watchdog()
         self._started, self._clock_offset = time.time(), time.time() - time.monotonic()
         self._stack = contextlib.ExitStack()
@@ -86,8 +89,13 @@ class Service:
         with contextlib.ExitStack() as stack:
             folders = dict.fromkeys([paths.log_folder.resolve(), paths.home.resolve()])
             self._leave_note, *_ = [stack.enter_context(locked(folder)) for folder in folders]
-            self.log = stack.enter_context(contextlib.closing(LogWriter(paths.log_folder)))
+            self.log = LogWriter(paths.log_folder, backlog=self._backlog)
+            stack.callback(self.log.close if self._backlog is None else lambda: self.log.append([]))
             self._read_log()
+            # On a full disk, tor can start only once there is room.
+            self._delete_expired(deployment_of(self.config, self.history))
+            self.log.append([])
+            self._note_faults()
             if self.history.last_attempt:
                 logger.info("Resuming with %d relays from %s", len(self.history.last_attempt), self.log.folder)
             bookings, turn = Bookings(), ScannersTurn(paths)
@@ -99,9 +107,7 @@ class Service:
             stack.callback(self.tors.close)
             with Progress("Waiting for tor's directory"):
                 self.tors.start()
-            priority = Priority(
-                self.history, lambda relay: self.reported_traffic(relay.fingerprint), self.config.publish.vote_for
-            )
+            priority = Priority(self.history, lambda relay: self.reported_traffic(relay.fingerprint))
             self.scanner = Scanner(
                 self.config, self.tors, self.cancel, priority, bookings, self._note_spending, self._goes_on
             )
@@ -130,6 +136,7 @@ class Service:
             if records or epochs:
                 failures = sum(record.type == "failure" for record in records)
                 logger.info("Epoch %d: %d relays measured, %d failures", number, pairs, failures)
+            self._tidy()  # This may be what makes room for the file.
             # A service that was restarted within its period may have a file to catch up on.
             has_news = pairs or (number == 1 and not epochs and self.history.last_success)
             is_time = number == epochs or time.monotonic() - last_published >= self.config.publish.interval
@@ -137,7 +144,6 @@ class Service:
                 if self._publish_or_warn():
                     on_published()
                 last_published = time.monotonic()
-            self._tidy()
             if not epochs and not self.scanner.is_behind:
                 self._pause(started, period, interval)
             if self._is_to_end():
@@ -189,6 +195,7 @@ class Service:
                 record.epoch = int(record.time)
             if record.is_success:
                 record.relayed = self.reported_traffic(record.fingerprint)
+                record.counted = record.relayed is not None and self.local.traffic(record.fingerprint) is not None
                 record.cpu_load = self.local.cpu_load(record.fingerprint)
             self._log(record)
             records.append(record)
@@ -229,30 +236,24 @@ class Service:
             )
 
     def bandwidth_file(self) -> str:
-        config = self.config
-        headers = {
-            "generator_started": format_time(self._started),
-            "dirauth_nickname": config.scanner.dirauth_nickname,
-            "scanner_country": config.scanner.country,
-            "destinations_countries": ",".join(sorted({d.country for d in config.destinations})),
-            "tor_version": self.tors.version,
-        }
         self.scanner.exclusions.applied(self.tors.network())
-        options, current = replace(self._file_options(), headers=headers), self._listed()
+        found = self._deployment()
+        headers = {"generator_started": format_time(self._started), "tor_version": self.tors.version}
+        options = replace(found.options, headers={**found.options.headers, **headers})
         return bandwidth_file(
-            self.estimates.as_dict(), self.history, time.time(), options, current, self.estimates.bounded()
+            self.estimates.as_dict(), self.history, time.time(), options, found.current, self.estimates.bounded()
         )
 
     def health(self) -> Health:
         """As `status` would give it. Any thread may ask."""
-        config = self.config
-        file = file_at(config.paths.bandwidth_folder / LATEST)
-        deployment = Deployment(self._file_options(), config, file, self._listed())
+        paths = self.config.paths
+        deployment = replace(self._deployment(), file=published_file(paths.bandwidth_folder / LATEST))
         with self._history_lock:
-            return assess(self.history, time.time(), deployment, config.paths.log_folder)
+            return assess(self.history, time.time(), deployment, paths.log_folder)
 
-    def _file_options(self) -> FileOptions:
-        return file_options(self.config, self.scanner.exclusions.intervals)
+    def _deployment(self) -> Deployment:
+        options = file_options(self.config, self.scanner.exclusions.intervals, self.scanner.newcomers())
+        return Deployment(options, self.config, current=self._listed())
 
     def _listed(self) -> dict[str, Record]:
         return {r.fingerprint: r.record(time=0) for r in measurable(self.tors.network(), self.config.scanner)}
@@ -263,17 +264,18 @@ class Service:
                 self.bandwidth_file(),
                 self.config.paths.bandwidth_folder,
                 time.time(),
-                self.config.publish.keep,
                 self.config.publish.file_name,
             )
         except StaleDataError as error:
             logger.warning("%s", error)
+            self.unpublished = str(error)
             return False
         except DiProberError as error:
             logger.error("%s", error)
+            self.unpublished = str(error)
             self._publishing_fault = f"the bandwidth file cannot be written ({str(error).partition('. ')[0]})"
         else:
-            self.published_at, self._publishing_fault = time.time(), ""
+            self.published_at, self._publishing_fault, self.unpublished = time.time(), "", ""
         self._note_faults()
         return not self._publishing_fault
 
@@ -300,9 +302,10 @@ class Service:
 
     def _read_log(self) -> None:
         """All of it, so that `diprober estimate` gives the same."""
-        for measurements in load_daily(recent_log_files(self.log.folder, sys.maxsize, time.time())):
+        for measurements in load_daily(recent_log_files(self.log.folder, time.time())):
             self._take(measurements)
             self._watchdog.feed()
+        self._take(from_records(self.log.backlog.records()))
 
     def _read_log_again(self) -> None:
         with self._history_lock:
@@ -319,8 +322,22 @@ class Service:
 
     def _tidy(self) -> None:
         """What leaves the log leaves the scanner's memory too."""
+        self._delete_expired(self._deployment())
         try:
-            if self.log.tidy(time.time(), self.config.paths.keep_logs) and self.log.fault is None:
+            if self._has_deleted_days:
+                self._has_deleted_days = False
                 self._read_log_again()
+                self._estimate()
         except (OSError, DiProberError) as error:
-            logger.error("Old logs could not be compressed or read: %s", error)
+            logger.error("The log could not be read again: %s", error)
+
+    def _delete_expired(self, deployment: Deployment) -> None:
+        """The log is kept for longer than `keep_logs` if a vote rests on it until the relay's next visit."""
+        paths, publishing, now = self.config.paths, self.config.publish, time.time()
+        remove_expired(paths.bandwidth_folder, now, publishing.keep, publishing.file_name)
+        voted = eligibility_of(self.history, now, deployment.options, deployment.current).eligible
+        needed = [self.history.last_success[r] for r in voted if not self.history.has_failed_since_its_pair(r)]
+        try:
+            self._has_deleted_days |= self.log.tidy(now, max(paths.keep_logs, now - min(needed, default=now)))
+        except OSError as error:
+            logger.error("Old logs could not be deleted: %s", error)

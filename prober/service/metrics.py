@@ -13,7 +13,7 @@ from prometheus_client import (
     ProcessCollector,
     start_http_server,
 )
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from estimator.errors import InputError
@@ -29,7 +29,7 @@ class _HealthCollector(Collector):
     def __init__(self, service: Service) -> None:
         self._service = service
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
         health = self._service.health()
         newest = 0 if health.newest_age is None else round(time.time() - health.newest_age)
         for name, description, value in (
@@ -52,6 +52,9 @@ class _HealthCollector(Collector):
         for kind in KINDS:
             problems.add_metric([kind], int(kind in health.problem_kinds))
         yield problems
+        spent, restarts = self._service.scanner.spending.total, self._service.tors.restarts
+        yield CounterMetricFamily("diprober_spent_bytes", "All that was downloaded.", spent)
+        yield CounterMetricFamily("diprober_tor_restarts", "tor clients that were replaced.", restarts)
 
 
 def _written_at(service: Service) -> float:
@@ -103,10 +106,8 @@ class Metrics:
             "link_budget_bytes_per_second": ("What measurements may book.", lambda: link.budget),
             "link_booked_bytes_per_second": ("What running measurements have booked.", lambda: link.booked),
             "budget_bytes_per_day": ("What scanner.budget allows.", lambda: 86400 * service.config.scanner.budget_rate),
-            "spent_bytes": ("All that was downloaded since the start.", lambda: service.scanner.spending.total),
             "working_destinations": ("Destinations in use.", lambda: sum(not d.fault for d in destinations)),
             "tor_clients": ("tor clients that run.", lambda: len(service.tors.clients)),
-            "tor_restarts": ("tor clients replaced since the start.", lambda: service.tors.restarts),
             "log_writable": ("0 while the log cannot be written.", lambda: int(service.log.fault is None)),
             "bandwidth_file_timestamp_seconds": ("When the last file was written.", lambda: _written_at(service)),
         }

@@ -14,17 +14,19 @@ from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import requests
 
 from estimator.errors import DiProberError
 from estimator.parsing.values import MONTH, format_rate, format_size
 from estimator.support.progress import format_span
-from estimator.v3bw.eligibility import MIN_PERCENT_ELIGIBLE
 from estimator.v3bw.publishing import LATEST
-from prober.http.destinations import check_directly
+from prober.http.destinations import NEARLY_FULL, check_directly, survey_bytes
 from prober.http.download import SMALLEST_FILE, innermost, session_for
-from prober.policy.widening import THREE_HOP_MAX_WIDTH
-from prober.settings.config import Config, DestinationConfig
+from prober.measuring.defaults import max_width
+from prober.policy.link_budget import FULL_LINK
+from prober.settings.config import Config, DestinationConfig, ScannerConfig
+from prober.settings.secrets import public_url
 from prober.settings.tor_lines import lines_for_client
 from prober.tor.client import CLIENT_OPTIONS
 from prober.tor.process import write_torrc
@@ -37,6 +39,9 @@ _LEAST_FREE_BYTES = 2 * 2**30
 _TIMEOUT = 10
 # From the simulated public network: a first pass with its overhead, and the part of a link that a scan can use.
 _FIRST_PASS_BYTES, _USED_LINK, _VISIT_SECONDS = 1.4e12, 0.6, 10
+# The share of the weight on relays that advertise more than each rate, from Tor Metrics' data of February 2026.
+_WEIGHT_ABOVE = {0: 1, 5e6: 0.98, 12.5e6: 0.89, 20e6: 0.75, 30e6: 0.51, 40e6: 0.29, 50e6: 0.17, 70e6: 0.06, 100e6: 0.01}
+_NOTABLE_WEIGHT, _MOST_WEIGHT = 0.05, 0.25
 _BESIDE_SBWS = (
     "A trial beside sbws is not harmless. A visit can raise a relay's observed bandwidth for five days, and every sbws "
     "multiplies its vote by that. Agree the scan with Tor's network-health team first"
@@ -57,12 +62,13 @@ def preflight(config: Config) -> Iterator[Finding]:
     yield _descriptors(config)
     skews = []
     for destination in config.destinations:
-        finding, skew = _destination(destination, config.scanner.link_rate)
+        finding, skew = _destination(destination, config.scanner)
         skews += [] if skew is None else [skew]
         yield finding
     yield _clock(skews)
     yield cost(config)
     if config.scanner.public_network:
+        yield from _link(config.scanner)
         yield Finding("other scanners", "warning", _BESIDE_SBWS)
 
 
@@ -79,10 +85,9 @@ def cost(config: Config) -> Finding:
         each = format_span(_VISIT_SECONDS * 1e7 / rate)
         return Finding("budget", "ok", f"{text}The first whole pass takes {each} for each 10 MB/s that the relays have")
     seconds = _FIRST_PASS_BYTES / scanner.hosts / rate
-    voted = format_span(seconds * MIN_PERCENT_ELIGIBLE / 100)
-    text += f"The first whole pass takes about {format_span(seconds)}, and authorities vote on the file after {voted}"
+    text += f"The first whole pass takes about {format_span(seconds)}, and the authority can use the file after that"
     if seconds > config.publish.vote_for:
-        return Finding("budget", "warning", f"{text}. Votes would lapse meanwhile: raise it, or publish.vote_for")
+        return Finding("budget", "warning", f"{text}. Votes would then rest on pairs that old, so raise the budget")
     return Finding("budget", "ok", text)
 
 
@@ -139,7 +144,7 @@ def _tor(config: Config) -> Finding:
 
 def _descriptors(config: Config) -> Finding:
     """Each circuit has a socket here, and in its tor client another and perhaps a connection."""
-    needed = 4 * config.scanner.slots * (config.scanner.max_width or THREE_HOP_MAX_WIDTH) + 256
+    needed = 4 * config.scanner.slots * max_width(config) + 256
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         cure = "Raise it (LimitNOFILE in the unit, or `ulimit -Hn`), or lower scanner.slots"
@@ -147,7 +152,7 @@ def _descriptors(config: Config) -> Finding:
     return Finding("open files", "ok", f"The limit allows the {needed} that may be needed")
 
 
-def _destination(config: DestinationConfig, link_rate: float | None) -> tuple[Finding, float | None]:
+def _destination(config: DestinationConfig, scanner: ScannerConfig) -> tuple[Finding, float | None]:
     """Also how far our clock is ahead of the server's."""
     url = config.public_url
     if not config.check_directly:
@@ -168,24 +173,46 @@ def _destination(config: DestinationConfig, link_rate: float | None) -> tuple[Fi
         return Finding(url, "FAILED", f"It does not answer ({innermost(error)}). Check the URL and the server"), None
     if fault := _fault_in(answer):
         return Finding(url, "FAILED", fault), skew
-    if isinstance(rate := check_directly(config), str):
+    if isinstance(rate := check_directly(config, survey_bytes(config)), str):
         return Finding(url, "FAILED", f"A download failed ({rate}). Check the server's log"), skew
     size = int(answer.headers["Content-Range"].rpartition("/")[2])
     sound = f"{'TLS, ' * config.is_https}ranges, {size / 2**30:.3g} GiB, {format_rate(rate)}"
+    if scanner.public_network and (slow := _too_slow(url, sound, NEARLY_FULL * rate, "Use a faster server or link")):
+        return slow, skew
     if size < _LEAST_FILE_BYTES:
         return Finding(
             url, "warning", f"{sound}. A fast circuit would keep reaching its end; serve 1 GiB or more"
         ), skew
-    if link_rate and rate < 0.6 * link_rate:
+    if scanner.link_rate and rate < 0.6 * scanner.link_rate:
         return Finding(
             url, "warning", f"{sound}. That is well under link_rate, and will limit the scan; use a faster server"
         ), skew
     return Finding(url, "ok", sound), skew
 
 
+def _link(scanner: ScannerConfig) -> Iterator[Finding]:
+    for setting, rate, usable in (
+        ("link_rate", scanner.link_rate, FULL_LINK),
+        ("max_bandwidth", scanner.max_bandwidth, 1),
+    ):
+        if rate and (slow := _too_slow(setting, f"It is {format_rate(rate)}", usable * rate, "Use a faster link")):
+            yield slow
+
+
+def _too_slow(subject: str, facts: str, measurable_rate: float, cure: str) -> Finding | None:
+    """A finding if much of the public network's weight is on relays that are faster than we could measure."""
+    share = float(np.interp(measurable_rate, list(_WEIGHT_ABOVE), list(_WEIGHT_ABOVE.values())))
+    if share <= _NOTABLE_WEIGHT:
+        return None
+    text = f"{facts}. Relays with {share:.0%} of the weight are too fast for that, and may be only bounded. {cure}"
+    return Finding(subject, "FAILED" if share > _MOST_WEIGHT else "warning", text)
+
+
 def _fault_in(answer: requests.Response) -> str:
     if answer.is_redirect:
-        return f"It redirects to {answer.headers['Location'][:200]}, which probes do not follow. Give that URL"
+        return (
+            f"It redirects to {public_url(answer.headers['Location'])[:200]}, which probes do not follow. Give that URL"
+        )
     if answer.status_code == 200:
         return "It ignores Range requests. Serve a static file without compression, or pass the Range header on"
     size = answer.headers.get("Content-Range", "").rpartition("/")[2]

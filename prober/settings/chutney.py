@@ -68,7 +68,6 @@ class ChutneyNetwork:
             joint_share=0,
             # Bytes on loopback cost nothing, and a torrc that sets a rate often leaves the burst as it is.
             max_burst=_TORS_DEFAULT_BURST,
-            max_bytes_per_relay=8 * _TORS_DEFAULT_BURST,
             relay_controls=tuple(node.control for node in self.nodes if node.is_relay and node.control),
         )
         # Beside the nodes, so that a newly configured network starts with a new log.

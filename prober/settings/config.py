@@ -12,9 +12,10 @@ from urllib.parse import urlsplit
 from estimator.errors import InputError, quoted
 from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
-from estimator.parsing.settings import Between, BudgetText, Bytes, Fingerprint, Parsed, Seconds
+from estimator.parsing.settings import Between, BudgetText, Bytes, Fingerprint, Parsed, Seconds, UsuallyDays
 from estimator.parsing.values import parse_budget, parse_nickname
-from prober.settings.exclusion_list import parse_exclusion
+from prober.settings.exclusion_list import parse_exclusions
+from prober.settings.secrets import public_tor_line, public_url
 
 _DAY = 86400.0
 DEFAULT_JOINT_SHARE = 0.2
@@ -40,7 +41,7 @@ Contact = Annotated[str, Parsed(_contact)]
 
 @dataclass(frozen=True)
 class DestinationConfig:
-    url: str
+    url: str = field(repr=False)
     verify: bool | str = True
     """Or the path of a certificate to trust."""
     country: Country = "ZZ"
@@ -55,7 +56,10 @@ class DestinationConfig:
         except ValueError:
             usable = False
         if not usable or not self.url.isprintable() or " " in self.url:
-            raise InputError(f"The destination {quoted(self.url)} is not a URL like https://example.org/1GiB.")
+            raise InputError(
+                f"The destination {quoted(self.public_url)} is not a URL like https://example.org/1GiB. "
+                "In a password, write a space or a sign such as / as %20 or %2F."
+            )
 
     def anchored_at(self, folder: Path) -> Self:
         if not isinstance(self.verify, str):
@@ -81,8 +85,7 @@ class DestinationConfig:
     @property
     def public_url(self) -> str:
         """Without a password or a query, for logs."""
-        parts = urlsplit(self.url)
-        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+        return public_url(self.url)
 
     @property
     def is_local(self) -> bool:
@@ -106,7 +109,8 @@ class ScannerConfig:
     """No relay is measured twice in one period. By default, the consensus's."""
     helpers: tuple[Fingerprint, ...] = ()
     max_bandwidth: Annotated[Bytes | None, Between(1e4, 1e13)] = None
-    max_bytes_per_relay: Annotated[Bytes, Between(1e5, 1e13)] = 2.0**30
+    max_bytes_per_relay: Annotated[Bytes, Between(1e5, 1e13)] = 2.0**33
+    """The fastest public relay, at 137 MB/s, takes about 3 GB. Time is what normally ends a visit."""
     max_burst: Annotated[Bytes, Between(0, 1e13)] = 0.0
     """A rate limit's burst up to this size is spent before the relay is measured, however long that takes."""
     attempts: Annotated[int, Between(1, 10)] = 3
@@ -144,6 +148,10 @@ class ScannerConfig:
     def makes_short_visits(self) -> bool:
         return math.isfinite(self.budget_rate) if self.short_visits is None else self.short_visits
 
+    def is_ours(self, fingerprint: str) -> bool:
+        """Whether the relay is this host's to measure."""
+        return int(fingerprint[:8], 16) % self.hosts == self.host_number - 1
+
     def __post_init__(self) -> None:
         if self.host_number > self.hosts:
             raise InputError(f"host_number is {self.host_number}; it must be from 1 to hosts, {self.hosts}.")
@@ -179,15 +187,17 @@ class EstimatorConfig:
 
 @dataclass(frozen=True)
 class PublishConfig:
-    scale_to_consensus: bool = False
+    scale_to_consensus: bool | None = None
+    """By default, on the public network."""
     max_share: Annotated[float | None, Between(1e-5, 1)] = None
+    """By default, sbws's on the public network, and none on a private one."""
     interval: Annotated[Seconds, Between(0, _DAY)] = 0.0
     """The least time between two files."""
-    keep: Annotated[Seconds, Between(0, 3650 * _DAY)] = 7 * _DAY
+    keep: Annotated[Seconds, UsuallyDays(), Between(0, 3650 * _DAY)] = 7 * _DAY
     file_name: str = "{}.v3bw"
     """The braces stand for the time."""
-    vote_for: Annotated[Seconds, Between(3600, 100 * _DAY)] = 28 * _DAY
-    """How long a relay keeps its vote after its last pair."""
+    vote_for: Annotated[Seconds, UsuallyDays(), Between(3600, 100 * _DAY)] = 28 * _DAY
+    """How long a relay that fails or leaves keeps its vote after its last pair."""
     significant_digits: Annotated[int | None, Between(1, 10)] = None
 
     def __post_init__(self) -> None:
@@ -202,7 +212,7 @@ class PathsConfig:
     home: Path = Path("diprober-data")
     log: Path | None = None
     bandwidth_files: Path | None = None
-    keep_logs: Annotated[Seconds, Between(_DAY, 3650 * _DAY)] = 100 * _DAY
+    keep_logs: Annotated[Seconds, UsuallyDays(), Between(_DAY, 3650 * _DAY)] = 100 * _DAY
 
     @property
     def log_folder(self) -> Path:
@@ -224,7 +234,10 @@ class TorConfig:
     def __post_init__(self) -> None:
         for line in self.lines:
             if not line.replace("\t", " ").isprintable():
-                raise InputError(f"The tor option {quoted(line)} must be one line. Give each option its own entry.")
+                raise InputError(
+                    f"The tor option {quoted(public_tor_line(line.splitlines()[0]))} must be one line. "
+                    "Give each option its own entry."
+                )
 
 
 @dataclass(frozen=True)
@@ -242,7 +255,7 @@ class Config:
 
     def anchored_at(self, folder: Path) -> Self:
         """With the default home, and the paths of certificates and lists of exclusions, taken from `folder`."""
-        exclude = (e if parse_exclusion(e) else str(folder / os.path.expanduser(e)) for e in self.scanner.exclude)
+        exclude = (e if parse_exclusions(e) else str(folder / os.path.expanduser(e)) for e in self.scanner.exclude)
         scanner = replace(self.scanner, exclude=tuple(exclude))
         paths = (
             replace(self.paths, home=folder / self.paths.home) if self.paths.home == PathsConfig.home else self.paths

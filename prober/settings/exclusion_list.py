@@ -1,4 +1,11 @@
-"""Reads `scanner.exclude`: the relays whose owners want fewer visits, or none."""
+"""Reads `scanner.exclude`: the relays whose owners want fewer visits, or none.
+
+An entry is one line. It names relays in any of the forms in which owners keep them, and may end in an interval:
+
+    192.0.2.0/24 every 20d
+    MyFamily $0123...,$4567...
+    alder1 0123 4567 ...
+"""
 
 import ipaddress
 import math
@@ -13,9 +20,13 @@ from estimator.parsing.values import parse_duration, parse_fingerprint
 
 Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 
-_INTERVAL = re.compile(r"(.{1,200}?)[\s,;]+(?:every\s+)?([\d.]{1,9}\s*(?:days?|d|hours?|h))", re.IGNORECASE)
+_INTERVAL = re.compile(r"[\s,;](?:every\s{1,9})?([\d.]{1,9}\s{0,9}(?:weeks?|w|days?|d|hours?|h))$", re.IGNORECASE)
 _WITH_PORT = re.compile(r"\[(.*)\](?::\d+)?|([\d.]+):\d+")
-_HOW = "Write a fingerprint, an address or a prefix, and after it `every 30d` if the relay may be visited so often."
+# The options of a torrc, and the line of a descriptor, that list relays.
+_KEYWORD = re.compile(r"^\+?(?:MyFamily|NodeFamily|ExcludeNodes|family)\s+", re.IGNORECASE)
+_SEPARATOR = re.compile(r"[\s,;\"'\\]+")
+_NICKNAME = re.compile(r"[A-Za-z0-9]{1,19}")
+_HOW = "Write fingerprints, addresses or prefixes, and after them `every 30d` if the relays may be visited so often."
 
 
 @dataclass(frozen=True)
@@ -26,11 +37,12 @@ class Exclusion:
     """The least time between two visits. If it is infinite, the relay is no helper either."""
 
 
-def parse_exclusion(text: str) -> Exclusion | None:
-    if subject := _subject(text := text.strip()):
-        return Exclusion(subject)
-    match = _INTERVAL.fullmatch(text)
-    return Exclusion(subject, parse_duration(match[2])) if match and (subject := _subject(match[1])) else None
+def parse_exclusions(line: str) -> list[Exclusion]:
+    """What one entry excludes. The list is empty unless all of the entry is understood."""
+    line, interval = line.strip(), math.inf
+    if ending := _INTERVAL.search(line):
+        line, interval = line[: ending.start()], parse_duration(ending[1])
+    return [Exclusion(subject, interval) for subject in _subjects(line)]
 
 
 def read_exclusions(path: Path) -> Iterator[Exclusion | InputError]:
@@ -41,19 +53,37 @@ def read_exclusions(path: Path) -> Iterator[Exclusion | InputError]:
             f"{_HOW} Or make the file."
         )
     for number, line in enumerate(read_settings_text(path).splitlines(), 1):
-        if text := line.partition("#")[0].strip():
-            yield parse_exclusion(text) or InputError(
-                f"{path}, line {number}: {quoted(text)} is not understood. {_HOW}"
-            )
+        text = line.partition("#")[0].strip()
+        opens_a_list = _KEYWORD.sub("", text) == "\\"
+        if text and not opens_a_list:
+            yield from (found := parse_exclusions(text))
+            if not found:
+                yield InputError(f"{path}, line {number}: {quoted(text)} is not understood. {_HOW}")
 
 
-def _subject(text: str) -> str | Prefix | None:
-    text = text.strip("\"',; \t\u00a0")
-    bare = match[1] or match[2] if (match := _WITH_PORT.fullmatch(text)) else text
+def _subjects(text: str) -> list[str | Prefix]:
+    listing = _KEYWORD.sub("", text)
+    words = [word for word in _SEPARATOR.split(listing) if word]
+    subjects = [subject for word in words if (subject := _prefix(word) or _fingerprint(word))]
+    if len(subjects) == len(words):
+        return subjects
+    # tor's fingerprint file has a nickname first. In a list, that would be another relay, which we cannot identify.
+    if listing == text and _NICKNAME.fullmatch(words[0]) and (named := _fingerprint(" ".join(words[1:]))):
+        return [named]
+    in_groups = _fingerprint(" ".join(words))
+    return [in_groups] if in_groups else []
+
+
+def _prefix(word: str) -> Prefix | None:
+    bare = match[1] or match[2] if (match := _WITH_PORT.fullmatch(word)) else word
     try:
         return ipaddress.ip_network(bare, strict=False)
     except ValueError:
-        try:
-            return parse_fingerprint(text)
-        except InputError:
-            return None
+        return None
+
+
+def _fingerprint(text: str) -> str | None:
+    try:
+        return parse_fingerprint(text)
+    except InputError:
+        return None

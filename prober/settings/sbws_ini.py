@@ -9,6 +9,7 @@ from typing import Any
 
 from estimator.errors import InputError, quoted
 from prober.settings.sbws_defaults import DEFAULTS, PLACEHOLDERS, SYSTEM_HOME
+from prober.settings.secrets import public_url
 
 logger = logging.getLogger(__name__)
 
@@ -70,14 +71,23 @@ def translate_sbws_ini(text: str, path: Path) -> dict[str, Any]:
         ini = _Ini(text, path)
         values = _translate(ini, path)
     except configparser.Error as error:
-        raise InputError(
-            f"{path} is not a valid sbws.ini: {' '.join(str(error).split())}. Correct that line."
-        ) from None
+        raise InputError(f"{path} is not a valid sbws.ini: {_fault_of(error)}. Correct that line.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for section, key in ini.unused:
         logger.warning("%s: [%s] %s is ignored", path, section, key)
     return values
+
+
+def _fault_of(error: configparser.Error) -> str:
+    """configparser's own messages quote the faulty text, which may be a password."""
+    if isinstance(error, configparser.InterpolationError):
+        return f"[{error.section}] {error.option} has a $ that names no known key (for the sign itself, write $$)"
+    if isinstance(error, configparser.MissingSectionHeaderError):
+        return f"line {error.lineno} comes before any [section]"
+    if isinstance(error, configparser.ParsingError):
+        return f"line {error.errors[0][0]} is not key = value"
+    return " ".join(str(error).split())
 
 
 def _with_plain_headers(text: str) -> str:
@@ -152,5 +162,5 @@ def _destination(ini: _Ini, name: str) -> dict[str, str | int]:
 
 def _is_on(value: str, name: str) -> bool:
     if value.lower() not in configparser.ConfigParser.BOOLEAN_STATES:
-        raise InputError(f"[destinations] {name} is {value!r}; it must be on or off.")
+        raise InputError(f"[destinations] {name} is {quoted(public_url(value))}; it must be on or off.")
     return configparser.ConfigParser.BOOLEAN_STATES[value.lower()]

@@ -76,7 +76,7 @@ class TorClient:
         folder: Path,
         torrc_lines: Iterable[str],
         within: Surroundings = contextlib.nullcontext,
-        descriptors: Callable[[str], str | None] | None = None,
+        descriptors: Callable[[str], bytes | None] | None = None,
     ) -> None:
         fetching = _NOT_FETCHING if descriptors else _FETCHING
         self.process = TorProcess(folder, [*CLIENT_OPTIONS, *fetching, *torrc_lines], within)
@@ -122,11 +122,16 @@ class TorClient:
 
     def info(self, key: str) -> str | None:
         """GETINFO, or None if tor has no answer to it."""
+        value = self.raw_info(key)
+        return None if value is None else value.decode(errors="replace")
+
+    def raw_info(self, key: str) -> bytes | None:
+        """GETINFO's answer byte for byte, which a signed document needs."""
         reply = self._command(f"GETINFO {key}")
         if not reply.is_ok():
             return None
         value: bytes = reply.content(get_bytes=True)[0][2]
-        return value.partition(b"=")[2].decode(errors="replace").lstrip("\n")
+        return value.partition(b"=")[2].lstrip(b"\n")
 
     def consensus(self) -> str | None:
         """None until tor has accepted one. It would serve its cache file before that, even another network's."""
@@ -142,8 +147,10 @@ class TorClient:
             reply = self._command(command)
         if not reply.is_ok():
             # No relay has been asked yet, so the fault is ours.
-            cause = "no-descriptor" if any(hop in str(reply) for hop in path) else "circuit"
-            raise ProbeFailure(cause, str(reply), blame="scanner", is_judged=True)
+            unknown = next((hop for hop in path if hop in str(reply)), "")
+            raise ProbeFailure(
+                "no-descriptor" if unknown else "circuit", str(reply), unknown, blame="scanner", is_judged=True
+            )
         circuit = Circuit(str(reply).split()[1], path, secrets.token_hex(8), self._socks_port)
         self._circuits[circuit.username] = circuit
         try:
@@ -197,11 +204,19 @@ class TorClient:
     def _post_descriptors(self, relays: Iterable[str], again: bool = False) -> None:
         """Those that have changed, unless tor has forgotten one. As a controller's, they need no new consensus."""
         for relay in relays:
-            if self._descriptors and (text := self._descriptors(relay)):
-                if again or hash(text) != self._posted[relay]:
-                    # A dot that begins a line is doubled, or a relay's text could end the command.
-                    self._command(f"POSTDESCRIPTOR purpose=controller\n{text.strip()}".replace("\n.", "\n.."))
-                self._posted[relay] = hash(text)
+            if self._descriptors and (descriptor := self._descriptors(relay)):
+                if again or hash(descriptor) != self._posted[relay]:
+                    self._post(relay, descriptor)
+                self._posted[relay] = hash(descriptor)
+
+    def _post(self, relay: str, descriptor: bytes) -> None:
+        # stem sends text as Latin-1, so this gives tor the very bytes that the relay signed.
+        text = descriptor.strip().decode("latin-1")
+        # A dot that begins a line is doubled, or a relay's text could end the command.
+        reply = self._command(f"POSTDESCRIPTOR purpose=controller\n{text}".replace("\n.", "\n.."))
+        if not reply.content()[0][0].startswith("2"):
+            detail = f"our tor client refused the descriptor ({reply})"
+            raise ProbeFailure("no-descriptor", detail, relay, blame="scanner", is_judged=True)
 
     def _end_if_hung(self) -> None:
         """stem would wait for an answer for ever, and only the end of the connection wakes it."""

@@ -139,7 +139,7 @@ class ClientPool:
                 with contextlib.suppress(FileNotFoundError):
                     shutil.copyfile(self._config.paths.tor_folder(1) / name, folder / name)
             self._params[place] = self._network.consensus.params
-            return TorClient(folder, lines, descriptors=lambda relay: self.clients[0].info(f"desc/id/{relay}"))
+            return TorClient(folder, lines, descriptors=lambda relay: self.clients[0].raw_info(f"desc/id/{relay}"))
         with contextlib.ExitStack() as unless_ready:
             client = TorClient(folder, ["DownloadExtraInfo 1"] * self._config.estimator.reports + lines)
             unless_ready.callback(client.close)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from estimator.dirspec.consensus import Consensus
 from estimator.errors import InputError
+from prober.settings.secrets import public_tor_line
 
 # The public authorities' v3 identities and addresses, present and past.
 _PUBLIC_AUTHORITIES = {
@@ -20,6 +21,7 @@ _PUBLIC_AUTHORITIES = {
     "EFCBE720AB3A82B99F9E953CD5BF50F7EEFC7B97": "154.35.175.225",
     "F533C81CEF0BC0267857C99B2F471ADF249FA232": "128.31.0.39",
 }
+_PUBLIC_ADDRESSES = {*_PUBLIC_AUTHORITIES.values(), "45.66.35.11"}  # dizum has moved.
 _CURE = (
     "For a private network, list its DirAuthority lines among the tor options; "
     "to scan the public one, set public_network = true under [scanner] (in an sbws.ini, under [diprober])."
@@ -33,7 +35,7 @@ def refuse_public_torrc(lines: Iterable[str]) -> None:
         words = line.partition("#")[0].upper().split()
         option = words[0].lstrip("+") if words else ""
         named = {part for word in words[1:] for part in word.strip('"').replace("=", ":").split(":")}
-        if named & {*_PUBLIC_AUTHORITIES, *_PUBLIC_AUTHORITIES.values()}:
+        if named & {*_PUBLIC_AUTHORITIES, *_PUBLIC_ADDRESSES}:
             raise InputError(f"The tor options name an authority of the public Tor network. {_CURE}")
         if option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY", "DIRSERVER") and len(words) > 1:
             private = True
@@ -41,7 +43,8 @@ def refuse_public_torrc(lines: Iterable[str]) -> None:
             option.startswith(("/", "%")) or option in ("DIRAUTHORITY", "ALTERNATEDIRAUTHORITY") or line.endswith("\\")
         ):
             raise InputError(
-                f"The tor option {line!r} could bring back the public Tor network's authorities. Remove it."
+                f"The tor option {public_tor_line(line)!r} could bring back the public Tor network's authorities. "
+                "Remove it."
             )
     if not private:
         raise InputError(f"This configuration would scan the public Tor network. {_CURE}")

@@ -1,6 +1,9 @@
 """The traffic that relays publish in their extra-info descriptors, as far as our tor has fetched those."""
 
-from estimator.dirspec.extra_info import traffic_reports
+import time
+
+from estimator.dirspec.extra_info import HISTORY_SECONDS, TrafficReport, traffic_reports
+from estimator.pairs import EXIT
 from prober.failures import ProbeFailure
 from prober.tor.client import TorClient
 from prober.tor.directory import Relay
@@ -20,14 +23,22 @@ class PublishedTraffic:
     """The schedule asks for every relay's in each epoch, so each descriptor is read only once."""
 
     def __init__(self) -> None:
-        self._known: dict[str, tuple[str, float | None]] = {}
+        self._known: dict[str, tuple[str, TrafficReport | None]] = {}
 
     def of(self, relay: Relay, client: TorClient) -> float | None:
+        """The payload bytes/s that the relay reports, unless it has no report or only an outdated one."""
+        report = self._report(relay, client)
+        if report is None or abs(time.time() - report.end) > HISTORY_SECONDS:
+            return None
+        return report.payload(is_exit=relay.p[EXIT] > 0)
+
+    def _report(self, relay: Relay, client: TorClient) -> TrafficReport | None:
         digest = relay.descriptor.extra_info_digest if relay.descriptor else ""
         if (known := self._known.get(relay.fingerprint)) and known[0] == digest:
             return known[1]
         if not (text := extra_info(client, relay)):
             return None
-        found = next((r.relayed for r in traffic_reports([text.encode()]) if r.fingerprint == relay.fingerprint), None)
-        self._known[relay.fingerprint] = digest, found
-        return found
+        own = (report for report in traffic_reports([text.encode()]) if report.fingerprint == relay.fingerprint)
+        report = next(own, None)
+        self._known[relay.fingerprint] = digest, report
+        return report

@@ -88,8 +88,8 @@ def test_status_the_report_and_the_file_agree(**how):
     ("how", "kinds", "measured"),
     [
         ({}, (), 1),
-        ({"stale": 15}, ("coverage",), 1 / 2),
-        ({"classes": (0, 1)}, ("class",), 2 / 3),
+        ({"stale": 15}, ("first-pass", "coverage"), 1 / 2),
+        ({"classes": (0, 1)}, ("first-pass", "class"), 2 / 3),
         ({"bounded": RELAYS}, ("bounds",), 0),
         ({"failing": 4}, (), 1),
         ({"failing": 20, "outage": 2 * HOUR}, ("failing",), 1),
@@ -113,7 +113,7 @@ def test_the_retries_of_dead_relays_are_no_outage(tmp_path):
 @pytest.fixture
 def deployed(tmp_path):
     config = Config(paths=PathsConfig(tmp_path))
-    publish(file_of(scan(config.paths.log_folder)), config.paths.bandwidth_folder, time.time(), DAY)
+    publish(file_of(scan(config.paths.log_folder)), config.paths.bandwidth_folder, time.time())
     assert not check_health(config.paths.log_folder, None, config).problems
     return config
 

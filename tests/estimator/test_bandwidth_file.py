@@ -12,7 +12,7 @@ from estimator.log.history import History
 from estimator.log.measurements import from_records
 from estimator.log.writer import LogWriter
 from estimator.v3bw.eligibility import FileOptions
-from estimator.v3bw.publishing import StaleDataError, publish
+from estimator.v3bw.publishing import StaleDataError, publish, remove_expired
 from estimator.v3bw.writer import bandwidth_file
 from tests.support.samples import failure, fingerprint, pair
 
@@ -137,11 +137,12 @@ def test_time_to_report_half_the_network():
 
 def test_publishing_links_expires_and_keeps_a_better_file(tmp_path):
     good = text_of([pair(1)])
-    publish(good, tmp_path, time.time(), 60)
+    publish(good, tmp_path, time.time())
     for worse in ([pair(1, at=NOW - 4 * 86400)], [pair(1, at=NOW - 999)], [pair(1, consensus_relays=9)]):
         with pytest.raises(StaleDataError):
-            publish(text_of(worse), tmp_path, time.time(), 60)
-    publish(good, tmp_path, time.time() + 100, 60)
+            publish(text_of(worse), tmp_path, time.time())
+    publish(good, tmp_path, time.time() + 100)
+    remove_expired(tmp_path, time.time() + 200, 60)
     assert (tmp_path / "latest.v3bw").is_symlink() and (tmp_path / "latest.v3bw").read_text() == good
     assert len(list(tmp_path.iterdir())) == 2
 

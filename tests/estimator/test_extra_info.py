@@ -2,6 +2,8 @@
 
 import io
 import tarfile
+import time
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,13 +13,15 @@ from hypothesis import strategies as st
 import diprober
 from estimator.dirspec.extra_info import PAYLOAD_SHARE, traffic_reports
 from estimator.log.writer import LogWriter
-from tests.support.samples import FIXTURES, extra_info, fingerprint, pair
+from prober.tor.descriptors import Descriptor
+from prober.tor.traffic_reports import PublishedTraffic
+from tests.support.samples import FIXTURES, extra_info, fingerprint, network_of, pair
 
 NOW, DAY = 1767225600, 86400
 
 
 def rates(text):
-    return [report.relayed / PAYLOAD_SHARE for report in traffic_reports([text.encode()])]
+    return [report.payload(is_exit=False) / PAYLOAD_SHARE for report in traffic_reports([text.encode()])]
 
 
 def relayed(*paths):
@@ -33,7 +37,30 @@ def log(tmp_path):
 
 def test_the_figure_is_the_mean_of_five_days_in_the_lesser_direction():
     assert rates(extra_info(1, NOW, [9e9, 1e6, 2e6, 3e6, 4e6, 5e6])) == pytest.approx([3e6])
-    assert rates(extra_info(1, NOW, [2e6], read=[1e6]) + extra_info(2, NOW, [0])) == pytest.approx([1e6, 0])
+    assert rates(extra_info(1, NOW, [2e6], read=[1e6])) == pytest.approx([1e6])
+
+
+@pytest.mark.parametrize(
+    ("days", "rate"), [([4e6, 0, 0, 0, 4e6], [4e6]), ([4e6, 1e6, 0, 2e6, 4e6], [4e6]), ([0, 0, 0], [])]
+)
+def test_days_on_which_a_relay_was_down_or_partly_down_do_not_count(log, tmp_path, days, rate):
+    (tmp_path / "cached-extrainfo").write_text(extra_info(1, NOW, days))
+    found = relayed(log, tmp_path / "cached-extrainfo")[fingerprint(1)] / PAYLOAD_SHARE
+    assert [found] == pytest.approx(rate or [np.nan], nan_ok=True)
+
+
+def test_an_exits_overhead_is_deducted_once(tmp_path):
+    written = 1e6 / PAYLOAD_SHARE
+    LogWriter(tmp_path / "log").append([pair(1, at=NOW, p_exit=0.1)])
+    (tmp_path / "cached-extrainfo").write_text(extra_info(1, NOW, [written], read=[0.97 * written]))
+    assert relayed(tmp_path / "log", tmp_path / "cached-extrainfo")[fingerprint(1)] == pytest.approx(1e6, rel=0.005)
+
+
+@pytest.mark.parametrize(("age", "is_used"), [(DAY, True), (6 * DAY, False)])
+def test_the_scanner_too_ignores_an_old_report(age, is_used):
+    client = mock.Mock(**{"info.return_value": extra_info(1, time.time() - age, [1e6])})
+    (relay,) = network_of([("", 1)], {1: Descriptor(extra_info_digest="A" * 40)}).relays.values()
+    assert (PublishedTraffic().of(relay, client) is not None) == is_used
 
 
 @pytest.mark.parametrize(
@@ -48,7 +75,9 @@ def test_a_damaged_history_gives_nothing_and_spares_the_next_descriptor(old, new
 def test_whatever_a_relay_writes_its_figure_is_a_rate(data):
     text, place = extra_info(1, NOW, [1e6, 2e6]).encode(), data.draw(st.integers(0, 250))
     noise = data.draw(st.binary(max_size=8) | st.text("0123456789,", max_size=40).map(str.encode))
-    assert all(0 <= report.relayed <= 1e13 for report in traffic_reports([text[:place] + noise + text[place:]]))
+    assert all(
+        0 <= report.payload(is_exit=True) <= 1e13 for report in traffic_reports([text[:place] + noise + text[place:]])
+    )
 
 
 def test_a_pair_takes_the_nearest_descriptor_within_five_days_unless_it_has_a_figure(log, tmp_path):

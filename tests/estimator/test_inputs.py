@@ -81,7 +81,7 @@ def test_a_table_may_give_the_first_probes_rate_and_the_width(save, caplog):
     pairs = diprober.load(save("\n".join(map(str.__add__, TABLE.splitlines(), extras)))).pairs
     assert pairs.first == pytest.approx([6e5, np.nan, 0, np.nan], nan_ok=True)
     assert pairs.width.tolist() == pairs.flows.tolist() == [8, 1, 2, 1]
-    assert "'2.5' is not a number of circuits" in caplog.text and "'-1' is not a rate" in caplog.text
+    assert "'2.5' is not a whole number" in caplog.text and "'-1' is not a rate" in caplog.text
 
 
 def test_logs_without_widths_open_as_single_circuits_beside_wide_ones():

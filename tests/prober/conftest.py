@@ -2,10 +2,13 @@ import json
 
 import pytest
 
+from prober.http.destination_server import serving
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
 from tests.support import mock_tor
 from tests.support.mock_scanning import PRIVATE
 from tests.support.samples import current_consensus
+from tests.support.scans import Scan
+from tests.support.servers import PickyServer
 
 
 @pytest.fixture
@@ -27,3 +30,9 @@ def config_file(config, tmp_path):
         return tmp_path / "c.toml"
 
     return write
+
+
+@pytest.fixture
+def scan(tmp_path):
+    with serving(server := PickyServer()):
+        yield Scan(tmp_path, server)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.errors import InputError
-from estimator.log.record import Step
+from estimator.log.record import Spent, Step
 from estimator.parsing.settings import build
 from estimator.parsing.values import parse_budget
 from prober.http.destination_server import DestinationServer, serving
@@ -54,26 +54,35 @@ def test_only_the_public_network_has_a_budget_by_default():
         assert cost(Config(ScannerConfig(public_network=True, budget=budget))).verdict == "warning"
 
 
-@given(st.lists(st.tuples(st.floats(1, 2000), st.floats(0.2, 3), st.floats(0, 5000), st.booleans()), max_size=40))
-def test_no_stretch_takes_more_than_its_part_whatever_the_restarts(visits):
-    budget, now, spent = Budget(1.0, 0), 0.0, [(0.0, 0.0)]
-    for expected, factor, idle, restarts in visits:
-        if restarts:
-            (budget := Budget(1.0, now)).resume(spent)
-        now += idle
-        now += budget.wait(expected, now)
+VISITS = st.tuples(st.floats(1, 2000), st.floats(0.2, 3), st.floats(0, 5000), st.sampled_from([None, 0.1, 1.0, 5.0]))
+
+
+@given(st.lists(VISITS, max_size=40))
+def test_restarts_and_new_budgets_bring_neither_overspending_nor_a_stall(visits):
+    budget, now, allowed, notes = Budget(1.0, 0), 0.0, 0.0, [Spent(0, 0, 0, 1.0)]
+    for expected, factor, idle, new_rate in visits:
+        if new_rate:
+            (budget := Budget(new_rate, now)).resume(notes)
+        wait = budget.wait(expected, now + idle)
+        # It owes at most what its last visit overran.
+        assert wait <= (expected + notes[-1].size) / budget.rate + 1e-6
+        now, allowed = now + idle + wait, allowed + budget.rate * (idle + wait)
         budget.spend(expected * factor, now)
-        spent.append((now, expected * factor))
-    most = max([900, *(expected * max(factor, 1) for expected, factor, *_ in visits)])
-    for first, (start, _) in enumerate(spent):
-        assert sum(size for _, size in spent[first:]) <= now - start + 2 * most + 1e-6
+        # A lower budget forgives a part of the overrun.
+        allowed += expected * max(factor - 1, 0)
+        notes.append(Spent(now, expected * factor, budget.credit, budget.rate))
+        assert sum(note.size for note in notes) <= allowed + 1e-6
 
 
-def test_a_restart_keeps_a_debt_and_saves_up_only_for_a_while():
-    for now, seconds in ((100, 4910), (5000, 10), (10**6, 0), (-DAY, 5010)):
-        (budget := Budget(1.0, now)).resume([(0, 0), (50, 5000)])
-        assert budget.wait(10, now) == seconds
-    (rested := Budget(1.0, 10**6)).resume([(0, 0)])
+@pytest.mark.parametrize("last", [Spent(50, 5000), Spent(50, 5000, -4950, 1.0)])
+@pytest.mark.parametrize(("now", "seconds"), [(100, 4910), (5000, 10), (10**6, 0), (-DAY, 4960)])
+def test_a_restart_keeps_a_debt(last, now, seconds):
+    (budget := Budget(1.0, now)).resume([Spent(0, 0), last])
+    assert budget.wait(10, now) == seconds
+
+
+def test_credit_is_saved_only_for_a_while():
+    (rested := Budget(1.0, 10**6)).resume([Spent(0, 0)])
     assert rested.wait(1000, 10**6) == 100 and rested.wait(1000, 10**6 + 100) == 0
 
 

@@ -60,3 +60,26 @@ def test_a_fault_at_the_start_is_an_error(tmp_path):
     (tmp_path / "list").write_text(f"{ONE} weekly")
     with pytest.raises(InputError, match=r"line 1: .* `every 30d`"):
         Exclusions([str(tmp_path / "list")])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "MyFamily {0}\nMyFamily {1}",
+        "MyFamily ${0},${1}",
+        "MyFamily \\\n  ${0}~alder1, \\\n  ${1}=alder2",
+        "alder1 {0}\nalder2 {1}",
+        "family ${0} ${1}",
+    ],
+)
+def test_a_file_may_list_relays_as_their_owner_keeps_them(network, tmp_path, text):
+    (tmp_path / "list").write_text(text.format(fingerprint(1), fingerprint(2)))
+    allowed = Exclusions([str(tmp_path / "list")]).applied(network)
+    assert network.relays.keys() - allowed.relays.keys() == {fingerprint(1), fingerprint(2)}
+
+
+@pytest.mark.parametrize("line", ["MyFamily alder1,{0}", "{0} weekly", "alder1"])
+def test_a_line_that_is_only_partly_understood_is_refused(tmp_path, line):
+    (tmp_path / "list").write_text(line.format(fingerprint(1)))
+    with pytest.raises(InputError, match="not understood"):
+        Exclusions([str(tmp_path / "list")])

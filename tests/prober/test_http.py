@@ -98,7 +98,7 @@ def test_a_throttled_server_is_noticed(server, caplog):
 
 def test_a_limit_on_each_connection_is_not_taken_for_a_limit_on_all():
     now = [0.0]
-    destinations = Destinations([DESTINATION], lambda config, in_full: 1e7, lambda: now[0])
+    destinations = Destinations([DESTINATION], lambda config, size: 1e7, lambda: now[0])
     destinations.survey()
     assert destinations.ceiling == 1e7
     assert [destinations.is_bottleneck(destinations.all[0], total) for total in (1e7, 5e7, 1e7)] == [True, False, False]
@@ -109,7 +109,7 @@ def test_a_limit_on_each_connection_is_not_taken_for_a_limit_on_all():
 
 def test_one_low_survey_costs_the_ceiling_only_until_the_next():
     now, surveys = [0.0], iter([1e6, 1e8])
-    destinations = Destinations([DESTINATION], lambda config, in_full: next(surveys), lambda: now[0])
+    destinations = Destinations([DESTINATION], lambda config, size: next(surveys), lambda: now[0])
     destinations.survey()
     assert not destinations.is_bottleneck(destinations.all[0], 5e7)
     now[0] += 3600
@@ -119,7 +119,7 @@ def test_one_low_survey_costs_the_ceiling_only_until_the_next():
 
 def test_a_slow_spare_destination_limits_only_what_it_serves():
     rates = {"http://fast/": 2e7, "http://slow/": 1e6}
-    destinations = Destinations([DestinationConfig(url) for url in rates], lambda config, in_full: rates[config.url])
+    destinations = Destinations([DestinationConfig(url) for url in rates], lambda config, size: rates[config.url])
     destinations.survey()
     fast, slow = destinations.all
     assert destinations.ceiling == 2e7
@@ -145,7 +145,7 @@ def test_https_is_verified_and_the_certificates_are_loaded_once(tmp_path, monkey
         loads, load = [], ssl.SSLContext.load_verify_locations
         monkeypatch.setattr(ssl.SSLContext, "load_verify_locations", lambda *given: loads.append(load(*given)))
         trusting = DestinationConfig(url, str(tmp_path / "ca.pem"))
-        assert check_directly(trusting, False) > 0 and check_directly(trusting) > 0 and len(loads) == 1
+        assert check_directly(trusting) > 0 and check_directly(trusting, 2**24) > 0 and len(loads) == 1
         assert "mismatch" in check_directly(replace(trusting, url=url.replace("127.0.0.1", "localhost")))
 
 
@@ -172,7 +172,7 @@ def test_the_scanners_own_bandwidth_is_limited(server):
 def test_a_failing_destination_is_backed_off_and_comes_back():
     now, outcomes, checked = [0.0], {"http://a/": "down", "http://b/": 1e9}, []
 
-    def check(config, in_full):
+    def check(config, size):
         checked.append((config.url, now[0]))
         return outcomes[config.url]
 

@@ -146,3 +146,10 @@ def test_status_shows_the_weight_covered_the_link_and_the_pass(cli, tmp_path):
     said = cli("status", "--config=c.toml", status=1).stdout
     assert "50% measured, 25% only bounded" in said and "1 MB/s in the last epoch, 33% of its budget" in said
     assert "A whole pass:     40 s" in said
+
+
+@pytest.mark.parametrize(("rate", "verdict"), [(12.5e6, "FAILED"), (70e6, "warning"), (115e6, "ok")])
+def test_a_public_destination_must_be_faster_than_most_of_the_weight(config, monkeypatch, rate, verdict):
+    monkeypatch.setattr(preflight, "check_directly", lambda *given: rate)
+    public = replace(config[1], scanner=replace(config[1].scanner, public_network=True))
+    assert verdicts(public)["http"][0] == verdict

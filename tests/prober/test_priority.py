@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimator.log.history import VOTE_SECONDS, History
+from estimator.log.history import History
 from estimator.log.measurements import from_records
 from prober.policy.visiting_order import STANDING, visiting_order
-from prober.scheduling.priority import Priority, is_ours
+from prober.scheduling.priority import Priority
 from prober.settings.config import ScannerConfig
 from prober.tor.descriptors import Descriptor
 from tests.support.samples import fingerprint, network_of
@@ -28,7 +28,7 @@ def turns(relays, days, visits_a_day):
     """The places that are visited, when each visit leaves the relay's figures as they were."""
     rng, visited = np.random.default_rng(1), []
     for _ in range(days * visits_a_day):
-        visited.append(visiting_order(relays, VOTE_SECONDS, rng)[0])
+        visited.append(visiting_order(relays, rng)[0])
         for column in ("waited", "age"):
             relays[column][visited[-1]] = 0
             relays[column] += DAY / visits_a_day
@@ -42,7 +42,7 @@ def test_every_relay_has_one_place(rows):
     relays = known_relays(len(rows))
     for relay, (waited, older, figure) in zip(relays, rows, strict=True):
         relay["waited"], relay["age"], relay["doubt"], relay["now"] = waited, waited + older, figure, (figure,) * 4
-    assert sorted(visiting_order(relays, VOTE_SECONDS, np.random.default_rng(1))) == list(range(len(rows)))
+    assert sorted(visiting_order(relays, np.random.default_rng(1))) == list(range(len(rows)))
 
 
 @pytest.mark.parametrize(("column", "value"), [("doubt", 0.045), ("rate", 3)])
@@ -53,10 +53,15 @@ def test_doubtful_and_cheap_relays_get_more_turns_and_none_starves(column, value
     assert counts[:10].mean() > 1.5 * counts[10:].mean() and counts.min() >= 10
 
 
-@pytest.mark.parametrize(("waited", "known_among_first_ten"), [(5 * DAY, 0), (27 * DAY, 5)])
-def test_newcomers_come_first_unless_others_would_lose_their_vote(waited, known_among_first_ten):
-    relays = known_relays(20, [waited] * 10 + [np.inf] * 10)
-    assert (visiting_order(relays, VOTE_SECONDS, np.random.default_rng(1))[:10] < 10).sum() == known_among_first_ten
+def test_newcomers_come_first():
+    relays = known_relays(20, [40 * DAY] * 10 + [np.inf] * 10)
+    assert (visiting_order(relays, np.random.default_rng(1))[:10] >= 10).all()
+
+
+def test_a_relay_whose_first_visit_failed_does_not_wait_for_the_end_of_the_first_pass():
+    relays = known_relays(100, [DAY] + [np.inf] * 99)
+    relays["age"] = np.inf
+    assert 0 in visiting_order(relays, np.random.default_rng(1))[:10]
 
 
 def test_a_relay_cannot_foresee_its_turn():
@@ -81,7 +86,7 @@ def test_a_relay_cannot_foresee_its_turn():
 def test_a_changed_figure_earns_an_early_visit(sign, factor, is_heeded):
     relays = known_relays(100, [2 * DAY] + [9 * DAY] * 99)
     relays["now"][sign][0] = factor
-    assert (0 in visiting_order(relays, VOTE_SECONDS, np.random.default_rng(1))[:10]) == is_heeded
+    assert (0 in visiting_order(relays, np.random.default_rng(1))[:10]) == is_heeded
 
 
 def test_relays_that_keep_changing_cannot_drain_the_budget():
@@ -107,5 +112,5 @@ def test_the_log_alone_tells_the_schedule_what_changed_and_what_is_due():
 
 
 def test_hosts_share_the_relays_between_them():
-    owners = [[is_ours(fingerprint(n), ScannerConfig(hosts=3, host_number=h)) for h in (1, 2, 3)] for n in range(900)]
+    owners = [[ScannerConfig(hosts=3, host_number=h).is_ours(fingerprint(n)) for h in (1, 2, 3)] for n in range(900)]
     assert (np.sum(owners, axis=1) == 1).all() and np.sum(owners, axis=0).min() > 250

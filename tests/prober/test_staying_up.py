@@ -17,6 +17,7 @@ import requests
 import diprober
 from diprober.commands.status import check_health
 from estimator.errors import InputError
+from estimator.log.writer import LogWriter
 from prober.http import destinations
 from prober.service.health import KINDS
 from prober.service.main_loop import Service
@@ -26,7 +27,7 @@ from prober.settings.config_file import read_config
 from prober.tor import client
 from sim.testnet.nodes import free_port
 from tests.support.mock_scanning import ENTRIES, EXITS, PUBLIC_IDENTITY, measuring, with_scanner
-from tests.support.samples import ROOT, current_consensus
+from tests.support.samples import ROOT, current_consensus, fingerprint, pair
 from tests.support.waiting import wait_until
 
 YEAR = 365 * 86400
@@ -52,8 +53,8 @@ def test_a_tor_that_stops_answering_is_replaced_and_no_relay_is_blamed(config, m
 def test_a_destination_that_is_slow_to_answer_holds_up_no_measurement(config, monkeypatch):
     asked, answer = threading.Event(), threading.Event()
 
-    def check(destination, in_full, **options):
-        if "spare" in destination.url and not in_full:
+    def check(destination, size, **options):
+        if "spare" in destination.url and not size:
             asked.set()
             assert answer.wait(60)
         return "refused" if "spare" in destination.url else 1e9
@@ -152,7 +153,7 @@ def test_status_and_the_metrics_hear_that_nothing_can_be_written(config, monkeyp
         *sound, text = verdicts()
     rules = (ROOT / "examples" / "alerts.yml").read_text()
     assert sound == [[], []] and all(f"\n{name}" in text for name in re.findall(r"diprober_\w+", rules))
-    assert sorted("|".join(re.findall(r'kind=~"(.*?)"', rules)).split("|")) == sorted(KINDS)
+    assert set("|".join(re.findall(r'kind=~?"(.*?)"', rules)).split("|")) == set(KINDS)
 
 
 def test_the_owner_of_a_relay_gets_the_published_value_or_why_there_is_none(config_file, monkeypatch, cli):
@@ -165,4 +166,58 @@ def test_the_owner_of_a_relay_gets_the_published_value_or_why_there_is_none(conf
     measured, excluded, new = (cli("estimate", "--config", file, "--relay", relay).stdout for relay in ENTRIES[:3])
     assert "times 0.1 to match" in measured and re.search(r"bw=100\nConsensus weight +100\n", measured)
     assert "excluded" in excluded and "not been visited" in new
-    assert cli("status", "--config", file).stdout.startswith("OK")
+    assert "has yet to reach 1 of the relays" in cli("status", "--config", file, status=1).stdout
+
+
+@pytest.fixture
+def scrape(config, monkeypatch):
+    """Gives the metrics of a scanner that has measured a third of the relays."""
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(config) as service, Metrics().serving(service, port := free_port()):
+        service.scanner.only = ENTRIES[:8]
+        service.run(epochs=1)
+        yield lambda: requests.get(f"http://127.0.0.1:{port}/metrics", proxies={"http": ""}).text
+
+
+def test_a_scrape_does_not_read_an_unchanged_bandwidth_file_again(scrape, monkeypatch):
+    scrape()
+    monkeypatch.delattr("estimator.v3bw.reader.parse_bandwidth_file")
+    assert "diprober_healthy" in scrape()
+
+
+@pytest.mark.parametrize("name", ["spent_bytes", "tor_restarts"])
+def test_what_only_grows_is_a_counter(scrape, name):
+    assert f"# TYPE diprober_{name}_total counter" in scrape()
+
+
+def test_no_critical_alert_fires_during_the_first_pass(scrape):
+    kinds = set(re.findall(r'diprober_problem\{kind="([\w-]+)"\} 1', scrape()))
+    for rule in (ROOT / "examples" / "alerts.yml").read_text().split("- alert:"):
+        fires, _, unless = rule.partition(" unless ")
+        named = [set("|".join(re.findall(r'kind=~?"(.*?)"', part)).split("|")) for part in (fires, unless)]
+        assert "critical" not in rule or not kinds & named[0] or kinds & named[1]
+    assert "coverage" in kinds
+
+
+def test_the_log_is_kept_while_a_vote_rests_on_it(config, monkeypatch):
+    measuring(monkeypatch, lambda hops, paths: None)
+    seldom, log = fingerprint(1), LogWriter(config.paths.log_folder, durable=False)
+    log.append([pair(1, at=time.time() - 9 * 86400)])
+    for days in (3, 2, 1):
+        log.append([pair(2, at=time.time() - days * 86400)])
+    config = with_scanner(config, exclude=(f"{seldom} every 20d",))
+    with Service(replace(config, paths=replace(config.paths, keep_logs=86400))) as service:
+        service.run(epochs=1)
+        assert seldom in service.estimates.fingerprints
+
+
+def test_a_relay_that_joins_after_the_first_pass_does_not_start_another(config_file, tmp_path, monkeypatch, cli):
+    measuring(monkeypatch, lambda hops, paths: None)
+    with Service(read_config(file := config_file())) as service:
+        service.run(epochs=1)
+        (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 25))
+        service.tors.clients[0].process.kill()  # Its successor serves the new consensus.
+        wait_until(lambda: len(service.tors.network().relays) == 25)
+        service.scanner.only = ENTRIES[:1]
+        service.run(epochs=1)
+    assert "24 of 25" in cli("status", "--config", file).stdout

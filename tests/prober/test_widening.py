@@ -11,6 +11,7 @@ from estimator.log.record import Step
 from prober.policy.expectations import Expectations
 from prober.policy.link_budget import BOOKABLE_LINK, LinkBudget, Queue
 from prober.policy.widening import MAX_STEPS, Allowance, Take, decide, seconds_on_plateau, unless_crowded
+from prober.settings.config import ScannerConfig
 
 USUAL = Allowance()
 rates = st.floats(1e4, 1e8)
@@ -257,3 +258,13 @@ def test_many_circuits_that_all_crawl_are_held_by_an_overloaded_target(width, ci
     rate = width * circuit
     steps = [Step((width, 0), (rate, 0), 5), Step((width, width), (rate, rate), 5)]
     assert unless_crowded(decide(steps, width, Allowance(width)), usual_circuit_rate=5e6).limit == limit
+
+
+def test_the_default_limit_on_bytes_lets_the_fastest_public_relay_be_filled():
+    capacity, circuit_rate, steps = 137e6, 7e6, []
+    allowance = Allowance(24, ScannerConfig().max_bytes_per_relay)
+    while isinstance(decision := decide(steps, 2, allowance), Take):
+        total = min(capacity, circuit_rate * sum(decision.circuits))
+        rates = tuple(total * circuits / sum(decision.circuits) for circuits in decision.circuits)
+        steps.append(Step(decision.circuits, rates, decision.seconds))
+    assert decision.limit == "target"

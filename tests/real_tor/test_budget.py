@@ -6,7 +6,6 @@ from dataclasses import replace
 import pytest
 
 import diprober
-from diprober.text.bottlenecks import probes_total
 from estimator.parsing.values import parse_budget
 from prober.scheduling import scanner
 from prober.service.main_loop import Service
@@ -34,7 +33,7 @@ def test_a_budget_holds_across_a_restart_and_a_known_relay_gets_a_short_visit(ne
                 visits += [record for record in service.scan_epoch() if record.is_success]
                 owed = service.scanner.spending.wait(0)
     assert visits[-1].type == "short" and len(visits[-1].steps) == 1
-    assert 0.7 < probes_total(visits[-1]) / target.node.capacity < 1.1
-    counted_by_us = sum(size for _, size in diprober.load(config.paths.log_folder, strict=True).spent)
+    assert 0.7 < visits[-1].total / target.node.capacity < 1.1
+    counted_by_us = sum(note.size for note in diprober.load(config.paths.log_folder, strict=True).spent)
     assert sum(record.received for record in visits) < counted_by_us > 0.8 * sum(sent)
     assert counted_by_us <= parse_budget(budget) * (time.monotonic() - started + owed)

@@ -11,10 +11,10 @@ import sys
 from pathlib import Path
 
 
-def install(folder: Path) -> Path:
-    """Write a program that runs this mock, for DIPROBER_TOR to name."""
+def install(folder: Path, script: str = __file__) -> Path:
+    """Write a program that runs this mock, or another `script`, for DIPROBER_TOR to name."""
     program = folder / "mock-tor"
-    program.write_text(f'#!/bin/sh\nexec {shlex.join([sys.executable, __file__])} "$@"\n')
+    program.write_text(f'#!/bin/sh\nexec {shlex.join([sys.executable, script])} "$@"\n')
     program.chmod(0o755)
     return program
 

@@ -29,6 +29,9 @@ OUTLIER_DENSITY = 1 / 6  # An outlier, or a changed capacity, lies anywhere with
 JUMP_CHANCE = 0.001  # At any pair. It is under TOO_HIGH_CHANCE, so that it takes two pairs to show a jump.
 DRIFT = 0.0005**2 / 3600  # The variance that a log capacity gains in a second, which is 1.3% in a month. Fitted.
 WEIGHT_ERROR = 0.7  # Of capacity over weight, for a relay that was never filled. The usual public relay has 0.4.
+# The share of its setting that tor's token bucket delivers as payload, on real tor.
+LEAST_DELIVERED, USUALLY_DELIVERED = 0.55, 0.77
+
 # Where a rule applies.
 KNOWN_ERROR = 0.35  # The number of flows counts as known if its interval is within a factor of two either way.
 CROWDED = 2.0  # What clients want, over the capacity. From here up, they are all held back. Fitted.

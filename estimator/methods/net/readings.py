@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.methods.net.constants import KNOWN_ERROR, OUTLIER_DENSITY, SHORTFALL, TOO_LOW_CHANCE
+from estimator.methods.net.constants import (
+    KNOWN_ERROR,
+    LEAST_DELIVERED,
+    OUTLIER_DENSITY,
+    SHORTFALL,
+    TOO_LOW_CHANCE,
+    USUALLY_DELIVERED,
+)
 from estimator.methods.net.flows import Demand, Flow, flow_on
 from estimator.methods.net.sample import Sample
 from estimator.pairs import Mark
@@ -46,9 +53,21 @@ def clients_on(sample: Sample, model: Model) -> tuple[Floats, Flow]:
     pairs, flow = sample.pairs, flow_on(sample.pairs, sample.epoch, sample.surveys, model.demand)
     # A report is what the flows took unhindered, or else the whole capacity of a relay that they fill.
     reported = np.maximum(sample.believed / flow.unhindered, (sample.believed - 2 * pairs.shared) / flow.mean[1])
+    # Such traffic is as good as fixed, like that of very many flows of a byte each.
+    kept = _kept_under_a_bucket(sample)
+    reported = np.where(kept > 0, kept, reported)
+    flow = Flow(*(np.where(kept > 0, fixed, part) for fixed, part in zip((1, 1, 0, 1), flow, strict=True)))
     # No relay carries more than the whole network does.
     by_weight = model.traffic * np.minimum(pairs.w / model.mean_rate, 1 / flow.mean.max(axis=0))
     return np.where(np.isnan(reported), by_weight, reported), flow
+
+
+def _kept_under_a_bucket(sample: Sample) -> Floats:
+    """Counted clients do not yield to a probe where tor's token bucket is the limit, as far as that has room."""
+    pairs = sample.pairs
+    probes = 2 * pairs.shared
+    is_limited = pairs.marked(Mark.COUNTED) & (probes + sample.believed >= LEAST_DELIVERED * pairs.advertised)
+    return np.where(is_limited, np.minimum(sample.believed, USUALLY_DELIVERED * pairs.advertised - probes), 0.0)
 
 
 def read(sample: Sample, count: Floats, flow: Flow, model: Model) -> Readings:

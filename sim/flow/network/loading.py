@@ -31,6 +31,11 @@ def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
     if is_consensus(text):
         consensus = parse_consensus(text, network)
         used = np.flatnonzero(consensus.flagged("Running") & (consensus.weights > 0))
+        if not len(used):
+            raise InputError(
+                f"{network} gives no running relay a weight above 0, and the weights serve as the capacities. "
+                "Give a later consensus, or a table of capacities."
+            )
         names = [consensus.relays[i].fingerprint for i in used]
         if len(set(names)) < len(names):
             raise InputError(f"{network} lists a relay twice. Use one consensus as it was published.")

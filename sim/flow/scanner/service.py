@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimator.log.history import VOTE_SECONDS
 from estimator.pairs import Pairs
 from estimator.parsing.values import parse_budget
 from estimator.support.arrays import Array, Bools, Floats
@@ -51,8 +50,8 @@ class ScannerService:
 
     @property
     def vote(self) -> Floats:
-        """NaN for a relay without a pair, or with one that is too old."""
-        return np.where(self._now - self._visited_at < VOTE_SECONDS, self.by_seat["capacity"], np.nan)
+        """NaN for a relay without a pair. No simulated visit fails, so no vote lapses."""
+        return np.where(np.isfinite(self._visited_at), self.by_seat["capacity"], np.nan)
 
     def forget(self, departed: Bools) -> None:
         self._visited_at[departed], self.filled[departed] = -np.inf, False
@@ -98,5 +97,5 @@ class ScannerService:
         standing["capacity"], standing["doubt"] = self.by_seat["capacity"], self.by_seat["doubt"]
         standing["rate"] = self._rates
         standing["then"], standing["now"] = self._signs, signs
-        order = listed[visiting_order(standing[listed], VOTE_SECONDS, self._rng)]
+        order = listed[visiting_order(standing[listed], self._rng)]
         return self._scanner.within(order, scene.weight, _SPARE_VISITS * HOUR * self._fastest)

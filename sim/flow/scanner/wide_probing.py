@@ -9,7 +9,7 @@ import numpy as np
 from estimator.interface import MAX_RATE, Suspicion
 from estimator.log.measurements import marks_of
 from estimator.log.record import MIN_RATE, Step
-from estimator.pairs import CLASS_NAMES
+from estimator.pairs import CLASS_NAMES, Mark
 from estimator.support.arrays import Bools, Floats, Ints
 from prober.policy.covert import covert_chance, covert_need
 from prober.policy.expectations import SHORT_SHARE, Expectations, Need
@@ -187,7 +187,7 @@ def _readings(visits: Iterable[tuple[int, Visit, bool]], seats: int, seconds: fl
         if math.isnan(visit.ended):
             continue
         verdict, pair = replace(visit.verdict, limit=visit.limit), visit.verdict.pair
-        marks = marks_of(verdict.limit, verdict.marks, is_covert=visit.is_covert, is_short=pair.is_short)
+        marks = marks_of(verdict.limit, verdict.marks) | Mark.COVERT * visit.is_covert | Mark.SHORT * pair.is_short
         rates = math.nan if pair.is_short else pair.alone.total, *pair.both.rates
         is_filled = is_full and verdict.limit == "target"
         columns[seat] = visit.ended, *rates, marks, visit.received, pair.width, is_filled, _flood(visit.steps)
