@@ -5,26 +5,28 @@ PYTEST := $(BIN)/pytest -q -p no:cacheprovider
 GROUPS := test-units test-demo test-measuring test-faults test-internet
 SIMULATING := tests/estimator/methods tests/sim
 
-.PHONY: demo test $(GROUPS) test-simulating test-parts lint setup
+.PHONY: demo test $(GROUPS) test-simulating test-scanning test-parts lint setup
 
 demo: .venv/installed
 	@$(BIN)/diprober setup
 	$(BIN)/diprober demo --conditions internet,dedicated-helpers --or-ideal --epochs 2
 
 # The tests against real tor mostly wait, so they run beside the others, which give way to them.
-# The inner loops are compiled first, or each group would do so itself.
+# The simulator's inner loops are compiled first, or each group would do so itself.
 test: setup
-	@$(BIN)/diprober simulate --set scale=0.01 --epochs 1 --method actual >/dev/null 2>&1 & \
-		$(BIN)/diprober estimate tests/fixtures/log-v1.jsonl >/dev/null 2>&1; wait
+	@$(BIN)/diprober simulate --set scale=0.01 --epochs 1 --method actual >/dev/null 2>&1
 	@$(MAKE) --no-print-directory --keep-going --jobs --output-sync=target $(GROUPS)
 
-test-units: test-simulating test-parts
+test-units: test-simulating test-scanning test-parts
 
 test-simulating:
 	nice -n 10 $(PYTEST) $(SIMULATING)
 
+test-scanning:
+	nice -n 10 $(PYTEST) tests/prober
+
 test-parts:
-	nice -n 10 $(PYTEST) --ignore tests/real_tor $(addprefix --ignore ,$(SIMULATING))
+	nice -n 10 $(PYTEST) --ignore tests/real_tor --ignore tests/prober $(addprefix --ignore ,$(SIMULATING))
 
 test-demo:
 	$(PYTEST) tests/real_tor/test_demo.py

@@ -13,12 +13,8 @@ MAX_CLIENTS = 1e9
 MAX_RATE = 1e13
 Z = 1.96
 """A 95% interval reaches so many standard deviations either way."""
-USUAL_UTILISATION = 0.35
-"""Tor Metrics has shown the public network 26 to 47% full."""
 CHANGE_RATE = 0.04 / (31 * 86400)
 """The chance in a second that a capacity halves or doubles. In a month of 2026, 4% of the advertised bandwidth did."""
-OBSERVED_SECONDS = 5 * 86400
-"""Observed bandwidth is the best of so long, so other scanners' votes follow a capacity within about that time."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +73,7 @@ class InferredLoad:
     traffic: float = math.nan
     """All clients' bytes/s, counted once for each path."""
     source: str = ""
-    """What decided it: "given", "reports", "weights", "rate limits", "displacement", "wavering" or "prior"."""
+    """What decided it: "given", "reports", "weights", "yielding", "steadiness" or "prior"."""
     traffic_range: tuple[float, float] = (math.nan, math.nan)
     """The ends of its 95% interval."""
     contradicting_traffic: float = math.nan
@@ -100,8 +96,6 @@ class Group:
 class Suspicion(IntFlag):
     FAVOURS_PROBES = 1
     """Probes that looked like clients got less than the others, and the estimate rests on them alone."""
-    IGNORES_WEIGHT = 2
-    """Never set, since it compared pairs from different times. The name stays for programs that use it."""
     UNCHECKED = 4
     """Covert probes get very little from it, so it is credited with only a part of its clients' traffic."""
 

@@ -1,16 +1,27 @@
-"""The manual's charts of the simulated month."""
+"""The manual's charts of the simulated month, and of one relay's belief."""
 
 from collections.abc import Mapping
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from benchmarks.pages import IMAGES
+from estimator.methods.net.belief import LOG_CAPACITIES, Beliefs
 from estimator.support.arrays import Floats
 from sim.flow.results import Day, Snapshot
 
 _OURS, _CONSENSUS = "#0072b2", "#d55e00"
 _MEGABYTES = 0.05, 300
+# Each visit's reading in MB/s, whether it is a lower bound, and what it does to the belief.
+_VISITS = (
+    (10.3, False, "The first reading gives a t distribution."),
+    (9.7, False, "A second narrows it."),
+    (7.0, True, "A lower bound below the belief says little."),
+    (10.0, False, "A third reading narrows it again."),
+    (19.0, False, "One wild reading leaves two possibilities."),
+    (20.0, False, "The next agrees, so the capacity has changed."),
+)
 
 
 def draw_budgets(last_days: Mapping[int, Day]) -> None:
@@ -48,3 +59,22 @@ def draw_estimates(capacities: Floats, weights: Floats, final: Snapshot) -> None
         axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(f"{len(capacities):,} simulated relays, a dot for each")
     figure.savefig(IMAGES / "estimates.png", dpi=110)
+
+
+def draw_belief() -> None:
+    """The visits are ten days apart, and their readings have 7% noise."""
+    figure, beliefs = Figure(figsize=(7.2, 5.4), layout="constrained"), Beliefs()
+    rows = figure.subplots(len(_VISITS), sharex=True)
+    for turn, (axes, (rate, is_bound, caption)) in enumerate(zip(rows, _VISITS, strict=True)):
+        reading = 0, 10.0 * 86400 * turn, np.log(rate * 1e6), 0.07, is_bound
+        beliefs.update(*(np.array([value]) for value in reading))
+        axes.fill_between(np.exp(LOG_CAPACITIES) / 1e6, beliefs.rows[0], color=_OURS, alpha=0.6, linewidth=0)
+        axes.plot(rate, 0, ">" if is_bound else "o", color=_CONSENSUS, clip_on=False, zorder=3)
+        axes.set_title(f"Day {10 * turn}. {caption}", loc="left", fontsize=9)
+        axes.set(xscale="log", xlim=(6, 28), ylim=(0, 0.2), yticks=[])
+        axes.spines[["top", "right", "left"]].set_visible(False)
+    ticks = [6, 8, 10, 14, 20, 28]
+    rows[-1].set_xticks(ticks, list(map(str, ticks)))
+    rows[-1].minorticks_off()
+    rows[-1].set_xlabel("Capacity, MB/s. The belief is blue, and the visit's reading is orange.")
+    figure.savefig(IMAGES / "belief.png", dpi=110)

@@ -6,6 +6,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks.pages import table
+from benchmarks.simulated.charts import draw_belief
 from estimator.methods.names import PLAIN, SELF_CALIBRATING
 from sim.flow.scenario import build_scenario
 from sim.flow.simulation import Simulation
@@ -17,7 +18,8 @@ WORLDS: dict[str, dict[str, Any]] = {
     "60% load": {"utilisation": 0.6},
     "Traffic follows capacity": {"follows_capacity": 1},
     "Costly client bytes": {"costly_relays": 1 / 3},
-    "Clients back off": {"back_off": 0.5},
+    "Clients yield nothing": {"clients_yield": False},
+    "Clients give up half, at any load": {"back_off": 0.5},
 }
 _COLUMNS = (SELF_CALIBRATING, True), (SELF_CALIBRATING, False), (PLAIN, True)
 _SEEDS = 3
@@ -36,6 +38,7 @@ def figures(seed: int) -> dict[str, str]:
         for method, reports in _COLUMNS
         for each in range(seed, seed + _SEEDS)
     )
+    draw_belief()
     means = np.reshape(results, (len(WORLDS), len(_COLUMNS), _SEEDS, 2)).mean(axis=2)
     rows = (
         [name, *(f"{error:.1%}" + ("" if np.isnan(covered) else f" ({covered:.0%})") for error, covered in cells)]

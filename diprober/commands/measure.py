@@ -22,8 +22,8 @@ from estimator.log.measurements import from_records
 from estimator.log.record import Record
 from estimator.log.writer import LogWriter
 from estimator.methods.names import DEFAULT_METHOD
+from estimator.methods.net.usual_traffic import MOST_CREDIT, reported_total
 from estimator.methods.registry import build_estimator
-from estimator.methods.self_reports import MOST_CREDIT, Reports
 from estimator.pairs import Mark, Pairs
 from estimator.parsing.relay_names import find_relay
 from estimator.support.progress import Progress
@@ -154,7 +154,7 @@ def _reported_total(service: Service, targets: list[Relay]) -> float:
     reports = np.array([service.reported_traffic(relay.fingerprint) for relay in sample], float)
     marks = [Mark.COUNTED * (service.local.traffic(relay.fingerprint) is not None) for relay in sample]
     pairs = Pairs.of((), range(len(sample)), [relay.p for relay in sample], relayed=reports, marks=marks)
-    return Reports(Load()).take(pairs).total if sample else math.nan
+    return reported_total(pairs) if sample else math.nan
 
 
 def _source(pair: Record, load: Load, is_given: bool) -> str:

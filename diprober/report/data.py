@@ -22,8 +22,8 @@ from estimator.errors import InputError
 from estimator.interface import Load
 from estimator.log.measurements import Measurements
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, METHODS, PLAIN, SINGLE_CIRCUIT_METHODS
+from estimator.methods.net.method import SelfCalibrating
 from estimator.methods.registry import build_estimator
-from estimator.methods.self_calibrating import SelfCalibrating
 from estimator.pairs import Pairs
 from estimator.support.arrays import Array, Floats
 from estimator.tracker import Estimates, Tracker

@@ -28,9 +28,8 @@ _SOURCES = {
     "given": "as given",
     "reports": "from the relays' reports",
     "weights": "from how the probes' rates followed the weights",
-    "rate limits": "from the relays whose rate limit is their bottleneck",
-    "displacement": "from the clients that the probes displaced",
-    "wavering": "from how little the probes' rates fluctuated",
+    "yielding": "from how much more two probes got than one",
+    "steadiness": "from how little the probes' rates fluctuated",
     "prior": "from the prior that a network is about a third full, or idle",
 }
 

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from estimator.errors import InputError
 from estimator.interface import Estimator, Load
 from estimator.methods.names import DEFAULT_TOLERANCE, PLAIN, SELF_CALIBRATING, check_method
-from estimator.methods.network_aware import NetworkAware
+from estimator.methods.net.method import NetworkAware, WithInferredLoad
 from estimator.methods.paper.baselines import Sbws, TorFlowP
 from estimator.methods.paper.diprober import OneStep, WholeHistory
 from estimator.methods.paper.mleflow import ClosedForm, Quantised
 from estimator.methods.plain import Plain
-from estimator.methods.self_calibrating import WithInferredLoad
 
 
 def build_estimator(name: str, load: Load, tolerance: float = DEFAULT_TOLERANCE) -> Estimator:

@@ -1,1 +1,1 @@
-"""Helpers that know nothing of Tor: array types, compiled loops, threads and progress messages."""
+"""Helpers that know nothing of Tor: arrays, threads and progress messages."""

@@ -1,82 +1,15 @@
-"""Array types, and the decorator for compiled loops."""
+"""Array types, and the array operations that several methods need."""
 
-import contextlib
-import logging
-from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar, cast
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-logger = logging.getLogger(__name__)
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def compiled(function: _Function) -> _Function:
-    """Compile with Numba on first call, cache the result, and release the GIL while it runs."""
-    return _jit(function)
-
-
-def lean(function: _Function) -> _Function:
-    """`compiled`, for loops that allocate nothing. Counting references to array views would be most of their time."""
-    return _jit(function, _nrt=False, forceinline=True, fastmath={"contract", "arcp", "nsz", "reassoc"})
-
-
-def _jit(function: _Function, **options: object) -> _Function:
-    import numba
-
-    _announce_compiling()
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with contextlib.suppress(RuntimeError):  # No folder is writable for the cache.
-        dispatcher._cache = _forgiving_cache_type()(function)
-    return cast(_Function, dispatcher)
-
-
-@cache
-def _forgiving_cache_type() -> type:
-    """Numba's cache raises an error if one of its files is damaged or its disk is full. Compiling again is enough."""
-    from numba.core.caching import FunctionCache
-
-    class ForgivingCache(FunctionCache):  # type: ignore[misc]
-        def load_overload(self, signature: object, context: object) -> object:
-            try:
-                return super().load_overload(signature, context)
-            except Exception:  # A damaged pickle can raise anything.
-                with contextlib.suppress(OSError):
-                    self.flush()
-                return None
-
-        def save_overload(self, signature: object, result: object) -> None:
-            with contextlib.suppress(Exception):
-                super().save_overload(signature, result)
-
-    return ForgivingCache
-
-
-@cache
-def _announce_compiling() -> None:
-    """Once in a process. Numba sends no such event for a function that it finds in its cache."""
-    from numba.core import event
-
-    class Announcer(event.Listener):  # type: ignore[misc]
-        has_spoken = False
-
-        def on_start(self, _: object) -> None:
-            if not self.has_spoken:
-                logger.info("Compiling the inner loops, which takes about 10 s and happens on the first run only")
-            self.has_spoken = True
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    event.register("numba:compile", Announcer())
 
 
 def grown(array: Array, rows: int, fill: float) -> Array:
@@ -84,3 +17,38 @@ def grown(array: Array, rows: int, fill: float) -> Array:
     if len(array) >= rows:
         return array
     return np.concatenate([array, np.full((rows - len(array), *array.shape[1:]), fill, array.dtype)])
+
+
+def places_within(groups: Ints) -> Ints:
+    """For each row, how many earlier rows belong to the same group."""
+    order = np.argsort(groups, kind="stable")
+    in_order = groups[order]
+    places = np.empty(len(groups), np.int64)
+    places[order] = np.arange(len(groups)) - np.searchsorted(in_order, in_order)
+    return places
+
+
+def in_turns(groups: Ints, most: int | None = None) -> Iterator[Ints]:
+    """Yields the rows in batches of at `most` so many. A batch has no group twice, and a group's rows keep their order.
+
+    An update that depends on a relay's earlier pairs can so be made for many relays at once.
+    """
+    places = places_within(groups)
+    order = np.argsort(places, kind="stable")
+    for turn in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
+        for start in range(0, len(turn), most or len(groups) or 1):
+            yield turn[start : start + (most or len(turn))]
+
+
+def last_rows(groups: Ints) -> Ints:
+    """The last row of each group that occurs, in the order of the groups."""
+    last = np.full(groups.max(initial=-1) + 1, -1)
+    last[groups] = np.arange(len(groups))
+    return last[last >= 0]
+
+
+def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
+    """The lowest value that, with all below it, has this share of the weight."""
+    order = np.argsort(values, kind="stable")
+    running = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(running[:-1], share * running[-1])])

@@ -61,12 +61,15 @@ class Scenario:
     demand_mean: Annotated[Bytes, Between(1, 1e10)] = 13_000.0
     utilisation: Annotated[float | None, Between(0.001, 1)] = None
     lasting_traffic_error: _Share = 0.0
+    traffic_error_degrees: Annotated[float | None, Between(1, 1000)] = None
+    traffic_error_days: Annotated[float | None, Between(0.01, 1e6)] = None
     passing_traffic_error: _Share = 0.0
     follows_capacity: _Share = 0.0
     costly_relays: _Share = 0.0
     client_cost: Annotated[float, Between(1, 10)] = 1.5
     clients_yield: bool = True
     back_off: _Share = 0.0
+    real_back_off: bool = False
     daily_swing: _Share = 0.0
     measured_share: Annotated[float, Between(1e-4, 1)] = 1.0
     helper_limited: _Share = 0.0
@@ -108,6 +111,8 @@ class Scenario:
             raise InputError('At full load clients take all they can get. To shape their demand, set load = "under".')
         if sets_the_mean and self.utilisation:
             raise InputError("demand_mean and utilisation both say how much the clients want. Remove one of the two.")
+        if self.real_back_off and (self.back_off or not self.clients_yield):
+            raise InputError("real_back_off, back_off and clients_yield all say how clients yield. Set only one.")
         if self.probe_width > 1 and self.max_width > 1:
             raise InputError("probe_width fixes the probes' width, and max_width lets it grow. Remove one of the two.")
         if self.max_width == 1 and (self.joint_share or self.covert_share or (self.colluders and self.has_bad_helpers)):
@@ -137,7 +142,9 @@ class Scenario:
     def probes_in_turn(self) -> bool:
         """The paper probes all relays at once, with single circuits that nothing but the relay holds back."""
         has_cheats = self.shared_links or self.hidden_links or self.favouritism
-        is_unfair = self.unequal_sharing or self.costly_relays or self.back_off or not self.clients_yield
+        is_unfair = (
+            self.unequal_sharing or self.costly_relays or self.back_off or self.real_back_off or not self.clients_yield
+        )
         return bool(self.circuit_limit or is_unfair or self.probe_width > 1 or has_cheats)
 
     @property
@@ -151,7 +158,12 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "load": "under",
         "demand": "lognormal",
         "utilisation": 0.35,
-        "lasting_traffic_error": 0.2,
+        # These three match the public network's traffic of 2017 and 2018, and 94 guards' of 2025. It scatters about
+        # the weights by a third, 1% of the relays carry over three times their share, and a deviation halves in 9 days.
+        "lasting_traffic_error": 0.29,
+        "traffic_error_degrees": 4,
+        "traffic_error_days": 13,
+        "real_back_off": True,
         "passing_traffic_error": 0.1,
         "guard_lifetime": 90 * 24,
         "circuit_limit": 7e6,
@@ -188,7 +200,9 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
     if "probe_width" in chosen or str(chosen.get("max_width")).strip() in ("1", "1.0"):
         overridden |= {"max_width", "joint_share", "covert_share", "two_hops"}
     if str(chosen.get("load")).strip().lower() == "full":
-        overridden |= {"demand", "utilisation"}
+        overridden |= {"demand", "utilisation", "real_back_off"}
+    if chosen.keys() & {"back_off", "clients_yield"}:
+        overridden |= {"real_back_off"}
     if "reports" in chosen and not build(Scenario, {"reports": chosen["reports"]}).reports:
         overridden |= {"report_gaps", "report_liars"}
     return build(Scenario, {key: value for key, value in CONDITIONS[name].items() if key not in overridden} | given)

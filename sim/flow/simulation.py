@@ -123,6 +123,7 @@ class Simulation:
     def _set_scene(self, hour: float, rng: np.random.Generator) -> tuple[Scene, Flows]:
         """Draws the clients under the present weights. It also draws which relays a pass is to measure."""
         scenario, relays, reports = self.scenario, self.population, self.self_reports
+        relays.popularity.move_to(hour)
         if scenario.reports and not self.epoch:
             reports.start_history(self._usual_traffic())
         weight = np.minimum(self._weight * np.exp(scenario.weight_jitter * rng.standard_normal(len(relays))), MAX_RATE)
@@ -134,7 +135,15 @@ class Simulation:
 
     def _crowd_of(self, flows: Flows) -> Crowd:
         relays = self.population
-        return Crowd(flows, relays.capacity, self.threads, relays.attackers, self.scenario, relays.client_cost)
+        return Crowd(
+            flows,
+            relays.capacity,
+            self.threads,
+            relays.attackers,
+            self.scenario,
+            relays.client_cost,
+            relays.back_off_offset,
+        )
 
     def _measure(self, rng: np.random.Generator) -> Pairs:
         scenario, relays, time, shift = self.scenario, self.population, self._time, Shift()
@@ -149,7 +158,7 @@ class Simulation:
                 self._joint.survey(np.flatnonzero(self._was_measured).tolist(), scene.weight, time)
                 joint, joint_bytes = self._joint.test(crowd, scene.p, time, shift, rng)
         else:
-            extras = relays.is_far, relays.attackers, relays.client_cost
+            extras = relays.is_far, relays.attackers, relays.client_cost, relays.back_off_offset
             readings = probe(flows, relays.capacity, self._measured, scenario, rng, self.threads, *extras)
         self.details, self.last_pass = readings.details, self._cost(readings, joint_bytes)
         self._time += HOUR * max(math.ceil(shift.now / HOUR), 1)

@@ -65,7 +65,7 @@ def test_a_spent_record_needs_no_relay(cli, tmp_path):
 
 @pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
 def test_compiled_code_whose_cache_is_damaged_is_compiled_again(cli, tmp_path, damaged):
-    command = ("estimate", PAIRS, "--method=mleflow-q", "--clients=100")
+    command = ("simulate", "--set=scale=0.005", "--epochs=1", "--method=actual", "--format=json")
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     first = cli(*command, env=environment).stdout
     for file in (files := list(tmp_path.rglob(damaged))):

@@ -79,16 +79,16 @@ def test_a_file_of_few_relays_replaces_one_of_many_only_from_a_scanner(tmp_path)
     check_replacement(text_of([pair(n) for n in range(1, 9)]), tmp_path / "latest.v3bw", time.time())
     with pytest.raises(StaleDataError, match="votes for 12 relays, and the new file for only 1"):
         check_replacement(text_of([pair(1)]), tmp_path / "latest.v3bw", time.time())
-    publish(text := text_of([pair(1)]), tmp_path, time.time(), 60)
+    publish(text := text_of([pair(1)]), tmp_path, time.time())
     assert (tmp_path / "latest.v3bw").read_text() == text
 
 
-@pytest.mark.parametrize(("name", "files"), [("{}.v3bw", 3), ("bw-{}", 3), ("fixed.v3bw", 2), ("latest.v3bw", 1)])
+@pytest.mark.parametrize(("name", "files"), [("{}.v3bw", 4), ("bw-{}", 4), ("fixed.v3bw", 2), ("latest.v3bw", 1)])
 def test_an_authority_can_read_the_file_whatever_its_name_and_our_umask(tmp_path, name, files):
     umask, text, folder = os.umask(0o077), text_of([pair(1)]), tmp_path / "v3bw"
     try:
         for later in (0, 100, 130):
-            publish(text, folder, time.time() + later, 60, name)
+            publish(text, folder, time.time() + later, name)
     finally:
         os.umask(umask)
     assert (folder / "latest.v3bw").read_text() == text and len(list(folder.iterdir())) == files

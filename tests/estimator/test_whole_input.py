@@ -168,7 +168,7 @@ def test_a_record_from_a_wrong_clock_is_left_out(tmp_path, caplog):
     for record in (pair(1, at=now - 4 * DAY), pair(1, at=now + 365 * DAY), pair(2, at=now + 366 * DAY)):
         writer.append([record])
     assert diprober.load(tmp_path).pairs.time.tolist() == [now - 4 * DAY] and "left out (2 of them)" in caplog.text
-    assert len(recent_log_files(tmp_path, 2, now)) == 1
+    assert len(recent_log_files(tmp_path, now)) == 1
 
 
 def test_two_networks_are_told_from_one_that_is_scanned_a_part_at_a_time(tmp_path, caplog):

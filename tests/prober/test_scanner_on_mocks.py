@@ -69,7 +69,7 @@ def test_measure_has_the_same_guard(config_file, tmp_path):
     ("own", "options", "source", "clients"),
     [
         (4e5, {}, "report", 4e5),
-        (9e6, {}, "capped-report", 5e5),
+        (9e6, {}, "capped-report", 5.6e5),
         (None, {}, "weight", 4e5),
         (4e5, {"reports": False, "traffic": "0"}, "given", 0),
     ],

@@ -144,7 +144,7 @@ def test_a_relay_faster_than_our_link_is_a_lower_bound():
 def test_relays_are_a_third_full_and_their_traffic_is_off_by_a_lasting_factor():
     def spare(**keys):
         epochs, free = [], {"circuit_limit": None, "unequal_sharing": 0, "noise": 0, "scanner_link": None}
-        free["probe_width"] = 1
+        free |= {"probe_width": 1, "real_back_off": False}
         scenario = internet(epochs=2, demand="uniform", guard_lifetime=1, **free, **keys)
         truth = Simulation(scenario, "actual").run(epochs.append).final
         capacity = truth.truth[np.argsort(truth.identity)]
@@ -153,7 +153,8 @@ def test_relays_are_a_third_full_and_their_traffic_is_off_by_a_lasting_factor():
     used, exact = 1 - spare(), 1 - spare(lasting_traffic_error=0, passing_traffic_error=0)
     assert used.mean() == pytest.approx(0.35, abs=0.02)
     (variance, lasting), _ = np.cov(np.log(used / exact.mean(axis=0)))
-    assert lasting**0.5 == pytest.approx(0.2, abs=0.03) and variance - lasting > 0.1**2
+    # Student's t with four degrees of freedom has twice its scale's square as its variance.
+    assert lasting**0.5 == pytest.approx(0.29 * 2**0.5, abs=0.04) and variance - lasting > 0.1**2
 
 
 def test_one_scanner_among_five_hardly_moves_the_weights():

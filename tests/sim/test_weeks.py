@@ -23,7 +23,8 @@ def week(tmp_path_factory):
 def test_the_budget_is_spent_evenly_and_buys_accuracy(week):
     outcome, log = week
     assert [day.bytes for day in outcome.by_day] == pytest.approx([8e9] * 7, rel=0.15)
-    assert np.bincount(((log.pairs.time % 86400) // 21600).astype(int)).min() > len(log.pairs) / 6
+    by_quarter = np.bincount(((log.pairs.time % 86400) // 21600).astype(int), log.pairs.shared)
+    assert by_quarter.min() > by_quarter.sum() / 6
     first, last = outcome.by_day[0], outcome.by_day[-1]
     assert first.measured < 0.5 < 0.98 < last.measured and last.coverage > 0.88
     assert outcome.misplaced == last.misplaced < 0.05 < 0.09 < min(first.misplaced, last.consensus_misplaced)

@@ -48,7 +48,11 @@ class Scan:
         return (self.folder / "said").read_text()
 
     def records(self, *types):
-        texts = (file.read_text() for file in sorted(self.log.glob("*.jsonl")) if file.is_file())
+        texts = []
+        for file in sorted(self.log.glob("*.jsonl")):
+            # The scanner may compress an old day meanwhile, and a test may put a folder in a day's place.
+            with contextlib.suppress(FileNotFoundError, IsADirectoryError):
+                texts.append(file.read_text())
         whole_lines = (line for text in texts for line in text.split("\n")[:-1])
         return [record for record in map(json.loads, whole_lines) if record["type"] in types]
 

@@ -1,93 +1,108 @@
 """Finds a relay that drops its clients' traffic while it serves a probe, and so would be credited twice.
 
-Covert pairs are compared with the overt pairs just before and just after them, so a change of capacity is no evidence.
+Such a relay cannot recognise a covert probe, which therefore gets less. Each run of covert pairs is compared with the
+overt pairs just before and just after it, so that a change of capacity is no evidence. A relay whose covert readings
+are clearly lower is estimated from those alone. One that starves covert probes, so that none can be compared, gets
+only a little credit for its clients.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimator.interface import Capacities, Suspicion
-from estimator.methods.net.filter import NO_BELIEFS, updated
-from estimator.methods.net.readings import Readings
-from estimator.pairs import Mark, Pairs
-from estimator.support.arrays import Array, Bools, Floats, Ints, compiled, grown
+from estimator.methods.net.capacities import Relays
+from estimator.support.arrays import Array, Bools, Floats, grown, in_turns
 
-# To flag a relay, it takes this many covert pairs, lying below the ordinary ones by this many standard deviations and
-# by this fraction.
+# To flag a relay, it takes this many covert pairs, lying below the overt ones by this many standard deviations and
+# by this much in the logarithm.
 _LEAST_PAIRS, _DEVIATIONS, _LEAST_GAP = 2, 3.0, 0.1
-# After this many starved covert pairs, the clients' traffic counts for at most this fraction of the probes' rate.
-_ENOUGH_TRIES, _MOST_CREDIT = 4, 0.25
-# A third hop slows a circuit by about a third. One that gets under this fraction of a two-hop circuit's rate counts as
-# starved.
-_STARVED = 0.4
 # Earlier comparisons are discounted by this factor at each new one, so that a flagged relay can recover.
 _KEPT = 0.95
+# A third hop slows a circuit by about a third. One that gets under this share of a two-hop circuit's rate is starved.
+_STARVED = 0.4
+# After this many starved covert pairs, the clients' traffic counts for at most this share of the probes' rate.
+_ENOUGH_TRIES, _MOST_CREDIT = 4, 0.25
 
-_RELAY = np.dtype(
-    [
-        (name, float)
-        for name in (
-            *("overt", "overt_variance", "circuit_rate"),  # Of the last overt pair.
-            *("run_sum", "run_precision", "run_pairs"),  # Of the covert pairs since.
-            *("gap_sum", "gap_precision", "compared", "starved"),
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Each array has a row for each relay."""
+
+    favours_probes: Bools
+    starves_covert_probes: Bools
+
+
+def without_favouritism(relays: Relays, readings: Array, now: float) -> Capacities:
+    """Formula 25: the capacities, after each relay's covert `readings` have been compared with its overt ones."""
+    found = relays.capacities(now)
+    count = len(found.capacity)
+    comparison = _compare(readings, count)
+    favours, starves = comparison.favours_probes, comparison.starves_covert_probes
+    if not (favours | starves).any():
+        return replace(found, suspicions=np.zeros(count, np.int64))
+
+    covert = relays.anew(readings[readings["is_covert"] & (favours | starves)[readings["relay"]]]).capacities(now)
+    capacity, low, high, inferred, doubt = (
+        np.where(favours, grown(getattr(covert, name), count, np.nan), getattr(found, name))
+        for name in ("capacity", "low", "high", "inferred", "doubt")
+    )
+    measured = (1 - inferred) * capacity
+    ceiling = np.fmax((1 + _MOST_CREDIT) * measured, grown(covert.capacity, count, np.nan))
+    is_unchecked = starves & (capacity > ceiling)
+    capacity = np.where(is_unchecked, ceiling, capacity)
+    return replace(
+        found,
+        capacity=capacity,
+        low=np.minimum(low, capacity),
+        high=high,
+        doubt=doubt,
+        inferred=1 - measured / capacity,
+        suspicions=favours * Suspicion.FAVOURS_PROBES.value + is_unchecked * Suspicion.UNCHECKED.value,
+    )
+
+
+def _compare(readings: Array, count: int) -> _Comparison:
+    """Goes through the readings of all relays at once, each relay's in order."""
+    relay, is_covert = readings["relay"], readings["is_covert"]
+    has_both = (np.bincount(relay, is_covert, count) >= _LEAST_PAIRS) & (np.bincount(relay, ~is_covert, count) > 0)
+    readings = readings[has_both[relay]]
+    # The last overt reading, the covert run since then, and the comparisons so far. Sums are weighted by precision.
+    overt, overt_variance, circuit_rate = np.full((3, count), np.nan)
+    run_sum, run_precision, run_pairs = np.zeros((3, count))
+    gap_sum, gap_precision, compared, starved = np.zeros((4, count))
+    for turn in (readings[rows] for rows in in_turns(readings["relay"])):
+        bounds = turn[turn["is_covert"] & turn["is_bound"]]
+        starved[bounds["relay"]] += bounds["circuit_rate"] < _STARVED * circuit_rate[bounds["relay"]]
+
+        coverts = turn[turn["is_covert"] & ~turn["is_bound"]]
+        run_sum[coverts["relay"]] += coverts["log_capacity"] / coverts["noise"] ** 2
+        run_precision[coverts["relay"]] += 1 / coverts["noise"] ** 2
+        run_pairs[coverts["relay"]] += 1
+
+        overts = turn[~turn["is_covert"] & ~turn["is_bound"]]
+        closing = overts[(run_pairs[overts["relay"]] > 0) & np.isfinite(overt[overts["relay"]])]
+        at = closing["relay"]
+        gap, precision = _gap(
+            overt[at], overt_variance[at], closing, run_sum[at] / run_precision[at], run_precision[at]
         )
-    ]
-)
+        gap_sum[at] = _KEPT * gap_sum[at] + precision * gap
+        gap_precision[at] = _KEPT * gap_precision[at] + precision
+        compared[at] += run_pairs[at]
+
+        at = overts["relay"]
+        overt[at], overt_variance[at] = overts["log_capacity"], overts["noise"] ** 2
+        circuit_rate[at] = overts["circuit_rate"]
+        run_sum[at] = run_precision[at] = run_pairs[at] = 0
+
+    least_sum = np.maximum(_DEVIATIONS * np.sqrt(gap_precision), _LEAST_GAP * gap_precision)
+    is_compared = compared >= _LEAST_PAIRS
+    return _Comparison(is_compared & (gap_sum > least_sum), ~is_compared & (starved >= _ENOUGH_TRIES))
 
 
-class CovertCheck:
-    def __init__(self) -> None:
-        self._relays, self._covert = np.zeros(0, _RELAY), NO_BELIEFS
-
-    def update(self, pairs: Pairs, readings: Readings, is_censored: Bools) -> None:
-        self._relays, is_covert = grown(self._relays, int(pairs.relay.max()) + 1, 0), pairs.marked(Mark.COVERT)
-        if is_covert.any():
-            self._covert = updated(self._covert, pairs, readings, is_censored, only=is_covert)
-        circuit_rate = pairs.shared / pairs.width
-        _compare(
-            self._relays, pairs.relay, readings.log_capacity, readings.variance, circuit_rate, is_covert, is_censored
-        )
-
-    def applied(self, gaussians: Array, capacities: Callable[[Array], Capacities]) -> Capacities:
-        """Estimates each relay from all its pairs, but a flagged relay from its covert pairs alone."""
-        relays, covert = self._relays, grown(self._covert, len(gaussians), 0)
-        least = np.maximum(_DEVIATIONS * np.sqrt(relays["gap_precision"]), _LEAST_GAP * relays["gap_precision"])
-        favours = (relays["compared"] >= _LEAST_PAIRS) & (relays["gap_sum"] > least)
-        found = capacities(np.where(favours[:, None], covert, gaussians))
-        assert found.low is not None and found.inferred is not None
-        # Without a ceiling, a relay could escape the comparison by keeping covert probes from filling it.
-        measured = (1 - found.inferred) * found.capacity
-        ceiling = np.maximum((1 + _MOST_CREDIT) * measured, np.exp(covert["mean"][:, 0]))
-        unchecked = (relays["starved"] >= _ENOUGH_TRIES) & (relays["compared"] < _LEAST_PAIRS)
-        unchecked &= found.capacity > ceiling
-        capacity = np.where(unchecked, ceiling, found.capacity)
-        suspicions = favours * Suspicion.FAVOURS_PROBES.value + unchecked * Suspicion.UNCHECKED.value
-        low, inferred = np.minimum(found.low, capacity), np.where(unchecked, 1 - measured / capacity, found.inferred)
-        return replace(found, capacity=capacity, low=low, inferred=inferred, suspicions=suspicions)
-
-
-@compiled
-def _compare(
-    relays: Array, relay: Ints, reading: Floats, variance: Floats, rate: Floats, is_covert: Bools, is_censored: Bools
-) -> None:
-    for row in range(len(relay)):
-        state = relays[relay[row]]
-        if is_censored[row]:
-            state.starved += is_covert[row] and rate[row] < _STARVED * state.circuit_rate
-        elif is_covert[row]:
-            state.run_sum += reading[row] / variance[row]
-            state.run_precision += 1 / variance[row]
-            state.run_pairs += 1
-        else:
-            if state.run_pairs and state.overt_variance:
-                gap = (state.overt + reading[row]) / 2 - state.run_sum / state.run_precision
-                # If the two overt pairs differ, the capacity may have changed on either side of the covert ones.
-                doubt = max(state.overt_variance + variance[row], (state.overt - reading[row]) ** 2) / 4
-                precision = 1 / (doubt + 1 / state.run_precision)
-                state.gap_sum = _KEPT * state.gap_sum + precision * gap
-                state.gap_precision = _KEPT * state.gap_precision + precision
-                state.compared += state.run_pairs
-            state.overt, state.overt_variance, state.circuit_rate = reading[row], variance[row], rate[row]
-            state.run_sum = state.run_precision = state.run_pairs = 0.0
+def _gap(before: Floats, variance: Floats, after: Array, covert: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """How far the `covert` mean lies below the overt readings around it, and the precision of that gap."""
+    gap = (before + after["log_capacity"]) / 2 - covert
+    # If the two overt readings differ, the capacity may have changed on either side of the covert ones.
+    overt_variance = np.maximum(variance + after["noise"] ** 2, (before - after["log_capacity"]) ** 2) / 4
+    return gap, 1 / (overt_variance + 1 / precision)

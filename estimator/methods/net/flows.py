@@ -1,94 +1,106 @@
-"""g(L), what a client's flow takes from a relay: the least of the level L, its other hops' levels and its demand."""
+"""The paper's two cases, for relays whose traffic is known only from their weight.
+
+The paper shares a relay fairly among flows. While a probe runs, no flow gets more than one of the probe's circuits
+does. We call that rate the relay's level. In the paper's case 1, the clients' flows want less than the level and keep
+their own rate. In case 2 they want more, and get the level. So a flow gets the least of its demand and the level.
+
+A real path has three relays, and the flow also gets no more than the levels of the other two. The scan measures those
+as well, so we can average over them. The result is a factor on the traffic that a relay's weight implies. It is 1
+unless flows crowd some relays, which is rare with real users and the rule in the paper's fully loaded network.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
-from estimator.methods.net.constants import SURVEY_PAIRS
-from estimator.pairs import Mark, Pairs
-from estimator.support.arrays import Floats, Ints, compiled
+from estimator.pairs import Pairs
+from estimator.support.arrays import Bools, Floats
 
-_CELLS, _STEP = 384, 0.066  # Rates from 1 B/s to 100 GB/s, in steps of 7%.
-_EDGES = np.exp(_STEP * np.arange(_CELLS + 1))
-RATES: Floats = np.sqrt(_EDGES[1:] * _EDGES[:-1])
+# Fewer crowded pairs than this may be noise.
+_LEAST_CROWDED = 10
 
 
 @dataclass(frozen=True)
-class Demand:
-    """The lognormal rate that flows want. `paths` is the chance that a flow's three hops allow each of RATES."""
+class FlowRates:
+    """In bytes/s. Each array has a row for each pair."""
 
-    median: float
-    spread: float
-
-    def survival(self, rate: Floats) -> Floats:
-        return np.asarray(ndtr(np.log(self.median / rate) / self.spread))
-
-    def mean_rate(self, paths: Floats) -> float:
-        return 1 + float((paths * self.survival(RATES)) @ np.diff(_EDGES))
-
-    def with_mean_rate(self, rate: float, paths: Floats) -> Self:
-        rates = [replace(self, median=median).mean_rate(paths) for median in RATES[::4]]
-        return replace(self, median=math.exp(np.interp(math.log(rate), np.log(rates), np.log(RATES[::4]))))
+    alone: Floats
+    """The mean rate of a client's flow on the relay while probe 1 ran alone."""
+    both: Floats
+    """The same while both probes ran."""
+    network: Floats
+    """The mean rate of a flow anywhere in the network, in the pair's epoch."""
 
 
-class LevelSurvey:
-    """Tracks the distribution of the relays' levels, as clients meet them.
+def is_crowded(pairs: Pairs) -> Bools:
+    """Whether m1/m2 is nearer to 1, as in the paper's case 2, than to 2, as in its case 1."""
+    return pairs.m1 < math.sqrt(2) * pairs.shared
 
-    Small epochs are pooled with earlier ones.
+
+def level(pairs: Pairs) -> Floats:
+    """What each of the probes' flows got while both probes ran."""
+    return pairs.shared / pairs.flows
+
+
+def fit_demand(pairs: Pairs) -> float:
+    """Formula 20: the most that a flow wants, or 0 if that is too little to show. Takes whole pairs that are no bounds.
+
+    Flows crowd a relay whose level is under their demand, so the demand is the level that best divides the crowded
+    pairs from the others.
     """
-
-    def __init__(self) -> None:
-        self._counts = np.zeros((3, _CELLS))
-
-    def take(self, pairs: Pairs) -> Floats:
-        """Returns S, of shape (3 positions, RATES): the chance that a position's relay allows more than each rate."""
-        self._counts *= ((1 - np.minimum(pairs.p.sum(axis=0), 1)) * math.exp(-len(pairs) / SURVEY_PAIRS))[:, None]
-        # A probe of k flows beside n greedy ones gets k/(k + n) of what they share. The two steps average 1.5 probes.
-        k, ratio = pairs.flows, np.clip(pairs.m1 / pairs.shared, 1.001, 2)
-        greedy = k * (2 - ratio) / (ratio - 1)
-        cell, beyond = _place(np.sqrt(pairs.m1 * pairs.shared) / k * (1.5 * k + greedy) / (1.5 + greedy))
-        # A slow helper passes a part of any level, so its pair says nothing of where that level ranks.
-        for counts, chance in zip(self._counts, pairs.p.T * ~pairs.marked(Mark.DISAGREE), strict=True):
-            counts += np.bincount(np.r_[cell, cell + 1], np.r_[chance * (1 - beyond), chance * beyond], _CELLS)
-        below: Floats = np.cumsum(self._counts, axis=1)
-        return 1 - below / (below[:, -1:] + 1e-300)
-
-
-def _place(rate: Floats) -> tuple[Ints, Floats]:
-    place = np.clip(np.log(rate) / _STEP, 0, _CELLS - 1.001)
-    return place.astype(np.int64), place % 1
+    order = np.argsort(level(pairs), kind="stable")
+    crowded = is_crowded(pairs)[order]
+    lead = np.cumsum(np.where(crowded, 1, -1) * pairs.w[order])
+    if lead.max(initial=0) <= 0 or crowded[: lead.argmax() + 1].sum() < _LEAST_CROWDED:
+        return 0.0
+    # Flows crowd the slowest relays first. If only the faster ones seem crowded, it was our paths that held the probes.
+    weight_so_far = np.cumsum(pairs.w[order])
+    if lead[np.searchsorted(weight_so_far, weight_so_far[lead.argmax()] / 4)] <= 0:
+        return 0.0
+    dividing_level = float(level(pairs)[order][lead.argmax()])
+    # If few paths can carry that much, it is the other hops that hold the flows back, and they want all they get.
+    # In the paper's network that share is a tenth at full load, and over 0.4 under it.
+    weight, weight_above = pairs.p.sum(axis=0), pairs.p[level(pairs) > dividing_level].sum(axis=0)
+    free_paths = np.prod(weight_above[weight > 0] / weight[weight > 0])
+    return dividing_level if free_paths > 1 / 4 else math.inf
 
 
-class Flow(NamedTuple):
-    """One client flow on each pair's relay. Each array but the last has the shape (2 steps, pairs)."""
-
-    mean: Floats  # g(L), its mean rate at the step's level.
-    square: Floats  # The mean of its rate's square.
-    held: Floats  # L g'(L), the part of its mean rate that rises and falls with the level.
-    unhindered: Floats  # g(∞), its mean rate if this relay never held it back.
-
-
-def flow_on(pairs: Pairs, epoch: Ints, surveys: Sequence[Floats], demand: Demand) -> Flow:
-    """`epoch` gives each pair's index into `surveys`."""
-    above = np.roll(surveys, 1, axis=1) * np.roll(surveys, 2, axis=1) * demand.survival(RATES)
-    sums = [1 + np.cumsum(above * steps, axis=2) - above * steps for steps in (np.diff(_EDGES), np.diff(_EDGES**2))]
-    slope = (above + np.concatenate([above[:, :, :1], above[:, :, :-1]], axis=2)) / 2
-    level, positions = np.array([pairs.m1, pairs.shared]) / pairs.flows, (pairs.p.T + 1e-300) / (pairs.w + 3e-300)
-    mean, square, slope = _interpolated(np.stack([*sums, slope], axis=-1), epoch, positions, *_place(level))
-    mean, unhindered = np.minimum(mean, level), (sums[0][epoch, :, -1].T * positions).sum(axis=0)
-    return Flow(mean, np.clip(square, mean**2, mean * level), np.minimum(slope * level, mean), unhindered)
+def flow_rates(pairs: Pairs, demand: float) -> FlowRates:
+    """Formula 21. The other relays on a path are drawn from the pairs of the same epoch."""
+    # A short visit has no first step.
+    level_alone = np.where(np.isnan(pairs.m1), pairs.shared, pairs.m1) / pairs.flows
+    rates_alone, rates_both = _rate_at(level_alone, demand), _rate_at(level(pairs), demand)
+    alone, both, network = np.empty((3, len(pairs)))
+    for rows in np.split(np.arange(len(pairs)), np.flatnonzero(np.diff(pairs.epoch)) + 1):
+        alone[rows], _ = _mean_rates(rates_alone[rows], pairs.p[rows])
+        both[rows], network[rows] = _mean_rates(rates_both[rows], pairs.p[rows])
+    return FlowRates(alone, both, network)
 
 
-@compiled
-def _interpolated(tables: Floats, epoch: Ints, positions: Floats, cell: Ints, beyond: Floats) -> Floats:
-    """Reads `tables` (epoch, position, rate, figure) at each step's level, and averages over the positions."""
-    found = np.zeros((3, 2, len(epoch)))
-    for row, position, step, figure in np.ndindex(len(epoch), 3, 2, 3):
-        below = tables[epoch[row], position, cell[step, row], figure]
-        above = tables[epoch[row], position, cell[step, row] + 1, figure]
-        found[figure, step, row] += positions[position, row] * (below + beyond[step, row] * (above - below))
-    return found
+def _rate_at(levels: Floats, demand: float) -> Floats:
+    """The mean rate of flows that get at most these levels.
+
+    Their demands are spread evenly from half of `demand` to all of it, much like the paper's 8 to 18 kB/s.
+    """
+    allowed = np.minimum(levels, demand)
+    return np.asarray(allowed - np.maximum(allowed - demand / 2, 0) ** 2 / demand)
+
+
+def _mean_rates(levels: Floats, p: Floats) -> tuple[Floats, float]:
+    """The mean of the least level on a path: for the paths through each relay, and for all paths.
+
+    The mean of a minimum is the integral, over all rates, of the chance that every hop allows that rate.
+    """
+    order = np.argsort(levels, kind="stable")
+    widths = np.diff(levels[order], prepend=0)
+    p = p[order]
+    # The chance that each position's relay has at least this row's level. An empty position holds nothing back.
+    weight_above = np.cumsum(p[::-1], axis=0)[::-1]
+    allows = np.divide(weight_above, weight_above[0], out=np.ones_like(p), where=weight_above[0] > 0)
+    others_allow = np.roll(allows, 1, axis=1) * np.roll(allows, 2, axis=1)
+    by_position = np.cumsum(others_allow * widths[:, None], axis=0)
+    w = p.sum(axis=1)
+    through_relay = np.empty(len(levels))
+    through_relay[order] = (by_position * p).sum(axis=1) / np.where(w > 0, w, 1)
+    return through_relay, float(allows.prod(axis=1) @ widths)

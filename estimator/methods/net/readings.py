@@ -1,130 +1,172 @@
-"""The likelihood of one pair: capacity = probes + n g(L) in both steps, where n is Poisson with the mean λ h f w."""
+"""Runs stages 1 and 2 on pairs. A reading is the log capacity that one pair implies, with its errors.
+
+A reading has two kinds of error. Its noise differs from pair to pair, so the filter averages it away. What is wrong
+with a relay's traffic figure or with the yield is wrong in all its pairs alike, so that goes into the interval instead.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.methods.net.constants import (
-    KNOWN_ERROR,
-    LEAST_DELIVERED,
-    OUTLIER_DENSITY,
-    SHORTFALL,
-    TOO_LOW_CHANCE,
-    USUALLY_DELIVERED,
-)
-from estimator.methods.net.flows import Demand, Flow, flow_on
-from estimator.methods.net.sample import Sample
-from estimator.pairs import Mark
-from estimator.support.arrays import Bools, Floats, compiled, lean
+from estimator.interface import Z
+from estimator.methods.net.flows import flow_rates, is_crowded, level
+from estimator.methods.net.kept_traffic import NO_YIELD, USUAL_YIELD, Step, Yield, log_capacity
+from estimator.methods.net.total_traffic import Total
+from estimator.methods.net.usual_traffic import UsualTraffic, usual_traffic
+from estimator.pairs import Mark, Pairs
+from estimator.support.arrays import Array, Bools, Floats
 
-_Figures = tuple[float, ...]
-# Constants reach compiled functions as arguments, since Numba's cache would not notice a change to them.
-GAPS = SHORTFALL, TOO_LOW_CHANCE * OUTLIER_DENSITY
+# The clients' traffic during one pair scatters so much about its usual rate.
+_TRAFFIC_NOISE = 0.15
+# No reading is better than the filter's bins are wide.
+_LEAST_NOISE = 0.02
+# The first step counts if it agrees with the second within so many standard deviations.
+_AGREEMENT = 2.0
+# Clients who have less than this share of a relay cannot be what keeps probe 1's rate up.
+_CROWDING_SHARE = 0.25
+# On real tor, the yield of one relay's clients differs so much from that of the network's.
+_RELAY_YIELD_ERROR = 0.1
+
+READING = np.dtype(
+    [
+        ("relay", np.int64),
+        ("time", float),
+        ("is_bound", bool),  # The probes did not fill the relay, so its capacity is at least this.
+        ("log_capacity", float),
+        ("noise", float),  # The scale of the reading's t distribution.
+        ("probes", float),  # P.
+        ("traffic", float),  # R.
+        ("below", float),  # How far the errors of R and y reach down from the log capacity, at 95%.
+        ("above", float),
+        ("total_below", float),  # How far the error of an inferred T reaches.
+        ("total_above", float),
+        ("claimed", float),  # P plus a report that was capped, or else NaN.
+        ("is_covert", bool),
+        ("circuit_rate", float),
+    ]
+)
 
 
 @dataclass(frozen=True)
-class Model:
-    """What all relays have in common. Errors, noises and scatters are standard deviations of logarithms."""
+class Network:
+    """What all relays share. `calibration` fits it."""
 
-    traffic: float  # T.
-    demand: Demand
-    mean_rate: float  # Of a flow, so that there are λ = T / mean_rate flows.
-    rate_error: float
-    short_chance: float  # The chance that probe 1 alone did not fill the relay.
-    step_noise: float
-    pair_noise: float = 0.0  # Common to a pair's two steps.
-    passing: float = 0.0  # The scatter of a relay's traffic from pair to pair.
-    lasting: float = 0.0  # The scatter of the relays' factors f, where no report gives them.
-
-
-class Readings(NamedTuple):
-    terms: Floats  # Shape (pairs, terms, 3). The likelihood is a sum of Gaussians, with weight, mean and variance.
-    log_capacity: Floats  # The mean of that sum.
-    variance: Floats
-    share: Floats  # The clients' part of the capacity.
-    held: Floats  # The part that goes to flows which the relay holds back.
-    lower_bound: Floats  # The log capacity that the better step implies, for a pair that did not fill its relay.
+    total: Total
+    demand: float = 0.0
+    """What a flow wants, or 0 if flows crowd no relay."""
+    flow_rate: float = 0.0
+    """What a flow gets on average, if there is a demand."""
+    yielded: Yield = NO_YIELD
+    delivered_share: float = 1.0
+    """The most of its rate limit that a relay delivers as payload."""
+    step_noise: float = 0.0
+    """The standard deviation of the logarithm of a probe's rate."""
+    noise_factor: float = 1.0
+    """How many times as much successive readings differ as their other figures explain."""
 
 
-def clients_on(sample: Sample, model: Model) -> tuple[Floats, Flow]:
-    """The mean number of flows on each pair's relay in a usual hour, λ f w, and what one of them takes."""
-    pairs, flow = sample.pairs, flow_on(sample.pairs, sample.epoch, sample.surveys, model.demand)
-    # A report is what the flows took unhindered, or else the whole capacity of a relay that they fill.
-    reported = np.maximum(sample.believed / flow.unhindered, (sample.believed - 2 * pairs.shared) / flow.mean[1])
-    # Such traffic is as good as fixed, like that of very many flows of a byte each.
-    kept = _kept_under_a_bucket(sample)
-    reported = np.where(kept > 0, kept, reported)
-    flow = Flow(*(np.where(kept > 0, fixed, part) for fixed, part in zip((1, 1, 0, 1), flow, strict=True)))
-    # No relay carries more than the whole network does.
-    by_weight = model.traffic * np.minimum(pairs.w / model.mean_rate, 1 / flow.mean.max(axis=0))
-    return np.where(np.isnan(reported), by_weight, reported), flow
+@dataclass(frozen=True)
+class Steps:
+    """The two steps of some pairs, with what stage 1 found for them."""
+
+    alone: Step
+    both: Step
+    usual: UsualTraffic
+    flow_rate: Floats
+    """Of a client's flow on the relay, where the traffic follows from the flows. Elsewhere it is 0."""
+    follows_level: Bools
+    """The clients' traffic rises and falls with the probes' rate, as in the paper's case 2."""
 
 
-def _kept_under_a_bucket(sample: Sample) -> Floats:
-    """Counted clients do not yield to a probe where tor's token bucket is the limit, as far as that has room."""
-    pairs = sample.pairs
-    probes = 2 * pairs.shared
-    is_limited = pairs.marked(Mark.COUNTED) & (probes + sample.believed >= LEAST_DELIVERED * pairs.advertised)
-    return np.where(is_limited, np.minimum(sample.believed, USUALLY_DELIVERED * pairs.advertised - probes), 0.0)
+def is_marked_bound(pairs: Pairs) -> Bools:
+    return pairs.marked(Mark.LIMITED | Mark.DISAGREE)
 
 
-def read(sample: Sample, count: Floats, flow: Flow, model: Model) -> Readings:
-    probes = np.array([sample.pairs.m1, 2 * sample.pairs.shared])
-    steps, capacity = np.array([probes, flow.mean, flow.square, flow.held]).T.copy(), probes + count * flow.mean
-    # Summing over the number of flows helps only if their rate is known. Otherwise one Gaussian stands for all.
-    terms = np.zeros((len(count), 9 if model.rate_error < KNOWN_ERROR else 1, 3))
-    scatters = model.step_noise, model.pair_noise, model.passing
-    _likelihood(terms, steps, sample.pairs.marked(Mark.SHORT), count, scatters, (model.short_chance, *GAPS))
-    weights, means, variances = terms.T
-    mean = (np.divide(weights, weights.sum(axis=0), out=weights) * means).sum(axis=0)
-    variance, per_flow = (weights * (variances + (means - mean) ** 2)).sum(axis=0), count / capacity[1]
-    return Readings(terms, mean, variance, per_flow * flow.mean[1], per_flow * flow.held[1], np.log(capacity.max(0)))
+def is_unexplained(pairs: Pairs) -> Bools:
+    """Whether probe 1 kept its rate, in a pair that does not say that the relay was full."""
+    return is_crowded(pairs) & ~pairs.marked(Mark.FILLED)
 
 
-@lean
-def _implied(step: Floats, count: float, count_variance: float, scatters: _Figures) -> _Figures:
-    """For `count` flows: the log capacity, its elasticity in the step's rate, and the error common to both steps."""
-    probes, mean, square, held = step
-    capacity, moving = probes + count * mean, probes + count * held
-    sampling = count * (square - mean**2) + count_variance * mean**2
-    common = sampling + (scatters[1] * moving) ** 2 + (scatters[2] * count * mean) ** 2
-    return math.log(capacity), moving / capacity, math.sqrt(abs(common)) / capacity
+def steps_of(pairs: Pairs, network: Network) -> Steps:
+    """Formulas 2 and 21: each step's P and R."""
+    usual = usual_traffic(pairs, network.total.value)
+    traffic_alone = traffic_both = usual.rate
+    flow_rate = np.zeros(len(pairs))
+    if network.demand and usual.is_from_weight.any():
+        flows = flow_rates(pairs, network.demand)
+        traffic_alone = usual.rate * np.where(usual.is_from_weight, flows.alone / network.flow_rate, 1)
+        traffic_both = usual.rate * np.where(usual.is_from_weight, flows.both / network.flow_rate, 1)
+        flow_rate = flows.both * usual.is_from_weight
+    return Steps(
+        alone=Step(pairs.m1, traffic_alone, _rate_limit(pairs), is_alone=True),
+        both=Step(2 * pairs.shared, traffic_both, _rate_limit(pairs), is_alone=False),
+        usual=usual,
+        flow_rate=flow_rate,
+        follows_level=flow_rate > level(pairs) / 2,
+    )
 
 
-@lean
-def gap_densities(gap: float, scatter: float, elasticity: float, gaps: _Figures) -> _Figures:
-    """Of step 2 less step 1, each times its chance: if they agree, if step 1 fell short, and if one is an outlier."""
-    short_chance, longest, z = gaps[0], gaps[1] * elasticity, gap / scatter / math.sqrt(2)
-    agree = math.exp(-(z**2)) / (math.sqrt(2 * math.pi) * scatter)
-    short = (math.erfc(-z) - math.erfc(longest / scatter / math.sqrt(2) - z)) / 2 / longest
-    return (1 - short_chance) * agree, short_chance * short, gaps[2] / elasticity
+def _rate_limit(pairs: Pairs) -> Floats:
+    return np.where(pairs.advertised > 0, pairs.advertised, np.nan)
 
 
-@compiled
-def _likelihood(
-    terms: Floats, steps: Floats, lacks_m1: Bools, counts: Floats, scatters: _Figures, gaps: _Figures
-) -> None:
-    for row, mean in enumerate(counts):
-        # Each count stands for its neighbours, and a single one for all if there are hundreds of flows.
-        size, stride = terms.shape[1] if 0 < mean < 300 else 1, max(math.floor(math.sqrt(mean)), 1)
-        lowest, spread = round(mean) - stride * min(size // 2, round(mean) // stride), (stride**2 - 1) / 3
-        for term in range(size):
-            count, count_variance, chance = mean, mean, 1.0
-            if size > 1:
-                count, count_variance = lowest + term * stride, spread
-                chance = math.exp((count * math.log(mean) - mean - math.lgamma(count + 1)) * mean / (mean - spread))
-            one, elasticity_one, common_one = _implied(steps[row, 0], count, count_variance, scatters)
-            two, elasticity_two, common_two = _implied(steps[row, 1], count, count_variance, scatters)
-            own, gap = (scatters[0] * elasticity_two) ** 2, two - one
-            gap_variance = (scatters[0] * elasticity_one) ** 2 + own + (common_one - common_two) ** 2
-            agree, short, outlier = gap_densities(gap, math.sqrt(gap_variance), elasticity_one, gaps)
-            if lacks_m1[row]:
-                agree, short, outlier = 0.0, 1 / elasticity_one, 0.0
-            # Step 1 counts as far as it agrees with step 2. If the two are at odds, either may be wrong.
-            density, gain = agree + short + outlier, (own + common_two * (common_two - common_one)) / gap_variance
-            gained = agree / density * gain**2 * (gap_variance - (1 - agree / density) * gap**2)
-            terms[row, term, 0] = chance * density * elasticity_one * elasticity_two
-            terms[row, term, 1] = two - agree / density * gain * gap
-            terms[row, term, 2] = own + common_two**2 - gained + outlier / density * gap**2
+def probe_share(steps: Steps, capacity: Floats) -> Floats:
+    """The share of a reading that moves with the probes' rate, and so has its noise."""
+    return np.where(steps.follows_level, 1.0, steps.both.probes / capacity)
+
+
+def read(pairs: Pairs, network: Network) -> Array:
+    """Formula 5: a READING for each pair."""
+    steps = steps_of(pairs, network)
+    first = log_capacity(steps.alone, network.yielded.value)
+    second = log_capacity(steps.both, network.yielded.value)
+    capacity = np.exp(second)
+    client_share = 1 - steps.both.probes / capacity
+
+    # Probe 1 alone may not have filled the relay, so its step counts only if it agrees.
+    step_variance = (network.step_noise * probe_share(steps, capacity)) ** 2
+    agrees = (first - second) ** 2 < _AGREEMENT**2 * 2 * step_variance
+    # A Poisson number of flows matters on a relay that has only a few.
+    flow_variance = client_share * steps.flow_rate / capacity
+    variance = step_variance / (1 + agrees) + (_TRAFFIC_NOISE * client_share) ** 2 + flow_variance
+    # The logarithm of a mean number of flows is above the mean of its logarithm.
+    measured = np.where(agrees, (first + second) / 2, second) - flow_variance / 2
+
+    # Where the log does not say why probe 1 kept its rate, only many greedy flows can explain it.
+    has_many_flows = (client_share >= _CROWDING_SHARE) & (network.demand > 0)
+    is_bound = is_marked_bound(pairs) | (is_unexplained(pairs) & ~has_many_flows)
+
+    readings = np.empty(len(pairs), READING)
+    readings["relay"], readings["time"], readings["is_bound"] = pairs.relay, pairs.time, is_bound
+    readings["log_capacity"] = np.where(is_bound, np.fmax(first, second), measured)
+    readings["noise"] = np.maximum(network.noise_factor * np.sqrt(variance), _LEAST_NOISE)
+    readings["probes"], readings["traffic"] = steps.both.probes, steps.both.traffic
+    readings["below"], readings["above"] = (lasting_error(steps.both, steps.usual.error, network, z) for z in (-Z, Z))
+    readings["total_below"], readings["total_above"] = (
+        _error_of_total(pairs, network, total, second) for total in (network.total.low, network.total.high)
+    )
+    readings["claimed"] = np.where(steps.usual.is_capped, steps.both.probes + pairs.relayed, np.nan)
+    readings["is_covert"], readings["circuit_rate"] = pairs.marked(Mark.COVERT), pairs.shared / pairs.width
+    return readings
+
+
+def lasting_error(step: Step, traffic_error: Floats, network: Network, z: float) -> Floats:
+    """Formula 15: how far the log capacity moves if R and y are each `z` standard deviations off."""
+    y = network.yielded
+    usual = log_capacity(step, y.value)
+    by_traffic = log_capacity(replace(step, traffic=step.traffic * np.exp(z * traffic_error)), y.value) - usual
+    if y == NO_YIELD:
+        return np.abs(by_traffic)
+    # The pairs cannot show what clients give up to one probe as much as to two, so they never rule out the usual yield.
+    start = max(y.value, USUAL_YIELD) if z < 0 else y.value
+    other_yield = min(max(start - z * math.hypot(y.error, _RELAY_YIELD_ERROR), 0), 1)
+    return np.hypot(by_traffic, log_capacity(step, other_yield) - usual)
+
+
+def _error_of_total(pairs: Pairs, network: Network, total: float, usual: Floats) -> Floats:
+    """How far the log capacity moves from the `usual` one if T has another value."""
+    if total == network.total.value:
+        return np.zeros(len(pairs))
+    steps = steps_of(pairs, replace(network, total=replace(network.total, value=total)))
+    return np.abs(log_capacity(steps.both, network.yielded.value) - usual)

@@ -10,6 +10,7 @@ from estimator.support.arrays import Bools, Floats
 from estimator.tracker import Estimates
 from sim.flow.network.attackers import claimed_limits, draw_attackers
 from sim.flow.network.loading import load_relays
+from sim.flow.network.popularity import Popularity
 from sim.flow.network.relays import random_fingerprints
 from sim.flow.scenario import Scenario
 
@@ -49,7 +50,9 @@ class Population:
         """The true capacity. Behind a shared link, that is the relay's share of it."""
         self.lies = self._rng.random(seats) < scenario.liars
         rng = np.random.default_rng([scenario.seed, 4])
-        self._popularity = rng.lognormal(0, scenario.lasting_traffic_error, seats)
+        self.popularity = Popularity(scenario, seats, rng)
+        self.back_off_offset = np.random.default_rng([scenario.seed, 12]).standard_normal(seats)
+        """In standard deviations, how much more than usual each relay's clients yield to a probe."""
         self.is_far = rng.random(seats) < _FAR_SHARE if relays.is_far is None else relays.is_far
         self.client_cost = np.where(rng.random(seats) < scenario.costly_relays, scenario.client_cost, 1.0)
         """The capacity that a client's byte takes, where a probe's takes 1."""
@@ -125,5 +128,5 @@ class Population:
         if power := self._scenario.follows_capacity:
             p = p ** (1 - power) * self.probabilities(self.capacity) ** power
         if not (spread := self._scenario.passing_traffic_error):
-            return p * self._popularity[:, None]
-        return p * (self._popularity * rng.lognormal(0, spread, len(self)))[:, None]
+            return p * self.popularity.factors[:, None]
+        return p * (self.popularity.factors * rng.lognormal(0, spread, len(self)))[:, None]

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.support.arrays import Array, Bools, Floats, Ints, compiled
+from estimator.support.arrays import Array, Bools, Floats, Ints
 from estimator.support.threads import pieces, run_all
+from sim.compiling import compiled
 from sim.flow.network.attackers import Attackers
 from sim.flow.scenario import Scenario
 from sim.flow.traffic.allocation import Flows, carried_traffic, fair_levels
@@ -22,6 +23,10 @@ THIRD_HOP = 2 / 3
 """What is left of a circuit's rate."""
 # Even a relay that its clients fill lets a trickle through.
 _MOST_RESERVED = 0.98
+# On a private network of real tor, users behind a link kept these shares of their traffic beside both probes, at these
+# loads. Beside one probe they kept 0.14 to 0.18 more, and single relays scattered about those figures.
+_MEASURED_LOADS, _MEASURED_KEPT = (0.25, 0.48, 0.74), (0.69, 0.59, 0.50)
+_MEASURED_RISE, _KEPT_SCATTER = 0.15, 0.12
 
 
 @dataclass(frozen=True)
@@ -52,17 +57,22 @@ class Crowd:
         attackers: Attackers | None = None,
         scenario: Scenario | None = None,
         client_cost: Floats | float = 1.0,
+        back_off_offset: Floats | float = 0.0,
     ) -> None:
         """Clients keep to each relay's `capacity`. A probe can also take what its neighbours leave of a link."""
         self.capacity, self._threads, self._attackers = capacity, threads, attackers
         self._spans = np.column_stack([flows.starts[:-1], flows.starts[1:]])
         scenario = scenario or Scenario()
-        self._cost = np.full(len(capacity), client_cost * (1 - scenario.back_off))
+        self._kept = np.full((2, len(capacity)), 1 - scenario.back_off)
+        """The share of their traffic that each relay's clients still ask for beside one probe, and beside two."""
+        if scenario.real_back_off:
+            self._kept = _kept_on_real_tor(carried_traffic(flows, capacity / client_cost) / capacity, back_off_offset)
+        self._cost = np.full(len(capacity), client_cost)
         levels = np.append(fair_levels(flows, capacity / client_cost, np.zeros((len(capacity), 2))), np.inf)
         self._reserved = np.zeros(len(capacity))
         """What clients that yield nothing keep for themselves."""
         if not scenario.clients_yield:
-            kept = carried_traffic(flows, capacity / client_cost) * self._cost
+            kept = carried_traffic(flows, capacity / client_cost) * self._cost * self._kept[1]
             self._reserved, self._spans = np.minimum(kept, _MOST_RESERVED * capacity), 0 * self._spans
         self._wanted = np.empty(flows.starts[-1])
         run_all(
@@ -88,28 +98,30 @@ class Crowd:
         The arrays have a row for each of `seats`, or else for every relay.
         """
         seats = np.arange(len(ceilings)) if seats is None else seats
-        totals, filled = self._share_own(seats, circuits, ceilings, is_disguised)
+        are_both_running = (ceilings[:, 1] > 0) & circuits.limits[:, 1].any(axis=1)
+        kept = self._kept[are_both_running.astype(int), seats]
+        totals, filled = self._share_own(seats, circuits, ceilings, is_disguised, kept)
         if self._links and len(rows := np.flatnonzero(np.isin(seats, self._links.seats))):
             limits, shares = circuits.limits[rows], circuits.shares[rows]
-            totals[rows], on_link = self._links.share(seats[rows], limits, shares, totals[rows])
+            totals[rows], on_link = self._links.share(seats[rows], limits, shares, totals[rows], kept[rows])
             filled[rows] |= on_link
         return totals, filled
 
     def share_jointly(self, seats: Ints, limits: Floats, shares: Floats) -> Floats:
         """The total of one probe on each of several relays at once. The arrays have the shape (seats, circuits)."""
         circuits, ceilings = Circuits(limits[:, None], shares[:, None]), np.full((len(seats), 1), np.inf)
-        totals: Floats = self._share_own(seats, circuits, ceilings, False)[0][:, 0]
+        kept = self._kept[1, seats]
+        totals: Floats = self._share_own(seats, circuits, ceilings, False, kept)[0][:, 0]
         if self._links:
             link = self._links.link[seats]
             for first in np.unique(link[np.isin(seats, self._links.seats)]):
                 on = link == first
-                totals[on] = self._links.share(seats[on][:1], limits[None, on], shares[None, on], totals[None, on])[0][
-                    0
-                ]
+                of_link = limits[None, on], shares[None, on], totals[None, on], kept[on].mean(keepdims=True)
+                totals[on] = self._links.share(seats[on][:1], *of_link)[0][0]
         return totals
 
     def _share_own(
-        self, seats: Ints, circuits: Circuits, ceilings: Floats, is_disguised: Bools | bool
+        self, seats: Ints, circuits: Circuits, ceilings: Floats, is_disguised: Bools | bool, kept: Floats
     ) -> tuple[Floats, Bools]:
         spans, capacity, reserved = self._spans[seats], self.capacity[seats], self._reserved[seats]
         if self._attackers:
@@ -117,7 +129,13 @@ class Crowd:
             spans[drops_clients], reserved[drops_clients] = 0, 0
             capacity = capacity * self._attackers.headroom[seats]
         limits, shares = np.ascontiguousarray(circuits.limits), np.ascontiguousarray(circuits.shares)
-        return _share(spans, self._wanted, self._cost[seats], capacity - reserved, limits, shares, ceilings)
+        return _share(spans, self._wanted, self._cost[seats] * kept, capacity - reserved, limits, shares, ceilings)
+
+
+def _kept_on_real_tor(load: Floats, offset: Floats | float) -> Floats:
+    """The share of their traffic that real users kept beside one probe and beside two, for each relay."""
+    beside_two = np.interp(load, _MEASURED_LOADS, _MEASURED_KEPT) - _KEPT_SCATTER * offset
+    return np.clip([beside_two + _MEASURED_RISE, beside_two], 0, 1)
 
 
 class _Links:
@@ -131,10 +149,12 @@ class _Links:
         self._spans = np.column_stack([np.cumsum(counts) - counts, np.cumsum(counts)])
         self._capacity = np.bincount(self.link, capacity)
 
-    def share(self, seats: Ints, limits: Floats, shares: Floats, ceilings: Floats) -> tuple[Floats, Bools]:
+    def share(
+        self, seats: Ints, limits: Floats, shares: Floats, ceilings: Floats, kept: Floats
+    ) -> tuple[Floats, Bools]:
         link = self.link[seats]
         capacity = self._capacity[link].astype(float)
-        return _share(self._spans[link], self._wanted, np.ones(len(link)), capacity, limits, shares, ceilings)
+        return _share(self._spans[link], self._wanted, kept, capacity, limits, shares, ceilings)
 
 
 @compiled

@@ -56,6 +56,7 @@ def probe(
     is_far: Bools | None = None,
     attackers: Attackers | None = None,
     client_cost: Floats | float = 1.0,
+    back_off_offset: Floats | float = 0.0,
 ) -> Readings:
     """Rates for every relay; they are 0 where it is not `measured`."""
     link = np.where(measured, scenario.scanner_link or np.inf, 0.0)
@@ -63,7 +64,9 @@ def probe(
     share: _Share = partial(_all_at_once, flows, capacity, threads)
     if scenario.probes_in_turn:
         circuits = draw_circuits(np.zeros(len(capacity), bool) if is_far is None else is_far, scenario, rng)
-        share = partial(Crowd(flows, capacity, threads, attackers, scenario, client_cost).probe, circuits)
+        share = partial(
+            Crowd(flows, capacity, threads, attackers, scenario, client_cost, back_off_offset).probe, circuits
+        )
     rates, filled = share(*probe_ceilings(link, helpers))
     if scenario.helper_limited:
         # A slow helper passes a part of what the relay would give: on probe 1, on probe 2, or on both.

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.support.arrays import Array, Floats, Ints, compiled
+from estimator.support.arrays import Array, Floats, Ints
 from estimator.support.threads import pieces, run_all
+from sim.compiling import compiled
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from estimator.support.arrays import Array, Floats, compiled
+from estimator.support.arrays import Array, Floats
 from estimator.support.threads import pieces, run_all
+from sim.compiling import compiled
 
 _REDRAWS = 4
 

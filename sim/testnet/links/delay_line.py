@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
-from estimator.support.arrays import Array, Floats, Ints, compiled
+from estimator.support.arrays import Array, Floats, Ints
+from sim.compiling import compiled
 from sim.testnet.links.firewall import Firewall, admits
 
 _SLOTS = 1024

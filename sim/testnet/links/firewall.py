@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from estimator.support.arrays import Array, Ints, compiled
+from estimator.support.arrays import Array, Ints
+from sim.compiling import compiled
 
 _TCP, _FIN, _SYN, _RST = 6, 1, 2, 4
 # For each port: whether it is guarded, the port of the scanner's open connection to it, and the SYNs dropped.

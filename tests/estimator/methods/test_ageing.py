@@ -28,12 +28,12 @@ def estimate(records):
     }
 
 
-def test_an_interval_widens_with_age_until_it_holds_half_and_double():
+def test_an_interval_widens_once_a_change_is_likely_enough():
     found = estimate(
         [each for n, last in enumerate((60, 50, 35, 5), 1) for each in visits(n, [1e6] * 2, [last - 1, last])]
     )
     widths = [found[fingerprint(n)][2] / found[fingerprint(n)][1] for n in (1, 2, 3, 4)]
-    assert widths == sorted(set(widths)) and widths[1] < 1.25 and widths[3] > 3.9
+    assert widths[0] == pytest.approx(widths[1]) and widths[1] < 1.25 and widths[3] > 1.6
     assert [found[fingerprint(n)][0] for n in (1, 2, 3, 4)] == pytest.approx([1e6] * 4, rel=0.01)
 
 

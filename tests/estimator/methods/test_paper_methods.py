@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import gammaln
 
 from estimator.interface import Load
-from estimator.methods.paper.binned_likelihood import log_factorial
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
 from estimator.tracker import Tracker
@@ -51,11 +49,6 @@ def test_mleflows_closed_form_matches_its_binned_search():
     epochs = [[("a", m, m, w)] for m, w in ((2e4, 0.3), (2.5e4, 0.25), (1.7e4, 0.33))]
     closed, binned = (estimate(method, Load(1000), *epochs) for method in ("mleflow-cf", "mleflow-q"))
     assert closed == pytest.approx(binned, rel=0.005)
-
-
-@given(st.floats(0, 1e9))
-def test_log_factorial(x):
-    assert log_factorial(x) == pytest.approx(gammaln(x + 1), abs=2e-5, rel=1e-12)
 
 
 @pytest.mark.parametrize("method", ["diprober-wh", "diprober-o", "mleflow-q", "mleflow-cf", "diprober-net"])

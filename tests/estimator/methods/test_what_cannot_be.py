@@ -37,7 +37,7 @@ def test_idle_relays_on_lossy_links_are_not_taken_for_loaded_ones():
         rates = {"m1": m1, "m2": total / 2, "width": 4, "marks": Mark.LIVE | Mark.FILLED}
         epochs.append(Pairs.of("abcdef", range(6), np.outer(w, [1, 1, 1]), epoch=epoch, time=80 * epoch, **rates))
         found = offline(epochs)
-        assert found.capacity == pytest.approx(capacity, rel=0.05) and (found.high > 1.15 * capacity).all()
+        assert np.abs(found.capacity / capacity - 1).mean() < 0.02 and (found.high > 1.15 * capacity).all()
 
 
 @pytest.mark.parametrize("method", ["plain", "diprober-net"])
@@ -68,11 +68,9 @@ def test_the_traffic_is_unknown_if_no_path_holds_a_measured_relay():
     assert math.isnan(found.load.traffic) and "traffic is unknown" in describe_load(found.load)
 
 
-@pytest.mark.parametrize("reports", [True, False])
-def test_a_traffic_that_the_log_contradicts_is_named_beside_the_logs_own(reports):
+def test_a_traffic_that_the_reports_contradict_is_named_beside_their_own():
     world = World(3)
-    limits = np.where(np.arange(1500) % 3 == 0, world.capacity, np.nan)
-    epochs = list(world.epochs(3, **{"relayed": world.carried} if reports else {"advertised": limits}))
+    epochs = list(world.epochs(3, relayed=world.carried))
     right, summed = (offline(epochs, traffic=factor * world.traffic) for factor in (1, 3))
     assert not load_warning(right.load) and "three times too much" in load_warning(summed.load)
     assert summed.load.contradicting_traffic == pytest.approx(world.traffic, rel=0.25)
