@@ -1,5 +1,7 @@
 """Why a measurement did not finish."""
 
+from typing import Any
+
 from estimator.log.record import Blame
 
 
@@ -19,3 +21,8 @@ class ProbeFailure(Exception):
         self.hop = hop
         self.blame = blame
         self.is_judged = is_judged
+
+    def fields(self) -> dict[str, Any]:
+        """As the log has them."""
+        hop = "" if self.blame == "scanner" else self.hop
+        return {"type": "failure", "cause": self.cause, "blame": self.blame, "hop": hop, "detail": self.detail}

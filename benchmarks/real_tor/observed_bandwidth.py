@@ -6,7 +6,7 @@ from pathlib import Path
 
 from estimator.log.record import Record, Step
 from estimator.log.writer import LogWriter
-from prober.policy.widening import Pair, Verdict
+from prober.core.widening import Pair, Verdict
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from sim.testnet.network import PrivateNetwork

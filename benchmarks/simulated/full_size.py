@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from estimator.log.record import Record, Step
-from prober.policy.widening import Pair, Verdict
+from prober.core.widening import Pair, Verdict
 from prober.service.main_loop import Service
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig
 from sim.flow.network.population import Population

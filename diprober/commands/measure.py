@@ -29,8 +29,7 @@ from estimator.parsing.relay_names import find_relay
 from estimator.support.progress import Progress
 from estimator.tracker import Tracker
 from prober.http.destinations import check_directly
-from prober.scheduling.priority import measurable
-from prober.scheduling.turns import visitors_turn
+from prober.live.pausing import visitors_turn
 from prober.service.main_loop import Service
 from prober.settings.config import Config, PathsConfig, TorConfig
 from prober.settings.tor_lines import lines_beside_a_scanner
@@ -61,7 +60,8 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
         service = stack.enter_context(Service(config, keep))
         listed = service.tors.network().relays
         nicknames = {fingerprint: relay.status.nickname for fingerprint, relay in listed.items()}
-        targets = service.scanner.only = list(dict.fromkeys(find_relay(n, nicknames, "the consensus") for n in names))
+        targets = list(dict.fromkeys(find_relay(name, nicknames, "the consensus") for name in names))
+        service.scanner.measure_only(targets)
         if excluded := [nicknames[relay] for relay in targets if relay in service.scanner.exclusions.intervals]:
             raise InputError(
                 f"scanner.exclude lists {', '.join(excluded)}. Ask its owner before you take it out of there."
@@ -139,7 +139,8 @@ def _reported_total(service: Service, targets: list[Relay]) -> float:
     """The network's total traffic, or NaN. As in a scan, it caps each target's own traffic report."""
     if not service.config.estimator.reports:
         return math.nan
-    relays = sorted(measurable(service.tors.network(), service.config.scanner), key=lambda relay: -sum(relay.p))
+    measurable = service.tors.network().measurable(service.config.scanner.helpers)
+    relays = sorted(measurable.values(), key=lambda relay: -sum(relay.p))
     sample, client = relays[:: len(relays) // _SAMPLED_REPORTS + 1], service.tors.clients[0]
     awaited, deadline = [*targets, *sample], time.monotonic() + _REPORTS_DEADLINE
     with Progress("Waiting for the relays' traffic reports"):

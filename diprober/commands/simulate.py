@@ -51,7 +51,7 @@ def run_methods(
 def _run(simulation: Simulation, recorder: Recorder | None, kept: list[Pairs] | None) -> Outcome:
     def on_pairs(pairs: Pairs) -> None:
         if recorder:
-            recorder.write(pairs, simulation.details)
+            recorder.write(pairs, simulation.records)
         if kept is not None:
             kept.append(pairs)
         progress.done += 1

@@ -6,12 +6,14 @@ from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from estimator.errors import InputError
 from estimator.loading.inputs import load_measurements
 from estimator.log.measurements import Collector, Measurements, from_records
 from estimator.log.reader import NewerLogError
+from estimator.log.record import Record
 from estimator.pairs import Pairs
 
 logger = logging.getLogger(__name__)
@@ -36,12 +38,19 @@ def _readable(paths: list[Path]) -> Measurements | None:
     """If one of a day's files is damaged, it is the compressed one, which comes last."""
     while paths:
         try:
-            return load_measurements(paths)
+            day = load_measurements(paths, keeps_records=True)
+            return replace(day, records=_without_copies(day.records)) if len(paths) > 1 else day
         except NewerLogError:
             raise
         except InputError as error:
             logger.warning("%s %s is left out", error, paths.pop().name)
     return None
+
+
+def _without_copies(records: list[Record]) -> list[Record]:
+    """Puts the records of a day's two files into one order."""
+    unique = {msgspec.json.encode(record): record for record in records}
+    return sorted(unique.values(), key=lambda record: record.time)
 
 
 def _joined(*parts: Pairs) -> Pairs:

@@ -53,10 +53,11 @@ def load_measurements(
     until: float = math.inf,
     strict: bool = False,
     frames: Iterable[Any] = (),
+    keeps_records: bool = False,
 ) -> Measurements:
     if since >= until:
         raise InputError("--since must be earlier than --until.")
-    collector, bad_rows = Collector(since, until), BadRows(strict)
+    collector, bad_rows = Collector(since, until, keeps_records), BadRows(strict)
     files = {given: files_under(given) for given in inputs}
     documents = [file for given in consensus for file in files_under(given) or _refuse_empty(given)]
     passed_over: list[str] = []

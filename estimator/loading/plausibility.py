@@ -55,7 +55,10 @@ def _without_stray_times(measurements: Measurements, now: float) -> tuple[Measur
     )
     last_pairs = {relay: record for relay, record in measurements.last_pairs.items() if record.time <= last}
     failures = [record for record in failures if record.time <= last]
-    return replace(measurements, pairs=kept, failures=failures, latest=latest, last_pairs=last_pairs), doubt
+    # A note of the bytes spent still counts, since it was spent whatever the clock said.
+    records = [record for record in measurements.records if record.time <= last or record.type == "spent"]
+    sound = replace(measurements, pairs=kept, failures=failures, latest=latest, last_pairs=last_pairs, records=records)
+    return sound, doubt
 
 
 def _too_probable(pairs: Pairs) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from estimator.coverage import weight_shares
-from estimator.joint import MEMORY_SECONDS, JointTest
 from estimator.log.measurements import Measurements
 from estimator.log.record import Record, Spent
 from estimator.pairs import Mark
@@ -26,7 +25,6 @@ class History:
 
     def __init__(self, *parts: Measurements) -> None:
         self.latest: dict[str, Record] = {}
-        self.last_pairs: dict[str, Record] = {}
         self.spent: list[Spent] = []
         """The last month's notes of what was downloaded, under a budget."""
         self.last_success: dict[str, float] = {}
@@ -41,7 +39,6 @@ class History:
         self.failing_since: dict[str, float] = {}
         """The first failure after its last pair, or an earlier one if it has had a pair since."""
         self.earliest = np.inf
-        self.joint_tests: list[JointTest] = []
         self._outcomes: defaultdict[int, Counter[tuple[str, str, str]]] = defaultdict(Counter)
         self._epochs: dict[int, int] = {}
         for part in parts:
@@ -56,13 +53,10 @@ class History:
         """Take measurements that were made after those already here."""
         pairs, names = measurements.pairs, measurements.pairs.fingerprints
         self.latest.update(measurements.latest)
-        self.last_pairs.update(measurements.last_pairs)
         if measurements.spent:
             oldest = measurements.spent[-1].time - MONTH
             self.spent += measurements.spent
             del self.spent[: next(place for place, note in enumerate(self.spent) if note.time > oldest)]
-        tests = [*self.joint_tests, *pairs.joint]
-        self.joint_tests = [test for test in tests if test.time >= tests[-1].time - MEMORY_SECONDS]
         self.earliest = min(self.earliest, pairs.time.min(initial=np.inf))
         self._note_visits(measurements)
         sound = ~pairs.marked(Mark.LIMITED | Mark.DISAGREE)

@@ -36,6 +36,8 @@ class Measurements(Tabular):
     """Each relay's newest pair in a log, for its steps."""
     spent: list[Spent] = field(default_factory=list)
     """A scanner with a budget notes what it has downloaded. These notes are in the order of time."""
+    records: list[Record] = field(default_factory=list)
+    """All of a log's records in the order in which they were read, if that was asked for."""
 
     def columns(self) -> Columns:
         """The pairs, with their relays' nicknames."""
@@ -47,8 +49,10 @@ class Measurements(Tabular):
 
 
 class Collector:
-    def __init__(self, since: float = -np.inf, until: float = np.inf) -> None:
+    def __init__(self, since: float = -np.inf, until: float = np.inf, keeps_records: bool = False) -> None:
         self._since, self._until = since, until
+        self._keeps_records = keeps_records
+        self._records: list[Record] = []
         self._numbers: dict[str, int] = {}
         self._spellings: dict[str, int] = {}
         self._parts: list[Pairs] = []
@@ -91,6 +95,8 @@ class Collector:
                     record.fingerprint = parse_fingerprint(record.fingerprint)
                     self._failures[record.time, record.fingerprint, record.cause] = record
         self._parts.append(self._columns(pairs))
+        if self._keeps_records:
+            self._records += records
 
     def add_pairs(self, pairs: Pairs) -> None:
         """Add rows whose `relay` column came from `number`."""
@@ -138,7 +144,7 @@ class Collector:
             _newest(self._last_pairs.values()),
         )
         latest = _newest([*self._latest.values(), *last_pairs.values()])
-        return Measurements(pairs, failures, latest, None, last_pairs, sorted(self._spent))
+        return Measurements(pairs, failures, latest, None, last_pairs, sorted(self._spent), self._records)
 
 
 def _newest(records: Iterable[Record]) -> dict[str, Record]:

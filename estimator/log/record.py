@@ -126,6 +126,12 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
         return (self.first or 0) + (self.m2 or 0)
 
     @property
+    def ends_an_attempt(self) -> bool:
+        """Whether it is an attempt's outcome. The failure of a helper that it replaced has no duration."""
+        is_on_the_way = self.type == "failure" and bool(self.helpers) and not self.seconds
+        return self.type in ("pair", "short", "failure") and not is_on_the_way
+
+    @property
     def is_ours_to_mend(self) -> bool:
         """Whether it is a failure that gave the relay no fair try, though it could have been measured."""
         is_out_of_reach = self.cause in ("no-helper", "no-descriptor")

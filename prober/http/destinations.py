@@ -2,7 +2,7 @@
 
 A direct download, without tor, shows whether a destination answers and how fast it is. A survey measures that ceiling
 now and then, and a short check follows any failure or surprisingly low rate. A destination may treat exits worse than
-us, which only the measurements can show: `scheduling/destination_watch` then calls `pause` or `lower_ceiling`.
+us, which only the measurements can show: `live/destination_watch` then calls `pause` or `lower_ceiling`.
 """
 
 import logging
@@ -15,10 +15,11 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from estimator.parsing.values import format_rate
+from prober.core.budget import SURVEY_SHARE
+from prober.core.link import BOOKABLE_LINK
 from prober.http.download import Download
 from prober.http.meter import Meter
-from prober.policy.link_budget import BOOKABLE_LINK
-from prober.policy.steady_state import Trace
+from prober.http.steady_state import Trace
 from prober.settings.config import DestinationConfig
 
 logger = logging.getLogger(__name__)
@@ -27,9 +28,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 1800.0
 _CHECK_DEADLINE, _CHECK_SECONDS, _CONNECTIONS = 6.0, 1.5, 32
 _CHECK_BYTES, _LOCAL_CHECK_BYTES, _QUICK_CHECK_BYTES = 2**29, 2**26, 2**17
 _CEILING_MAX_AGE = 600.0
-# Under a budget, one round of direct checks takes at most this many seconds' worth of it, and all rounds together this
-# fraction.
-_SURVEY_BUDGET_SECONDS, _SURVEY_SHARE = 300.0, 0.01
+# Under a budget, one round of direct checks takes at most this many seconds' worth of it.
+_SURVEY_BUDGET_SECONDS = 300.0
 # The kernel's buffers for one connection, which the server may have filled when we hang up.
 _BUFFERED_BYTES = 2**23
 _SLOWEST_USABLE = 10_000.0
@@ -120,7 +120,7 @@ class Destinations:
         """By the direct checks."""
         self._scale = min(budget_rate * _SURVEY_BUDGET_SECONDS / _CHECK_BYTES, 1.0)
         self._check, self._clock = check or partial(check_directly, count=self._count), clock
-        self._max_age = max(_CEILING_MAX_AGE, self._scale * _CHECK_BYTES * len(configs) / _SURVEY_SHARE / budget_rate)
+        self._max_age = max(_CEILING_MAX_AGE, self._scale * _CHECK_BYTES * len(configs) / SURVEY_SHARE / budget_rate)
 
     @property
     def survey_cost(self) -> float:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from prober.policy.link_budget import FULL_LINK
+from prober.core.link import FULL_LINK
 
 _SAMPLE_SECONDS = 2.0
 

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from estimator.methods.names import SINGLE_CIRCUIT_METHODS, check_method
 from estimator.methods.unused_options import unused_options
-from prober.policy.steady_state import WARM_UP
+from prober.core.widening import WARM_UP
 from prober.settings.config import Config, ScannerConfig
 from prober.settings.tor_lines import tor_line_warnings
 

@@ -7,7 +7,7 @@ from estimator.log.history import History
 from estimator.v3bw.eligibility import PUBLIC_MAX_SHARE, USUAL_MAX_AGE, FileOptions
 from estimator.v3bw.publishing import LATEST, file_at
 from estimator.v3bw.writer import SOFTWARE
-from prober.scheduling.exclusions import Exclusions
+from prober.live.exclusions import Exclusions
 from prober.service.health import Deployment
 from prober.settings.config import Config
 

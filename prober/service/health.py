@@ -18,7 +18,8 @@ from estimator.v3bw.eligibility import MAX_AGE, FileOptions, eligibility_of
 from estimator.v3bw.publishing import LATEST, MERGED, file_at
 from estimator.v3bw.reader import BandwidthFile
 from estimator.v3bw.writer import SOFTWARE
-from prober.policy.link_budget import BOOKABLE_LINK
+from prober.core.link import BOOKABLE_LINK
+from prober.core.settings import Settings
 from prober.settings.config import Config
 
 KINDS = (*verdict.KINDS, "disk", "file")
@@ -72,7 +73,8 @@ def assess(history: History, now: float, deployment: Deployment, log: Path | Non
     scanner = (config or Config()).scanner
     found = eligibility_of(history, now, options, deployment.current)
     if scanner.hosts > 1:
-        found = replace(found, waiting=[relay for relay in found.waiting if scanner.is_ours(relay)], unseen=0)
+        is_ours = Settings(hosts=scanner.hosts, host_number=scanner.host_number).is_ours
+        found = replace(found, waiting=list(filter(is_ours, found.waiting)), unseen=0)
     judged = verdict.judge(history, found, now, options, scanner.hosts)
     problems = judged.problems | dict(_on_the_disk(config, log))
     if config and history.last_success:

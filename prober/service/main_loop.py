@@ -1,4 +1,4 @@
-"""The scanner's loop: scan, log, estimate, publish."""
+"""The scanner's loop: scan an epoch, estimate, publish the bandwidth file, tidy the disk, and pause for the next."""
 
 import contextlib
 import itertools
@@ -11,33 +11,35 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
+
 from estimator.errors import DiProberError, InputError
 from estimator.files.lock import locked
 from estimator.interface import InferredLoad
-from estimator.loading.daily import load_daily
 from estimator.loading.plausibility import CLOCK_TOLERANCE
 from estimator.log.history import History
-from estimator.log.measurements import Measurements, from_records
+from estimator.log.measurements import from_records
 from estimator.log.record import Record
-from estimator.log.writer import Backlog, LogWriter, recent_log_files
-from estimator.methods.registry import build_estimator
+from estimator.log.writer import Backlog, LogWriter
 from estimator.parsing.times import format_time
 from estimator.parsing.values import format_rate
 from estimator.support.progress import Progress
-from estimator.tracker import Tracker
+from estimator.tracker import Estimates
 from estimator.v3bw.eligibility import eligibility_of
 from estimator.v3bw.publishing import LATEST, StaleDataError, publish, remove_expired
 from estimator.v3bw.writer import bandwidth_file
 from prober.failures import Cancelled
+from prober.live.driver import Driver
+from prober.live.pausing import ScannersTurn
+from prober.live.resources import Resources
+from prober.live.routes import Bookings
 from prober.local.watching import LocalRelays
-from prober.paths.route import Bookings
-from prober.scheduling.priority import Priority, measurable
-from prober.scheduling.scanner import Scanner
-from prober.scheduling.turns import ScannersTurn
 from prober.service.deployment import deployment_of, file_options
 from prober.service.health import Deployment, Health, assess, published_file
+from prober.service.journal import Journal
 from prober.service.watchdog import Watchdog
 from prober.settings.config import Config
+from prober.settings.resolving import settings_of
 from prober.tor.client_pool import ClientPool
 from prober.tor.traffic_reports import PublishedTraffic
 
@@ -56,9 +58,6 @@ class Service:
     Records that a full disk refuses are an error at the end, unless they wait in the caller's `backlog`.
     """
 
-    _tracker: Tracker
-    _epoch: int
-
     def __init__(
         self,
         config: Config,
@@ -71,17 +70,25 @@ class Service:
         self.config = config
         self.cancel = threading.Event()
         self.tors = ClientPool(config, self.cancel)
-        self._history_lock, self._publishing_fault = threading.RLock(), ""
         self.unpublished = ""
         """Why the last bandwidth file was not written, if it was not."""
-        self._start_afresh()
-        self._is_contradicted, self._published_traffic = False, PublishedTraffic()
-        self.estimates = self._tracker.estimates()
         self.published_at = 0.0
-        self._on_record, self._backlog, self._has_deleted_days = on_record, backlog, False
-        self._is_to_end, self._watchdog = is_to_end, Watchdog()
-        self._started, self._clock_offset = time.time(), time.time() - time.monotonic()
+        self.estimates = Estimates([], np.empty(0))
+        self._settings = settings_of(config)
+        self._on_record = on_record
+        self._is_to_end = is_to_end
+        self._backlog = backlog
+        self._publishing_fault = ""
+        self._has_deleted_days = False
+        self._published_traffic = PublishedTraffic()
+        self._watchdog = Watchdog()
+        self._started = time.time()
+        self._clock_offset = time.time() - time.monotonic()
         self._stack = contextlib.ExitStack()
+
+    @property
+    def history(self) -> History:
+        return self._journal.history
 
     def __enter__(self) -> Self:
         paths = self.config.paths
@@ -91,7 +98,8 @@ class Service:
             self._leave_note, *_ = [stack.enter_context(locked(folder)) for folder in folders]
             self.log = LogWriter(paths.log_folder, backlog=self._backlog)
             stack.callback(self.log.close if self._backlog is None else lambda: self.log.append([]))
-            self._read_log()
+            self._journal = Journal(self.log, self.config.estimator, self._settings)
+            self._journal.read(self._watchdog.feed)
             # On a full disk, tor can start only once there is room.
             self._delete_expired(deployment_of(self.config, self.history))
             self.log.append([])
@@ -107,11 +115,10 @@ class Service:
             stack.callback(self.tors.close)
             with Progress("Waiting for tor's directory"):
                 self.tors.start()
-            priority = Priority(self.history, lambda relay: self.reported_traffic(relay.fingerprint))
-            self.scanner = Scanner(
-                self.config, self.tors, self.cancel, priority, bookings, self._note_spending, self._goes_on
+            resources = Resources.of(self.config, self._settings, self.tors)
+            self.scanner = Driver(
+                resources, self._journal.memory, paths, bookings, self.cancel, self.reported_traffic, self._goes_on
             )
-            stack.callback(self.scanner.spending.note)
             self._estimate()
             if self.config.estimator.reports:
                 self.local.await_figures()
@@ -144,7 +151,7 @@ class Service:
                 if self._publish_or_warn():
                     on_published()
                 last_published = time.monotonic()
-            if not epochs and not self.scanner.is_behind:
+            if not epochs and not self.scanner.core.is_behind:
                 self._pause(started, period, interval)
             if self._is_to_end():
                 return
@@ -155,7 +162,7 @@ class Service:
 
     def _pause(self, started: float, period: float, interval: float) -> None:
         """Until a relay is due, or a consensus may have brought a new one."""
-        due_in = min((self.scanner.due_in(relay, period) for relay in self.scanner.targets()), default=interval)
+        due_in = self.scanner.seconds_until_due(period)
         # A random stretch, so that a small network's relays cannot count on the hour either.
         stretch = random.SystemRandom().uniform(0, _MOST_STRETCH) * min(period, interval)
         resuming = max(time.monotonic() + min(due_in, interval), started + min(period, interval)) + stretch
@@ -180,17 +187,17 @@ class Service:
             logger.warning("The clock has jumped to %s. Check that this is right", format_time(time.time()))
             self._clock_offset = time.time() - time.monotonic()
             self._read_log_again()
-            self._estimate()
 
     def scan_epoch(self, seconds: float = math.inf, period: float = 0.0) -> list[Record]:
         self._follow_the_clock()
-        # Epochs never run backwards for a clock that is set back by hours.
-        self._epoch = max(self._epoch + 1, int(time.time()))
         records: list[Record] = []
         tried, started = set[str](), time.monotonic()
         progress: Progress
 
         def emit(record: Record) -> None:
+            if record.type == "spent":
+                self._log(record)
+                return
             if self._has_clock_jumped():  # The epoch's number would misplace it in the log for good.
                 record.epoch = int(record.time)
             if record.is_success:
@@ -204,8 +211,9 @@ class Service:
             self._on_record(record)
 
         with Progress("Measuring", len(self.scanner.targets()), 15, is_watched=math.isinf(seconds)) as progress:
-            self.scanner.scan(self._epoch, emit, seconds, _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf, period)
-        self._tracker.feed(from_records(records).pairs)
+            patience = _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf
+            self.scanner.scan(self._journal.next_epoch(), self.estimates, emit, seconds, patience, period)
+        self._journal.tracker.feed(from_records(records).pairs)
         self._estimate()
         self._follow_the_clock()
         return records
@@ -220,14 +228,10 @@ class Service:
         return self._published_traffic.of(relay, self.tors.clients[0]) if relay else None
 
     def _estimate(self) -> None:
-        self.estimates = self.scanner.priority.estimates = found = self._tracker.estimates()
-        self._warn_of_contradiction(found.load)
-        self.scanner.suspected = found.suspected()
-
-    def _warn_of_contradiction(self, load: InferredLoad | None) -> None:
-        was_contradicted = self._is_contradicted
-        self._is_contradicted = load is not None and not math.isnan(load.contradicting_traffic)
-        if load and self._is_contradicted and not was_contradicted:
+        was_contradicted = _is_contradicted(self.estimates.load)
+        self.estimates = self._journal.tracker.estimates()
+        load = self.estimates.load
+        if load and _is_contradicted(load) and not was_contradicted:
             logger.warning(
                 "The settings put the clients' traffic at %s, but the measurements suggest %s. "
                 "Correct estimator.traffic or --traffic, which counts each path once, or leave it out",
@@ -248,7 +252,7 @@ class Service:
         """As `status` would give it. Any thread may ask."""
         paths = self.config.paths
         deployment = replace(self._deployment(), file=published_file(paths.bandwidth_folder / LATEST))
-        with self._history_lock:
+        with self._journal.lock:
             return assess(self.history, time.time(), deployment, paths.log_folder)
 
     def _deployment(self) -> Deployment:
@@ -256,7 +260,8 @@ class Service:
         return Deployment(options, self.config, current=self._listed())
 
     def _listed(self) -> dict[str, Record]:
-        return {r.fingerprint: r.record(time=0) for r in measurable(self.tors.network(), self.config.scanner)}
+        relays = self.tors.network().measurable(self.config.scanner.helpers)
+        return {fingerprint: relay.record(time=0) for fingerprint, relay in relays.items()}
 
     def _publish_or_warn(self) -> bool:
         try:
@@ -279,15 +284,9 @@ class Service:
         self._note_faults()
         return not self._publishing_fault
 
-    def _note_spending(self, record: Record) -> None:
-        record.epoch = self._epoch
-        self._log(record)
-
     def _log(self, record: Record) -> None:
         earlier_fault = self.log.fault
-        self.log.append([record])
-        with self._history_lock:
-            self.history.add(from_records([record]))
+        self._journal.append(record)
         if self.log.fault != earlier_fault:
             self._note_faults()
 
@@ -296,29 +295,10 @@ class Service:
         log = self.log.fault and f"the log cannot be written ({self.log.fault})"
         self._leave_note(", and ".join(filter(None, (log, self._publishing_fault))))
 
-    def _start_afresh(self) -> None:
-        self.history, self._epoch = History(), 0
-        self._tracker = Tracker(build_estimator(self.config.estimator.method, self.config.estimator.load))
-
-    def _read_log(self) -> None:
-        """All of it, so that `diprober estimate` gives the same."""
-        for measurements in load_daily(recent_log_files(self.log.folder, time.time())):
-            self._take(measurements)
-            self._watchdog.feed()
-        self._take(from_records(self.log.backlog.records()))
-
     def _read_log_again(self) -> None:
-        with self._history_lock:
-            self._start_afresh()
-            self.scanner.priority.history = self.history
-            self._read_log()
-
-    def _take(self, measurements: Measurements) -> None:
-        self._tracker.feed(measurements.pairs)
-        self.history.add(measurements)
-        pairs, latest = measurements.pairs, time.time() + CLOCK_TOLERANCE
-        epochs = (record.epoch for record in measurements.failures if record.time < latest)
-        self._epoch = max(self._epoch, int(pairs.epoch[pairs.time < latest].max(initial=0)), *epochs)
+        self._journal.read(self._watchdog.feed)
+        self.scanner.core.memory = self._journal.memory
+        self._estimate()
 
     def _tidy(self) -> None:
         """What leaves the log leaves the scanner's memory too."""
@@ -327,7 +307,6 @@ class Service:
             if self._has_deleted_days:
                 self._has_deleted_days = False
                 self._read_log_again()
-                self._estimate()
         except (OSError, DiProberError) as error:
             logger.error("The log could not be read again: %s", error)
 
@@ -341,3 +320,7 @@ class Service:
             self._has_deleted_days |= self.log.tidy(now, max(paths.keep_logs, now - min(needed, default=now)))
         except OSError as error:
             logger.error("Old logs could not be deleted: %s", error)
+
+
+def _is_contradicted(load: InferredLoad | None) -> bool:
+    return load is not None and not math.isnan(load.contradicting_traffic)

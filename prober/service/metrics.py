@@ -52,7 +52,7 @@ class _HealthCollector(Collector):
         for kind in KINDS:
             problems.add_metric([kind], int(kind in health.problem_kinds))
         yield problems
-        spent, restarts = self._service.scanner.spending.total, self._service.tors.restarts
+        spent, restarts = self._service.scanner.core.ledger.total, self._service.tors.restarts
         yield CounterMetricFamily("diprober_spent_bytes", "All that was downloaded.", spent)
         yield CounterMetricFamily("diprober_tor_restarts", "tor clients that were replaced.", restarts)
 

@@ -21,11 +21,11 @@ from estimator.errors import DiProberError
 from estimator.parsing.values import MONTH, format_rate, format_size
 from estimator.support.progress import format_span
 from estimator.v3bw.publishing import LATEST
+from prober.core.link import FULL_LINK
 from prober.http.destinations import NEARLY_FULL, check_directly, survey_bytes
 from prober.http.download import SMALLEST_FILE, innermost, session_for
-from prober.measuring.defaults import max_width
-from prober.policy.link_budget import FULL_LINK
 from prober.settings.config import Config, DestinationConfig, ScannerConfig
+from prober.settings.resolving import settings_of
 from prober.settings.secrets import public_url
 from prober.settings.tor_lines import lines_for_client
 from prober.tor.client import CLIENT_OPTIONS
@@ -144,7 +144,7 @@ def _tor(config: Config) -> Finding:
 
 def _descriptors(config: Config) -> Finding:
     """Each circuit has a socket here, and in its tor client another and perhaps a connection."""
-    needed = 4 * config.scanner.slots * max_width(config) + 256
+    needed = 4 * config.scanner.slots * settings_of(config).allowance.max_width + 256
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         cure = "Raise it (LimitNOFILE in the unit, or `ulimit -Hn`), or lower scanner.slots"

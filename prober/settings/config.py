@@ -148,10 +148,6 @@ class ScannerConfig:
     def makes_short_visits(self) -> bool:
         return math.isfinite(self.budget_rate) if self.short_visits is None else self.short_visits
 
-    def is_ours(self, fingerprint: str) -> bool:
-        """Whether the relay is this host's to measure."""
-        return int(fingerprint[:8], 16) % self.hosts == self.host_number - 1
-
     def __post_init__(self) -> None:
         if self.host_number > self.hosts:
             raise InputError(f"host_number is {self.host_number}; it must be from 1 to hosts, {self.hosts}.")

@@ -4,7 +4,7 @@ import ipaddress
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,14 @@ class Relay:
     @property
     def fingerprint(self) -> str:
         return self.status.fingerprint
+
+    @property
+    def weight(self) -> float:
+        return self.status.weight
+
+    @property
+    def is_described(self) -> bool:
+        return self.descriptor is not None
 
     @property
     def host(self) -> str:
@@ -120,6 +128,14 @@ class Network:
     def has_measured_weights(self) -> bool:
         """A new test network's weights are its relays' own guesses, or one figure for all."""
         return len({status.weight for status in self.consensus.relays if not status.unmeasured}) > 1
+
+    def measurable(self, dedicated_helpers: Collection[str]) -> dict[str, Relay]:
+        """Authorities are left out because votes ignore their measurements, and dedicated helpers by choice."""
+        return {
+            fingerprint: relay
+            for fingerprint, relay in self.relays.items()
+            if "Authority" not in relay.status.flags and fingerprint not in dedicated_helpers
+        }
 
     def described_share(self) -> float:
         return sum(relay.descriptor is not None for relay in self.relays.values()) / max(len(self.relays), 1)

@@ -1,17 +1,13 @@
 """Writes a simulation's pairs in the prober's log format."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import astuple
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from estimator.errors import InputError
 from estimator.files.documents import write_atomically
-from estimator.joint import JointTest
-from estimator.log.record import JointMember, Record
+from estimator.log.record import Record
 from estimator.log.writer import LogWriter, log_files
 from estimator.pairs import CLASS_NAMES, Mark, Pairs
 from estimator.tables.delimited import csv_text
@@ -33,13 +29,22 @@ class Recorder:
             np.zeros(len(relays.fingerprints), int),
         )
 
-    def write(self, pairs: Pairs, details: Mapping[str, Mapping[str, Any]]) -> None:
-        """`details` holds further fields of a relay's record."""
+    def write(self, pairs: Pairs, records: list[Record]) -> None:
+        """Takes an epoch's pairs, and the scanner's records if there was a scanner."""
+        relays = self._relays
+        logged = np.isin(relays.identity, pairs.relay)
+        self._last_capacity[relays.identity[logged]] = relays.capacity[logged]
+        self._classes[relays.identity] = relays.classes
+        records = records or self._records_of(pairs)
+        for record in records:
+            record.nickname = self._nicknames.get(record.fingerprint, "")
+        self._writer.append(records)
+        self._writer.close()
+
+    def _records_of(self, pairs: Pairs) -> list[Record]:
         names = ("epoch", "time", "m2", "first", "width", "weight", "observed")
         columns = {name: getattr(pairs, name).tolist() for name in names} | {
             "fingerprint": [pairs.fingerprints[relay] for relay in pairs.relay.tolist()],
-            "nickname": [self._nicknames[pairs.fingerprints[relay]] for relay in pairs.relay.tolist()],
-            "type": ["short" if is_short else "pair" for is_short in pairs.marked(Mark.SHORT).tolist()],
             "marks": [_MARK_NAMES[bits % Mark.LIVE.value] for bits in pairs.marks.tolist()],
             **{
                 name: [None if math.isnan(rate) else rate for rate in getattr(pairs, name).tolist()]
@@ -48,15 +53,8 @@ class Recorder:
             **dict(zip(("p_guard", "p_middle", "p_exit"), pairs.p.T.tolist(), strict=True)),
         }
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-        relays, listed = self._relays, int(self._relays.is_listed.sum())
-        logged = np.isin(relays.identity, pairs.relay)
-        self._last_capacity[relays.identity[logged]] = relays.capacity[logged]
-        self._classes[relays.identity] = relays.classes
-        self._writer.append(
-            Record(v=1, consensus_relays=listed, **row, **details.get(row["fingerprint"], {})) for row in rows
-        )
-        self._writer.append(map(_joint_record, pairs.joint))
-        self._writer.close()
+        listed = int(self._relays.is_listed.sum())
+        return [Record(v=1, type="pair", consensus_relays=listed, **row) for row in rows]
 
     def write_truth(self, final: Snapshot) -> None:
         """A relay that has left keeps the capacity that it had at its last pair."""
@@ -69,10 +67,3 @@ class Recorder:
         write_atomically(
             self._writer.folder / "truth.csv", csv_text(("fingerprint", "capacity", "class", "present"), rows)
         )
-
-
-def _joint_record(test: JointTest) -> Record:
-    first, members = test.members[0], tuple(JointMember(*astuple(member)) for member in test.members)
-    p = dict(zip(("p_guard", "p_middle", "p_exit"), first.p, strict=True))
-    limit = test.spoilt_by or None
-    return Record.about(first.fingerprint, test.time, type="joint", epoch=test.epoch, members=members, limit=limit, **p)

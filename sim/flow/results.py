@@ -96,7 +96,7 @@ class PassCost:
 
     bytes: float
     hours: float | None
-    """As the scanner schedules wide probes. At a fixed width, with its link full throughout, or None without one."""
+    """As the scanner's pass took. At a fixed width, with its link full throughout, or None without one."""
     filled: float
     """The share of all capacity that is on relays which the probes filled."""
     joint_bytes: float = 0.0

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,8 +18,10 @@ from estimator.parsing.settings import (
     parse_toml,
     read_settings_text,
 )
-from prober.policy.widening import THREE_HOP_MAX_WIDTH
-from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_BUDGET, PUBLIC_COVERT_SHARE
+from prober.core.settings import Settings
+from prober.core.widening import THREE_HOP_MAX_WIDTH
+from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_BUDGET, PUBLIC_COVERT_SHARE, ScannerConfig
+from prober.settings.resolving import resolved
 
 PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
 MAX_CLIENTS = 2e7
@@ -78,7 +80,9 @@ class Scenario:
     unequal_sharing: _Share = 0.0
     probe_width: Annotated[int, Between(1, 256)] = 1
     max_width: Annotated[int, Between(1, 256)] = 1
-    slots: Annotated[int, Between(1, 200)] = 32
+    slots: Annotated[int, Between(1, 200)] = ScannerConfig.slots
+    failed_attempts: _Share = 0.0
+    unreachable_relays: _Share = 0.0
     churn: _Share = 0.0
     capacity_changes: _Share = 0.0
     guard_lifetime: Annotated[float, Between(1, 1e6)] = 1.0
@@ -134,9 +138,22 @@ class Scenario:
     def all_epochs(self) -> int:
         return 24 * self.days if self.days else self.epochs
 
-    @property
-    def daily_budget(self) -> str:
-        return self.budget or PUBLIC_BUDGET
+    def scanner_settings(self, needs_single_circuits: bool, needs_m1: bool) -> Settings:
+        """As a real scanner would have them. Passes have no budget."""
+        config = ScannerConfig(
+            slots=self.slots,
+            budget=(self.budget or PUBLIC_BUDGET) if self.days else "none",
+            short_visits=self.short_visits if self.days else False,
+        )
+        if not needs_single_circuits:
+            config = replace(
+                config,
+                max_width=self.max_width,
+                two_hops=self.two_hops,
+                joint_share=self.joint_share,
+                covert_share=self.covert_share,
+            )
+        return resolved(config, needs_single_circuits, needs_m1)
 
     @property
     def probes_in_turn(self) -> bool:
@@ -172,6 +189,10 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "joint_share": DEFAULT_JOINT_SHARE,
         "covert_share": PUBLIC_COVERT_SHARE,
         "two_hops": False,
+        # Of the attempts in a file that sbws wrote in 2019, 17% failed. In 2026, two of five scanners had no vote
+        # for relays with 0.1 and 0.2% of the weight.
+        "failed_attempts": 0.17,
+        "unreachable_relays": 0.001,
         "noise": 0.1,
         "scanner_link": 125e6,
         "initial_weights": "actual",
@@ -199,6 +220,7 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
     overridden = {*chosen, *(["utilisation"] if "demand_mean" in chosen else [])}
     if "probe_width" in chosen or str(chosen.get("max_width")).strip() in ("1", "1.0"):
         overridden |= {"max_width", "joint_share", "covert_share", "two_hops"}
+        overridden |= set() if "days" in chosen else {"failed_attempts", "unreachable_relays"}
     if str(chosen.get("load")).strip().lower() == "full":
         overridden |= {"demand", "utilisation", "real_back_off"}
     if chosen.keys() & {"back_off", "clients_yield"}:
@@ -211,7 +233,10 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
 def unused_keys(scenario: Scenario) -> Iterator[str]:
     """A sentence for each key that is set, and that does nothing without another."""
     needs = {
-        "slots": (scenario.max_width > 1 or scenario.days, "max_width"),
+        **dict.fromkeys(
+            ("slots", "failed_attempts", "unreachable_relays"),
+            (scenario.max_width > 1 or scenario.days, "max_width above 1, or days"),
+        ),
         **dict.fromkeys(
             ("budget", "short_visits", "daily_churn", "daily_capacity_changes", "diprobers", "floods_raise_votes"),
             (scenario.days, "days"),

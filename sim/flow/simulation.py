@@ -7,23 +7,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.interface import MAX_RATE, Estimator, Load
-from estimator.joint import JointTest
-from estimator.log.record import MIN_RATE
+from estimator.log.measurements import from_records
+from estimator.log.record import MIN_RATE, Record
 from estimator.methods.names import ACTUAL, SINGLE_CIRCUIT_METHODS, UNTOLD_METHODS
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
 from estimator.support.arrays import Bools, Floats
 from estimator.tracker import Estimates, Tracker
+from prober.core.network import NetworkView
+from prober.core.settings import Settings
+from sim.flow.driver import Driver
 from sim.flow.network.authorities import Authorities
 from sim.flow.network.population import Population
 from sim.flow.network.self_reports import SelfReports
+from sim.flow.probing.crowd import Crowd
+from sim.flow.probing.fixed_width import probe
+from sim.flow.probing.scene import Scene
 from sim.flow.results import Outcome, PassCost, Snapshot, summarise
-from sim.flow.scanner.circuits import Crowd
-from sim.flow.scanner.joint_probing import JointScanner
-from sim.flow.scanner.probing import Readings, probe
-from sim.flow.scanner.scene import Scene
-from sim.flow.scanner.schedule import Shift
-from sim.flow.scanner.wide_probing import WideScanner
 from sim.flow.scenario import HOUR, START, Scenario
 from sim.flow.traffic.allocation import Flows, carried_traffic, fair_levels, flow_rates
 from sim.flow.traffic.clients import Clients
@@ -49,18 +49,11 @@ class Simulation:
         self.self_reports = SelfReports(self.scenario, self.population)
         self._first_misplaced = self._snapshot(self._weight).misplaced()
         self._tracker = None if self.method == ACTUAL else Tracker(self._estimator())
-        self._set_up_scanners()
-
-    def _set_up_scanners(self) -> None:
+        self.estimates = Estimates([], np.empty(0))
+        self.records: list[Record] = []
+        """What the scanner logged in the last epoch. Probes of a fixed width have no scanner, and only give pairs."""
         self._time = START
-        widens = self.scenario.max_width > 1 and self.method not in SINGLE_CIRCUIT_METHODS
-        self._scanner = WideScanner(self.scenario, self.population) if widens else None
-        self._joint = (
-            JointScanner(self.scenario, self.population, self._scanner)
-            if self._scanner and self.scenario.joint_share
-            else None
-        )
-        self._was_measured = np.zeros(len(self.population), bool)
+        self._driver: Driver | None = None
 
     def run(self, on_pairs: Callable[[Pairs], None] = lambda pairs: None) -> Outcome:
         errors = []
@@ -75,7 +68,6 @@ class Simulation:
             departed = self.population.advance()
             self._clients.lose_guards(departed)
             self.self_reports.replace(departed)
-            self._was_measured &= ~departed
             self._weight[departed] = np.median(self._weight)
         if self._tracker is None:
             self._weight = self.population.capacity.copy()
@@ -145,42 +137,55 @@ class Simulation:
             relays.back_off_offset,
         )
 
-    def _measure(self, rng: np.random.Generator) -> Pairs:
-        scenario, relays, time, shift = self.scenario, self.population, self._time, Shift()
-        scene, flows = self._set_scene((time - START) / HOUR, rng)
-        joint, joint_bytes = tuple[JointTest, ...](), 0.0
-        self._was_measured |= self._measured
-        if self._scanner:
-            crowd = self._crowd_of(flows)
-            readings = self._scanner.measure(crowd, scene.weight, np.flatnonzero(self._measured), rng, shift)
-            if self._joint:
-                self._joint.earn(float(readings.received.sum()))
-                self._joint.survey(np.flatnonzero(self._was_measured).tolist(), scene.weight, time)
-                joint, joint_bytes = self._joint.test(crowd, scene.p, time, shift, rng)
-        else:
-            extras = relays.is_far, relays.attackers, relays.client_cost, relays.back_off_offset
-            readings = probe(flows, relays.capacity, self._measured, scenario, rng, self.threads, *extras)
-        self.details, self.last_pass = readings.details, self._cost(readings, joint_bytes)
-        self._time += HOUR * max(math.ceil(shift.now / HOUR), 1)
-        return scene.pairs(readings, time, joint)
+    def _settings(self) -> Settings:
+        needs_m1 = self._tracker is not None and self._tracker.estimator.needs_m1
+        return self.scenario.scanner_settings(self.method in SINGLE_CIRCUIT_METHODS, needs_m1)
 
-    def _cost(self, readings: Readings, joint_bytes: float) -> PassCost:
-        received, link = float(readings.received.sum()), self.scenario.scanner_link
-        filled = float(np.average(readings.filled, weights=self.population.capacity))
-        seconds = readings.seconds or (received / link if link else None)
-        # Joint tests are taken to move their bytes at the pairs' mean rate.
-        hours = seconds and seconds / HOUR * (1 + joint_bytes / max(received, 1))
-        return PassCost(received + joint_bytes, hours, filled, joint_bytes)
+    def _measure(self, rng: np.random.Generator) -> Pairs:
+        scenario, relays = self.scenario, self.population
+        scene, flows = self._set_scene((self._time - START) / HOUR, rng)
+        if scenario.max_width > 1 and self.method not in SINGLE_CIRCUIT_METHODS:
+            return self._scan(scene.view(), self._crowd_of(flows))
+        extras = relays.is_far, relays.attackers, relays.client_cost, relays.back_off_offset
+        readings = probe(flows, relays.capacity, self._measured, scenario, rng, self.threads, *extras)
+        received = float(readings.received.sum())
+        hours = received / scenario.scanner_link / HOUR if scenario.scanner_link else None
+        self.last_pass = PassCost(received, hours, self._share_of_capacity(readings.filled))
+        pairs = scene.pairs(readings, self._time)
+        self._time += HOUR
+        return pairs
+
+    def _scan(self, view: NetworkView, crowd: Crowd) -> Pairs:
+        """One pass of the real scanner. The next begins at a full hour."""
+        relays = self.population
+        driver = self._driver = self._driver or Driver(self._settings(), self.scenario, relays, view)
+        driver.core.see(view)
+        driver.core.only = [relays.names[seat] for seat in np.flatnonzero(self._measured).tolist()]
+        before = driver.downloaded
+        self.records = driver.scan(crowd, self._time, self.estimates)
+        hours = (driver.now - self._time) / HOUR
+        filled = self._share_of_capacity(driver.filled & self._measured)
+        self.last_pass = PassCost(driver.downloaded - before, hours, filled, joint_bytes(self.records))
+        self._time += HOUR * max(math.ceil(hours), 1)
+        return self._numbered(from_records(self.records).pairs)
+
+    def _numbered(self, pairs: Pairs) -> Pairs:
+        """The same pairs, with each relay's index among all that will ever be present."""
+        identities = self.population.identities_of(pairs.fingerprints)
+        return replace(pairs, fingerprints=self.population.fingerprints, relay=identities[pairs.relay])
+
+    def _share_of_capacity(self, seats: Bools) -> float:
+        relays = self.population
+        return float(np.average(seats, weights=relays.capacity * relays.is_listed))
 
     def _snapshot(self, estimate: Floats) -> Snapshot:
         relays, listed = self.population, self.population.is_listed
         identity, classes = relays.identity[listed], relays.classes[listed]
         return Snapshot(relays.fingerprints, identity, classes, relays.capacity[listed], estimate[listed])
 
-    def _snapshot_of(self, found: Estimates, by_seat: dict[str, Floats], counts: Bools | bool = True) -> Snapshot:
-        """The estimates that count, as those that have lapsed do not."""
+    def _snapshot_of(self, found: Estimates) -> Snapshot:
         assert self._tracker
-        capacity, low, high = (np.where(counts, by_seat[name], np.nan) for name in ("capacity", "low", "high"))
+        capacity, low, high = self.population.by_seat(found)
         listed, has_intervals = self.population.is_listed, found.low is not None
         return replace(
             self._snapshot(capacity),
@@ -194,10 +199,12 @@ class Simulation:
         if self._tracker is None:
             return self._snapshot(self.population.capacity.copy())
         self._tracker.feed(pairs)
-        self.estimates = found = self._tracker.estimates()
-        if self._scanner:
-            self._scanner.suspected = found.suspected()
-        return self._snapshot_of(found, self.population.by_seat(found))
+        self.estimates = self._tracker.estimates()
+        return self._snapshot_of(self.estimates)
+
+
+def joint_bytes(records: list[Record]) -> float:
+    return float(sum(record.received for record in records if record.type == "joint"))
 
 
 def _with_demand(scenario: Scenario, relays: Population) -> Scenario:

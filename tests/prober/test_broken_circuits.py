@@ -5,8 +5,8 @@ from unittest import mock
 import pytest
 
 from prober.failures import ProbeFailure
-from prober.measuring.circuits import CircuitSet, Transfer, TransferFailure
-from prober.measuring.recovery import Recovery
+from prober.live.circuits import CircuitSet, Transfer, TransferFailure
+from prober.live.circuits import Recovery
 from prober.tor.client import Circuit
 
 

@@ -4,10 +4,11 @@ import itertools
 
 import pytest
 
+from prober.core.expectations import Need
+from prober.core.settings import Settings
+from prober.core.visit import Visit
 from prober.http.destinations import Destinations
-from prober.policy.expectations import Need
-from prober.scheduling.destination_watch import DestinationWatch, Result
-from prober.scheduling.job import Job
+from prober.live.destination_watch import DestinationWatch, Result
 from prober.settings.config import DestinationConfig
 from tests.support.samples import failure, fingerprint, network_of, pair
 
@@ -26,8 +27,8 @@ class Bench:
         return self._hear(record, total)
 
     def _hear(self, record, served):
-        job = Job(self._relays[record.fingerprint], 3)
-        return [each.outcome for each in self.watch.hear(Result(job, self.destination, [record], Need(1e6, 1), served))]
+        visit = Visit(self._relays[record.fingerprint], {"first": Need(1e6, 1)}, Settings())
+        return [each.outcome for each in self.watch.hear(Result(visit, self.destination, [record], served))]
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from estimator.errors import InputError
-from prober.scheduling.exclusions import Exclusions
+from prober.live.exclusions import Exclusions
 from prober.settings.config_file import read_config
 from tests.support.samples import fingerprint, network_of
 

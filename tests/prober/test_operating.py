@@ -12,7 +12,7 @@ from estimator.errors import InputError
 from estimator.log.writer import LogWriter
 from prober.http import destination_server
 from prober.http.destination_server import DestinationServer, FileHandler, serving
-from prober.scheduling.routing import network_warnings
+from prober.live.routes import network_warnings
 from prober.service import preflight
 from prober.service.config_warnings import config_warnings
 from prober.settings.config import Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig

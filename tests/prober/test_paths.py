@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.dirspec.consensus import parse_consensus
-from prober.paths.path_selection import HelperPool, NoHelperError, Selection
-from prober.paths.route import Bookings, Route
-from prober.policy.expectations import Need
+from prober.live.helpers import HelperPool, NoHelperError, Selection
+from prober.live.routes import Bookings, Route
+from prober.core.expectations import Need
 from prober.settings.config import DestinationConfig, ScannerConfig
 from prober.tor.descriptors import Descriptor, parse_descriptor
 from prober.tor.directory import Network
@@ -30,7 +30,7 @@ def route(network, number, busy=(), shunned=(), position=None, seed=0, width=1, 
         Need(target.status.weight, width, connections=connections),
         {*map(fingerprint, busy), *bookings.unavailable()},
     )
-    empty = Selection(target, position or ("last" if pool.can_exit(target) else "first"))
+    empty = Selection(target, position or ("last" if target.fingerprint in pool.exits else "first"))
     found = pool.select(empty, need, busy, {*map(fingerprint, shunned)}, most=16)
     return found and Route(found, need, pool, bookings)
 

@@ -4,11 +4,7 @@ from collections import defaultdict
 
 import pytest
 
-from estimator.log.record import Step
 from prober.failures import ProbeFailure
-from prober.measuring.dual_probe import DualProbe, Measurement
-from prober.paths.path_selection import HelperPool
-from prober.policy.widening import Pair, Verdict
 from prober.service.main_loop import Service
 from prober.tor.client import TorClient
 from tests.support.mock_scanning import ENTRIES, EXITS, measuring, with_scanner
@@ -26,7 +22,7 @@ def places_taken(config, monkeypatch, target, trouble=lambda place: None, epochs
 
     measuring(monkeypatch, note)
     with Service(config) as service:
-        service.scanner.only = [target]
+        service.scanner.measure_only([target])
         return places, [record for _ in range(epochs) for record in service.scan_epoch()]
 
 
@@ -59,39 +55,6 @@ def test_without_two_hops_only_one_of_our_clients_connects_to_a_relay(config, tm
     clients, circuit = defaultdict(set), TorClient.circuit
     monkeypatch.setattr(TorClient, "circuit", lambda tor, path: clients[path[0]].add(tor) or circuit(tor, path))
     with Service(with_scanner(config, two_hops=two_hops, build_timeout=0.05, attempts=2)) as service:
-        service.scanner.only = [*ENTRIES[:3], *EXITS[:3]]
+        service.scanner.measure_only([*ENTRIES[:3], *EXITS[:3]])
         service.scan_epoch()
     assert len(set.union(*clients.values())) > 1 and (max(map(len, clients.values())) == 1) == is_one
-
-
-def test_a_first_hop_that_wavers_and_needs_more_connections_is_repeated_in_the_middle(config, monkeypatch):
-    def measure(probe):
-        width = probe._route.need.width if positions else 4
-        positions.append(probe._route.position)
-        alone, both = Step((width, 0), (2e7, 0), 5, error=0.1), Step((width, width), (1e7, 1e7), 5)
-        return Measurement(Verdict(Pair(alone, both, alone.total), "target"), [alone, both], 2 * width)
-
-    positions = []
-    monkeypatch.setattr(DualProbe, "measure", measure)
-    monkeypatch.setattr(HelperPool, "most_connections", lambda pool, position: 4 if position == "first" else 99)
-    with Service(config) as service:
-        service.scanner.only = ENTRIES[:1]
-        assert [len(service.scan_epoch()) for _ in range(2)] == [2, 1]
-    assert positions == ["first", "middle", "middle"]
-
-
-def test_a_pair_is_not_repeated_for_connections_that_only_the_other_position_has(config, monkeypatch):
-    def measure(probe):
-        positions.append(position := probe._route.position)
-        alone, both = Step((16, 0), (2e7, 0), 5, error=0.1), Step((16, 16), (1e7, 1e7), 5)
-        verdict = Verdict(Pair(alone, both, alone.total), "paths" if position == "first" else "target")
-        return Measurement(verdict, [alone, both], 2 * most[position])
-
-    positions, most = [], {"first": 4, "middle": 2}
-    monkeypatch.setattr(DualProbe, "measure", measure)
-    monkeypatch.setattr(HelperPool, "most_connections", lambda pool, position: most[position])
-    with Service(config) as service:
-        service.scanner.only = ENTRIES[:1]
-        for _ in range(2):
-            service.scan_epoch()
-    assert positions == ["first", "middle", "middle"]

@@ -10,8 +10,8 @@ import pytest
 from prober.http.destinations import Destinations
 from prober.http.meter import Meter
 from prober.http.other_traffic import OtherTraffic
-from prober.measuring import scanner_limits
-from prober.measuring.scanner_limits import ScannerLimits
+from prober.live import scanner_limits
+from prober.live.scanner_limits import ScannerLimits
 from prober.settings.config import DestinationConfig, ScannerConfig
 
 SECONDS = 5

@@ -18,10 +18,9 @@ from estimator.errors import InputError
 from estimator.files.documents import read_document
 from estimator.log.writer import LogWriter
 from prober.failures import ProbeFailure
-from prober.measuring.dual_probe import DualProbe
-from prober.measuring.joint_probe import JointProbe
-from prober.paths import route as routes
-from prober.scheduling import scanner
+from prober.live import routes
+from prober.live.attempts import Attempt
+from prober.live.probes import DualProbe, JointProbe
 from prober.service import main_loop
 from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig, EstimatorConfig, PathsConfig, ScannerConfig, TorConfig
@@ -115,7 +114,7 @@ def test_circuits_that_are_never_built_time_out_and_are_closed(config):
 def test_a_descriptor_that_our_tor_lacks_blames_no_relay(config, monkeypatch):
     monkeypatch.setenv("MOCK_UNKNOWN", ENTRIES[0])
     with Service(config) as service:
-        monkeypatch.setattr(service.scanner, "targets", lambda: [ENTRIES[0]])
+        service.scanner.measure_only([ENTRIES[0]])
         assert {(record.cause, record.blame) for record in service.scan_epoch()} == {("no-descriptor", "scanner")}
 
 
@@ -125,7 +124,7 @@ def test_a_wide_probe_keeps_to_half_of_its_first_hops_dos_limits(config, tmp_pat
     launches, circuit = [], TorClient.circuit
     monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
     with Service(replace(config, scanner=ScannerConfig(attempts=1, build_timeout=0.1, max_width=8))) as service:
-        monkeypatch.setattr(service.scanner, "targets", lambda: [ENTRIES[0]])
+        service.scanner.measure_only([ENTRIES[0]])
         started = time.monotonic()
         service.scan_epoch()
         wait_until(lambda: len(service.tors.clients) == 4)
@@ -146,31 +145,14 @@ def test_a_helper_that_always_fails_costs_no_other_relay_its_measurement(config,
     assert service.estimates.capacity == pytest.approx(1e6, rel=0.05)
 
 
-def test_an_exit_that_cannot_reach_the_destination_is_retried_as_the_first_hop(config, monkeypatch):
+def test_an_exit_that_cannot_reach_the_destination_is_retried_in_another_position(config, monkeypatch):
     def trouble(hops, paths):
-        if any(path[1] == EXITS[0] for path in paths):
+        if any(path[-1] == EXITS[0] for path in paths):
             raise ProbeFailure("exit-refused", "EXITPOLICY", EXITS[0])
 
     measuring(monkeypatch, trouble)
     with Service(config) as service:
         assert sum(record.type == "pair" for record in service.scan_epoch()) == 24
-
-
-def test_a_pair_that_met_others_on_our_link_is_a_lower_bound_and_is_repeated(config, monkeypatch):
-    crowded, company = [ENTRIES[0]], threading.Barrier(2, timeout=60)
-    waiting = [ENTRIES[0], ENTRIES[1]]
-
-    def trouble(hops, paths):
-        if (target := paths[0][0]) in waiting:
-            waiting.remove(target)
-            company.wait()
-            return "link" if target in crowded else None
-
-    measuring(monkeypatch, trouble)
-    with Service(config) as service:
-        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:2])
-        records = [record for record in service.scan_epoch() if record.fingerprint in crowded]
-    assert [(record.limit, record.marks) for record in records] == [("link", ("limited",)), ("target", ())]
 
 
 def test_the_papers_methods_get_single_circuits(config, tmp_path, monkeypatch):
@@ -208,13 +190,7 @@ def test_a_stuck_worker_is_named_and_the_others_finish(config, monkeypatch, capl
 
     measuring(monkeypatch, trouble)
 
-    class Hasty(scanner.Attempt):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            if self.route.target.fingerprint == stuck and hanging.wait():
-                self._probe.alive_at -= 3600
-
-    monkeypatch.setattr(scanner, "Attempt", Hasty)
+    monkeypatch.setattr(Attempt, "is_stuck", property(lambda each: each.name == stuck and hanging.is_set()))
     with Service(replace(config, scanner=ScannerConfig(attempts=1))) as service:
         records = service.scan_epoch()
     released.set()
@@ -232,7 +208,7 @@ def test_it_locks_its_folder_publishes_and_resumes(config, monkeypatch):
     with Service(config) as resumed:
         resumed.scan_epoch(seconds=0)
         assert resumed.estimates.as_dict() == service.estimates.as_dict()
-        assert {resumed.scanner._need(relay).rate for relay in resumed.scanner.network.relays.values()} == {1e6}
+        assert {resumed.scanner.core.memory.expectations.rate(relay, 0) for relay in resumed.scanner.targets()} == {1e6}
 
 
 def test_the_setting_that_a_missing_tor_suggests_works(cli, tmp_path, config):
@@ -301,7 +277,7 @@ def test_no_relay_is_blamed_under_an_expired_consensus(config, tmp_path, monkeyp
 
     measuring(monkeypatch, trouble)
     with Service(config) as service:
-        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
+        service.scanner.measure_only(ENTRIES[:1])
         assert {(record.cause, record.blame) for record in service.scan_epoch()} == {("old-consensus", "scanner")}
     assert caplog.text.count("consensus expired") == 1
 
@@ -316,7 +292,7 @@ def test_a_relay_that_tor_could_not_connect_to_is_retried_only_when_tor_will_try
     monkeypatch.setattr(TorClient, "is_built", refused)
     monkeypatch.setattr(TorClient, "circuit", lambda *given: launches.append(time.monotonic()) or circuit(*given))
     with Service(with_scanner(config, max_width=1)) as service:
-        monkeypatch.setattr(service.scanner, "targets", lambda: ENTRIES[:1])
+        service.scanner.measure_only(ENTRIES[:1])
         assert [record.blame for record in service.scan_epoch()] == ["target"] * 2
     assert len(launches) == 2 and launches[1] - launches[0] >= 1
 
@@ -334,7 +310,7 @@ def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
         hosts = Counter(relay.host for relay in service.scanner.network.relays.values())
         shared = [host for host, count in hosts.items() if count == 2][:5]
         targets = [relay.fingerprint for relay in service.scanner.network.relays.values() if relay.host in shared]
-        monkeypatch.setattr(service.scanner, "targets", lambda: targets)
+        service.scanner.measure_only(targets)
         first, second = service.scan_epoch(), service.scan_epoch()
     assert {r.type for r in first} == {"pair", "joint"} and not all(r.covert for r in first if r.type == "pair")
     assert all(r.covert for r in second if r.type == "pair") and booked
@@ -359,13 +335,24 @@ def test_an_excluded_relay_is_neither_target_nor_helper_and_the_file_says_so(con
     assert all("excluded=1" in lines[relay] for relay in spared) and "percent_eligible_relays=100\n" in text
 
 
-def test_a_restart_keeps_the_period(config, monkeypatch):
-    measuring(monkeypatch, lambda hops, paths: None)
+def test_a_restart_rebuilds_the_memory_from_the_log(config, monkeypatch):
+    def trouble(hops, paths):
+        if ENTRIES[0] in hops:
+            raise ProbeFailure("circuit", "DESTROYED", ENTRIES[0])
+        return "paths" if paths[0][0] == ENTRIES[1] else None
+
+    def known(service):
+        memory, relays = service.scanner.core.memory, service.scanner.targets()
+        needs = [memory.expectations.need(relay, 1e5, three_hops=hops) for relay in relays for hops in (False, True)]
+        return needs, memory.placements, memory.last_visits(relays).tobytes(), list(map(memory.last_outcome, relays))
+
+    measuring(monkeypatch, trouble)
     with Service(config) as service:
-        service.scanner.only = ENTRIES
-        service.scan_epoch(period=86400)
+        service.scan_epoch()
+        service.scan_epoch()
+        before = known(service)
     with Service(config) as service:
-        assert {record.fingerprint for record in service.scan_epoch(period=86400)} == set(EXITS)
+        assert known(service) == before
         assert not service.scan_epoch(period=86400)
 
 
@@ -378,10 +365,10 @@ def test_a_restart_keeps_the_debt_and_status_shows_it(config, monkeypatch, cli):
     measuring(monkeypatch, overspend)
     with Service(budgeted) as service:
         resources.append(service.scanner.resources)
-        service.scanner.only = ENTRIES[:1]
+        service.scanner.measure_only(ENTRIES[:1])
         service.scan_epoch()
     with Service(budgeted) as service:
-        assert 9000 < service.scanner.spending.wait(0) <= 10_000
+        assert 9000 < service.scanner.core.ledger.budget.wait(0, time.time()) <= 10_000
     assert "100 GB in the last day" in cli("status", "--log", config.paths.log_folder, status=1).stdout
 
 

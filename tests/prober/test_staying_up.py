@@ -79,7 +79,7 @@ def test_systemds_watchdog_is_fed_while_an_epoch_runs(config, monkeypatch):
         # The start sends fewer, so the rest come while the measurement waits.
         measuring(monkeypatch, lambda hops, paths: heard.extend(systemd.recv(99) for _ in range(8)))
         with Service(config) as service:
-            service.scanner.only = ENTRIES[:1]
+            service.scanner.measure_only(ENTRIES[:1])
             service.scan_epoch()
     assert heard == [b"WATCHDOG=1"] * 8
 
@@ -161,7 +161,7 @@ def test_the_owner_of_a_relay_gets_the_published_value_or_why_there_is_none(conf
     file.write_text(f'[scanner]\nexclude = ["{ENTRIES[1]}"]\n[publish]\nscale_to_consensus = true\n{file.read_text()}')
     measuring(monkeypatch, lambda hops, paths: None)
     with Service(read_config(file)) as service:
-        service.scanner.only = [*EXITS, ENTRIES[0], *ENTRIES[3:]]
+        service.scanner.measure_only([*EXITS, ENTRIES[0], *ENTRIES[3:]])
         service.run(epochs=1)
     measured, excluded, new = (cli("estimate", "--config", file, "--relay", relay).stdout for relay in ENTRIES[:3])
     assert "times 0.1 to match" in measured and re.search(r"bw=100\nConsensus weight +100\n", measured)
@@ -174,7 +174,7 @@ def scrape(config, monkeypatch):
     """Gives the metrics of a scanner that has measured a third of the relays."""
     measuring(monkeypatch, lambda hops, paths: None)
     with Service(config) as service, Metrics().serving(service, port := free_port()):
-        service.scanner.only = ENTRIES[:8]
+        service.scanner.measure_only(ENTRIES[:8])
         service.run(epochs=1)
         yield lambda: requests.get(f"http://127.0.0.1:{port}/metrics", proxies={"http": ""}).text
 
@@ -218,6 +218,6 @@ def test_a_relay_that_joins_after_the_first_pass_does_not_start_another(config_f
         (tmp_path / "consensus").write_text(current_consensus([("Fast", 100)] * 25))
         service.tors.clients[0].process.kill()  # Its successor serves the new consensus.
         wait_until(lambda: len(service.tors.network().relays) == 25)
-        service.scanner.only = ENTRIES[:1]
+        service.scanner.measure_only(ENTRIES[:1])
         service.run(epochs=1)
     assert "24 of 25" in cli("status", "--config", file).stdout

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from prober.policy.steady_state import Trace, draws_on_a_burst, read_step, slow_start_delay
+from prober.http.steady_state import Trace, draws_on_a_burst, read_step, slow_start_delay
 from prober.tor.descriptors import parse_descriptor
 
 

@@ -7,7 +7,7 @@ import pytest
 from prober.http.destination_server import DestinationServer, FileHandler, serving
 from prober.http.download import Download
 from prober.http.meter import Meter
-from prober.scheduling.routing import Router
+from prober.live.routes import Router
 from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig
 from tests.support.forwarding_tor import fingerprint_of
@@ -88,12 +88,12 @@ def test_distrusted_relays_are_no_helpers(scan):
 
 
 def test_a_bug_in_routing_leaves_a_record(config, monkeypatch):
-    def route(router, job, destination, route=Router.route):
-        return {}["bug"] if job.target.fingerprint == ENTRIES[0] else route(router, job, destination)
+    def route(router, visit, destination, route=Router.route):
+        return {}["bug"] if visit.relay.fingerprint == ENTRIES[0] else route(router, visit, destination)
 
     measuring(monkeypatch, lambda hops, paths: None)
     monkeypatch.setattr(Router, "route", route)
     with Service(config) as service:
         records = service.scan_epoch()
     failures = [(record.fingerprint, record.cause, record.blame) for record in records if not record.is_success]
-    assert (len(records), failures) == (24, [(ENTRIES[0], "internal", "scanner")])
+    assert (len(records), failures) == (26, [(ENTRIES[0], "internal", "scanner")] * 3)

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from estimator.log.record import Record
-from prober.policy.widening import latest_pair
+from prober.core.widening import latest_pair
 from sim.testnet.links.namespace import is_isolated
 
 

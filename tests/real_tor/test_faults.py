@@ -18,10 +18,10 @@ import pytest
 import diprober
 from estimator.log.record import Record
 from estimator.log.writer import day_of
+from prober.core.expectations import Expectations, Need
 from prober.http.destination_server import DestinationServer, serving
-from prober.measuring.dual_probe import DualProbe
-from prober.paths import route as routes
-from prober.policy.expectations import Expectations, Need
+from prober.live import routes
+from prober.live.probes import DualProbe
 from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig, PathsConfig
 from sim.testnet.network import PrivateNetwork
@@ -48,7 +48,7 @@ def server():
 @pytest.fixture
 def service(network, server, tmp_path, monkeypatch):
     widths = {host.fingerprint: WIDE if number % 2 else 1 for number, host in enumerate(network.targets)}
-    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight, limit: Need(weight, widths.get(relay, 1)))
+    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight, *more: Need(weight, widths.get(relay, 1)))
     config = network.scanner_config(PathsConfig(tmp_path))
     hasty = replace(config.scanner, window=0.3, phase_timeout=2, max_width=WIDE, max_tor_clients=4)
     with Service(replace(config, scanner=hasty, destinations=(DestinationConfig(server.url),))) as service:
@@ -143,7 +143,7 @@ def test_a_helper_that_is_killed_in_mid_download_does_not_end_the_attempt(networ
     struck, resources = [], service.scanner.resources
     # On a busy machine the probes would widen before the strike, or a stall would use up their time.
     monkeypatch.setitem(vars(resources), "allowance", replace(resources.allowance, max_width=width, full_seconds=60))
-    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight, limit: Need(weight, width, helpers=2 * width))
+    monkeypatch.setattr(Expectations, "need", lambda self, relay, weight, *more: Need(weight, width, helpers=2 * width))
 
     def kill(route):
         struck.extend([route.target.fingerprint, route.helpers[0].fingerprint])

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 import diprober
-from prober.measuring.scanner_limits import ScannerLimits
-from prober.policy.widening import pairs_by_width
+from prober.core.widening import pairs_by_width
+from prober.live.scanner_limits import ScannerLimits
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
 from sim.testnet import plan
@@ -49,7 +49,7 @@ class TestOneNetwork:
         config = network.scanner_config(PathsConfig(tmp_path))
         # A slow machine must not use up the visit's time before the probes are widened.
         with Service(replace(config, scanner=replace(config.scanner, max_full_time=60, phase_timeout=5))) as service:
-            monkeypatch.setattr(service.scanner, "targets", lambda: [fastest.fingerprint])
+            service.scanner.measure_only([fastest.fingerprint])
             pairs = [record for record in service.scan_epoch() if record.type == "pair"]
             network.publish(service.bandwidth_file())
         assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
@@ -64,7 +64,7 @@ def test_a_shared_link_is_found_and_the_log_gives_the_same_estimates(tmp_path, m
     with PrivateNetwork(tmp_path / "network", 6, 1, "idle", Conditions.SHARED_LINK) as network:
         sharing, config = network.targets[:3], network.scanner_config(PathsConfig(tmp_path))
         with Service(replace(config, scanner=replace(config.scanner, joint_share=1))) as service:
-            monkeypatch.setattr(service.scanner, "targets", lambda: [host.fingerprint for host in sharing])
+            service.scanner.measure_only([host.fingerprint for host in sharing])
             tests = [record for record in service.scan_epoch() if record.type == "joint"]
             assert all("PURPOSE=CONTROLLER" not in client.info("circuit-status") for client in service.tors.clients)
     whole = next(test for test in tests if not test.cause and len(test.members) == 3)

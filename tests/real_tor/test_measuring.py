@@ -55,7 +55,7 @@ def test_idle_relays_halve_and_the_consensus_carries_our_values(network, service
 def test_a_relay_with_greedy_flows(network, service, monkeypatch, flows):
     target = network.targets[2]
     helpers = [host.fingerprint for host in network.hosts if host.node.role == "helper"]
-    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    service.scanner.measure_only([target.fingerprint])
     network.start_flows([(target.fingerprint, helpers[-1], helpers[flow]) for flow in range(flows)])
     wait_until(lambda: all(flow.received > 250_000 for flow in network.traffic.flows))  # Out of slow start.
     found = pairs_of(service)[target.fingerprint]
@@ -82,7 +82,7 @@ def test_paced_flows_follow_the_consensus_and_carry_data(network, monkeypatch):
 def test_a_pair_says_which_of_our_own_limits_it_met(network, tmp_path, monkeypatch, setting, limit):
     config = network.scanner_config(PathsConfig(tmp_path))
     with Service(replace(config, scanner=replace(config.scanner, window=0.5, **setting))) as service:
-        monkeypatch.setattr(service.scanner, "targets", lambda: [network.targets[2].fingerprint])
+        service.scanner.measure_only([network.targets[2].fingerprint])
         (record,) = service.scan_epoch()
     assert (record.limit, "limited" in record.marks, len(record.steps)) == (limit, True, 2)
 
@@ -104,7 +104,7 @@ def limit_rate(network):
 def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monkeypatch, limit_rate):
     target = network.targets[-1]  # Its link of 3 MB/s drains the burst in 2.5 s, at a steady rate.
     limit_rate(target, 1_000_000, 5_000_000)
-    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    service.scanner.measure_only([target.fingerprint])
     time.sleep(3)
     # tor's own limit delivers about four fifths of its setting.
     assert 0.65e6 < pairs_of(service)[target.fingerprint].m1 < 1.15e6
@@ -112,7 +112,7 @@ def test_a_token_buckets_burst_is_not_taken_for_capacity(network, service, monke
 
 def test_a_stated_burst_is_spent_before_the_first_step_counts(network, service, monkeypatch, limit_rate):
     target = network.targets[2]  # Its link is under three times the limit, so the burst would last for a whole step.
-    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    service.scanner.measure_only([target.fingerprint])
     monkeypatch.setattr(Relay, "bucket_rate", 250e3)
     limit_rate(target, 250_000, 1_800_000)
     found = pairs_of(service)[target.fingerprint]
@@ -121,7 +121,7 @@ def test_a_stated_burst_is_spent_before_the_first_step_counts(network, service, 
 
 def test_a_covert_pair_has_its_target_in_the_middle(network, service, monkeypatch):
     target, paths, circuit = network.targets[0], [], TorClient.circuit
-    monkeypatch.setattr(service.scanner, "targets", lambda: [target.fingerprint])
+    service.scanner.measure_only([target.fingerprint])
     monkeypatch.setattr(service.scanner, "_draws_covert", lambda relay: True)
     monkeypatch.setattr(TorClient, "circuit", lambda client, path: paths.append(path) or circuit(client, path))
     found = service.scan_epoch()[0]
@@ -140,7 +140,7 @@ def test_a_relay_is_measured_over_https_by_clients_of_which_one_has_the_director
     )
     config = replace(network.scanner_config(PathsConfig(tmp_path)), destinations=(secure,))
     with serving(server), Service(config) as service:
-        service.scanner.only = [target.fingerprint]
+        service.scanner.measure_only([target.fingerprint])
         found = pairs_of(service)[target.fingerprint]
         known = [client.info("desc/all-recent").count("\nfingerprint ") for client in service.tors.clients[:2]]
     assert 0.5 < (found.first + found.m2) / target.node.capacity < 1.15 and found.destination.startswith("https")

@@ -95,7 +95,7 @@ def test_a_long_burst_is_spent_first_if_the_settings_allow(network, tmp_path, mo
     control = network.processes[target.fingerprint].control
     with Service(replace(config, scanner=settings)) as service:
         relay = service.scanner.network.relays[target.fingerprint]
-        service.scanner.only = [target.fingerprint]
+        service.scanner.measure_only([target.fingerprint])
         stating = replace(relay, descriptor=replace(relay.descriptor, advertised=limit, burst=burst))
         view = service.scanner.network
         monkeypatch.setitem(view.relays, target.fingerprint, stating)

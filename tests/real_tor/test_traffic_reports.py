@@ -28,7 +28,7 @@ def with_history(host, make_keys=private.make_keys):
 
 
 def pair_of(service, host, monkeypatch):
-    monkeypatch.setattr(service.scanner, "targets", lambda: [host.fingerprint])
+    service.scanner.measure_only([host.fingerprint])
     return next(record for record in service.scan_epoch() if record.type == "pair")
 
 

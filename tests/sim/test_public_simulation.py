@@ -16,8 +16,8 @@ from sim.flow.network.authorities import Authorities
 from sim.flow.network.population import Population
 from sim.flow.network.public_network import public_relays
 from sim.flow.network.relays import Relays
+from sim.flow.probing.crowd import Circuits, Crowd, draw_circuits
 from sim.flow.results import Snapshot
-from sim.flow.scanner.circuits import Circuits, Crowd, draw_circuits
 from sim.flow.scenario import Scenario, build_scenario, read_scenario
 from sim.flow.simulation import Simulation
 from sim.flow.traffic.allocation import fair_levels, index_flows
@@ -119,7 +119,7 @@ def test_wider_probes_fill_more_and_cost_more():
 
 
 def test_the_scanner_widens_until_it_fills_and_remembers_how_far(tmp_path):
-    keys = {"network": "public", "conditions": "internet", "scale": 0.05, "epochs": 2}
+    keys = {"network": "public", "conditions": "internet", "scale": 0.05, "epochs": 2, "failed_attempts": 0}
     outcome = diprober.simulate("actual", log=tmp_path, **keys)["actual"]
     assert outcome.last_pass.filled > 0.93
     assert outcome.last_pass.bytes / 125e6 < 3600 * outcome.last_pass.hours < 2 * outcome.last_pass.bytes / 125e6
@@ -136,9 +136,9 @@ def test_the_scanner_widens_until_it_fills_and_remembers_how_far(tmp_path):
 def test_a_relay_faster_than_our_link_is_a_lower_bound():
     simulation = Simulation(internet(scale=0.02, epochs=1, scanner_link="10MB/s", noise=0), "actual")
     pairs = simulation.step()
-    on_link = [simulation.details[pairs.fingerprints[relay]]["limit"] == "link" for relay in pairs.relay]
-    assert any(on_link) and (2 * pairs.shared[pairs.marked(Mark.FILLED)] < 1e7).all()
-    assert pairs.marked(Mark.LIMITED)[on_link].all()
+    on_link = [record for record in simulation.records if record.limit == "link" and record.is_success]
+    assert on_link and all("limited" in record.marks for record in on_link)
+    assert (2 * pairs.shared[pairs.marked(Mark.FILLED)] < 1e7).all()
 
 
 def test_relays_are_a_third_full_and_their_traffic_is_off_by_a_lasting_factor():

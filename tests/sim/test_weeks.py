@@ -7,6 +7,7 @@ import pytest
 
 import diprober
 from estimator.pairs import Mark
+from sim.flow.network.authorities import UNMEASURED_WEIGHT
 from sim.flow.scenario import build_scenario
 from sim.flow.weeks import Weeks
 
@@ -51,13 +52,46 @@ def test_an_estimator_that_needs_m1_gets_no_short_visit(week):
     assert diprober.simulate(["sbws", "actual", Lone()], days=1, **KEYS)["actual"].misplaced == pytest.approx(0)
 
 
-def test_the_consensus_follows_a_majority_of_diprobers_and_floods_move_the_others():
-    def consensus(**keys):
-        scenario = build_scenario(KEYS | {"days": 2, "budget": "20 GB/day"} | keys)
-        return Weeks(scenario, "plain").run().by_day[-1].consensus_misplaced
+def test_attempts_fail_and_are_repeated(week):
+    _, log = week
+    assert len(log.failures) / (len(log.failures) + len(log.pairs)) == pytest.approx(0.17, abs=0.05)
+    assert {failure.blame for failure in log.failures} >= {"helper", "unknown"}
 
-    assert consensus(diprobers=3) < 0.5 * (alone := consensus(floods_raise_votes=False))
-    assert consensus() != alone
+
+def test_the_budget_pays_for_more_than_the_payload(week):
+    outcome, log = week
+    assert sum(note.size for note in log.spent) == pytest.approx(outcome.last_pass.bytes)
+    keys = KEYS | {"days": 1}
+    weeks = Weeks(build_scenario(keys), "plain")
+    payload = sum(record.received for _ in range(24) if weeks.step() is not None for record in weeks.records)
+    assert 0.7 < payload / 8e9 < 0.9
+
+
+def fast_scan(**keys):
+    weeks = Weeks(build_scenario(KEYS | {"days": 2, "budget": "40 GB/day"} | keys), "plain")
+    return weeks, weeks.run().by_day[-1].consensus_misplaced
+
+
+def test_the_consensus_follows_a_majority_of_diprobers():
+    assert fast_scan(diprobers=3)[1] < 0.6 * fast_scan()[1]
+
+
+def test_a_visit_raises_the_other_scanners_votes_for_the_relays_that_it_flooded():
+    weeks = [Weeks(build_scenario(KEYS | {"days": 1, "floods_raise_votes": does}), "plain") for does in (True, False)]
+    visited = {
+        record.fingerprint for each in weeks for _ in range(6) if each.step() is not None for record in each.records
+    }
+    was_visited = np.isin(weeks[0].population.names, list(visited))
+    raised = weeks[0]._consensus() / weeks[1]._consensus()
+    assert raised[was_visited].mean() > 1.1 > 1 > raised[~was_visited].max()
+
+
+def test_an_authority_switches_after_the_first_pass_and_then_has_no_vote_for_an_unreachable_relay():
+    weeks = Weeks(build_scenario(KEYS | {"days": 3, "other_scanners": 0, "unreachable_relays": 0.05}), "plain")
+    weeks.step()
+    assert weeks._diprobers[0].vote(weeks.population, ()) is None
+    weeks, _ = fast_scan(other_scanners=0, unreachable_relays=0.05)
+    assert ((weeks._consensus() == UNMEASURED_WEIGHT) == weeks.population.is_unreachable).all()
 
 
 def test_a_table_of_days_is_replayed(cli, tmp_path):

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from estimator.log.record import Step
-from prober.measuring.dual_probe import DualProbe, Measurement
-from prober.policy.widening import Pair, Verdict
+from prober.core.widening import Pair, Verdict
+from prober.live.probes import DualProbe
 from tests.support.samples import fingerprint
 
 PRIVATE = "DirAuthority one 127.0.0.1:7000 " + "A" * 40
@@ -21,7 +21,9 @@ def measuring(monkeypatch, trouble):
         paths, width = [route.path(helper) for probe in route._selection.helpers for helper in probe], route.need.width
         limit = trouble({hop for path in paths for hop in path}, paths)
         alone, both = Step((width, 0), (1e6, 0), 5), Step((width, width), (5e5, 5e5), 5)
-        return Measurement(Verdict(Pair(alone, both, alone.total), limit or "target"), [alone, both], 2)
+        self._visit.steps += [alone, both]
+        self.connections = 2
+        return Verdict(Pair(alone, both, alone.total), limit or "target")
 
     monkeypatch.setattr(DualProbe, "measure", measure)
 

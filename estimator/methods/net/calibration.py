@@ -72,7 +72,8 @@ def calibrate(pairs: Pairs, given: Load) -> Network:
 def _demand(pairs: Pairs, given: Load) -> float:
     """Formula 20. A few greedy flows can crowd a relay, so the usual flow may want far less than the most."""
     most = fit_demand(pairs[~is_marked_bound(pairs) & np.isfinite(pairs.m1)])
-    if not 0 < most < math.inf:
+    # Where the relays' figures give the total, few pairs depend on the flows.
+    if not 0 < most < math.inf or not math.isnan(reported_total(pairs)):
         return most or given.client_bandwidth or 0.0
     # The weights move most at first, and only that tells the trials apart.
     earliest = pairs[:_FITTED_PAIRS]

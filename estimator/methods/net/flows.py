@@ -93,12 +93,13 @@ def _mean_rates(levels: Floats, p: Floats) -> tuple[Floats, float]:
     The mean of a minimum is the integral, over all rates, of the chance that every hop allows that rate.
     """
     order = np.argsort(levels, kind="stable")
-    widths = np.diff(levels[order], prepend=0)
+    widths = levels[order]
+    widths[1:] -= levels[order[:-1]]
     p = p[order]
     # The chance that each position's relay has at least this row's level. An empty position holds nothing back.
     weight_above = np.cumsum(p[::-1], axis=0)[::-1]
     allows = np.divide(weight_above, weight_above[0], out=np.ones_like(p), where=weight_above[0] > 0)
-    others_allow = np.roll(allows, 1, axis=1) * np.roll(allows, 2, axis=1)
+    others_allow = allows[:, [1, 2, 0]] * allows[:, [2, 0, 1]]
     by_position = np.cumsum(others_allow * widths[:, None], axis=0)
     w = p.sum(axis=1)
     through_relay = np.empty(len(levels))

@@ -40,17 +40,19 @@ class Authorities:
     def first_weights(self) -> Floats:
         return _low_median(self._votes())
 
-    def consensus(self, *ours: Floats, raised: Floats | float = 1.0) -> Floats:
-        """Where a DiProber has no vote, its authority's earlier scanner stands in. `raised` acts on such scanners."""
+    def consensus(self, *ours: Floats | None, raised: Floats | float = 1.0) -> Floats:
+        """Takes each DiProber's vote, or None while its authority keeps the old scanner. `raised` acts on those."""
         if self._scenario.steady_weights:
             return self.first_weights()
-        if not self._scenario.other_scanners and np.isfinite(ours[0]).all():
-            return ours[0]
+        if not self._scenario.other_scanners and ours[0] is not None:
+            return np.nan_to_num(ours[0], nan=UNMEASURED_WEIGHT)
         votes = self._votes()
         votes *= raised / np.average(np.broadcast_to(raised, len(self._seen)), weights=self._seen)
         for replaced, vote in zip(votes, ours, strict=False):
-            if (known := np.isfinite(vote)).any():  # A median means something only on one scale.
-                replaced[known] = vote[known] * (replaced[known].sum() / vote[known].sum())
+            if vote is not None:
+                known = np.isfinite(vote)
+                # A median means something only on one scale.
+                replaced[:] = vote * (replaced[known].sum() / vote[known].sum())
         return _low_median(votes)
 
     def _votes(self) -> Floats:
@@ -58,6 +60,7 @@ class Authorities:
 
 
 def _low_median(votes: Floats) -> Floats:
-    """dir-spec 3.8 takes the lower of two middle values."""
-    median: Floats = np.sort(votes, axis=0)[(len(votes) - 1) // 2]
-    return median
+    """Of the votes that each relay has. dir-spec 3.8 takes the lower of two middle values."""
+    middle = (np.isfinite(votes).sum(axis=0) - 1) // 2
+    medians = np.sort(votes, axis=0)[middle, np.arange(len(middle))]
+    return np.asarray(np.nan_to_num(medians, nan=UNMEASURED_WEIGHT))

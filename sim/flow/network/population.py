@@ -1,12 +1,14 @@
 """The relays over time: who is present, with what capacity, and who lies."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from estimator.dirspec.bandwidth_weights import bandwidth_weights, position_probabilities
 from estimator.errors import InputError
 from estimator.files.documents import MAX_RELAYS
 from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT
-from estimator.support.arrays import Bools, Floats
+from estimator.support.arrays import Bools, Floats, Ints, looked_up
 from estimator.tracker import Estimates
 from sim.flow.network.attackers import claimed_limits, draw_attackers
 from sim.flow.network.loading import load_relays
@@ -53,6 +55,7 @@ class Population:
         self.popularity = Popularity(scenario, seats, rng)
         self.back_off_offset = np.random.default_rng([scenario.seed, 12]).standard_normal(seats)
         """In standard deviations, how much more than usual each relay's clients yield to a probe."""
+        self.is_unreachable = np.random.default_rng([scenario.seed, 13]).random(seats) < scenario.unreachable_relays
         self.is_far = rng.random(seats) < _FAR_SHARE if relays.is_far is None else relays.is_far
         self.client_cost = np.where(rng.random(seats) < scenario.costly_relays, scenario.client_cost, 1.0)
         """The capacity that a client's byte takes, where a probe's takes 1."""
@@ -70,15 +73,17 @@ class Population:
     def __len__(self) -> int:
         return len(self.classes)
 
-    def by_seat(self, found: Estimates) -> dict[str, Floats]:
-        """The capacities, their intervals and their expected errors, with NaN where there are none."""
+    def identities_of(self, fingerprints: Sequence[str]) -> Ints:
+        return looked_up(self._identities, fingerprints, -1, np.int64)
+
+    def by_seat(self, found: Estimates) -> list[Floats]:
+        """The capacities and the two ends of their intervals, with NaN where there are none."""
         rows = np.full(len(self.fingerprints), -1)
-        rows[[self._identities[fingerprint] for fingerprint in found.fingerprints]] = np.arange(len(found.capacity))
-        columns = {name: getattr(found, name) for name in ("capacity", "low", "high", "doubt")}
-        return {
-            name: np.full(len(self), np.nan) if values is None else np.append(values, np.nan)[rows[self.identity]]
-            for name, values in columns.items()
-        }
+        rows[self.identities_of(found.fingerprints)] = np.arange(len(found.capacity))
+        return [
+            np.full(len(self), np.nan) if values is None else np.append(values, np.nan)[rows[self.identity]]
+            for values in (found.capacity, found.low, found.high)
+        ]
 
     @property
     def rate_limit(self) -> Floats | None:

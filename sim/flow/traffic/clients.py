@@ -36,6 +36,8 @@ class Clients:
     def __init__(self, scenario: Scenario, threads: int) -> None:
         self._scenario, self._threads = scenario, threads
         self._guards: Array | None = None
+        self._departed: Bools | bool = False
+        """The seats whose relay has left since the guards were drawn."""
         self._space: Array | None = None
 
     def arrive(self, p: Floats, hour: float | None, rng: np.random.Generator) -> Flows:
@@ -48,6 +50,7 @@ class Clients:
         hops = draw_paths(p, count, seed, self._threads, self._kept_guards(rng))
         if scenario.guard_lifetime > 1 and scenario.paths == "three-relay" and hour is not None:
             self._guards = hops[:, 0].copy()
+            self._departed = np.zeros(len(p), bool)
         if (
             self._space is None or len(self._space) < 3 * count
         ):  # Reused, since fresh pages cost more than filling them.
@@ -55,13 +58,13 @@ class Clients:
         return index_flows(hops, demand, len(p), self._threads, self._space)
 
     def lose_guards(self, departed: Bools) -> None:
-        if self._guards is not None:
-            self._guards[departed[self._guards]] = -1
+        self._departed = self._departed | departed
 
     def _kept_guards(self, rng: np.random.Generator) -> Array | None:
         if self._guards is None:
             return None
         guards, hours = rng.permutation(self._guards), HOURS_A_DRAW if self._scenario.days else 1
+        guards[np.asarray(self._departed)[guards]] = -1
         guards[rng.random(len(guards)) < hours / self._scenario.guard_lifetime] = -1
         return guards
 

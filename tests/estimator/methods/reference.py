@@ -687,6 +687,8 @@ def fit_demand(pairs, traffic):
         return 0.0
     if paths_above(ranked, dividing) <= 0.25:
         return inf
+    if traffic_from_figures(pairs) is not None:
+        return dividing
     trials = [2 ** (-i / 2) * dividing for i in range(10)]
     return first_with_least(trials, [misfit(pairs[:20000], d, traffic) for d in trials])
 

@@ -7,7 +7,7 @@ from estimator.interface import Load
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
 from estimator.tracker import Tracker
-from sim.flow.scanner.probing import probe
+from sim.flow.probing.fixed_width import probe
 from sim.flow.scenario import Scenario
 from sim.flow.simulation import Simulation
 from sim.flow.traffic.allocation import index_flows

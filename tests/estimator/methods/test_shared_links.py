@@ -2,7 +2,6 @@
 
 import csv
 import json
-import random
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,6 @@ from estimator.joint import JointTest, Member, finding_of, links_of
 from estimator.log.measurements import from_records
 from estimator.log.record import JointMember
 from estimator.log.writer import LogWriter
-from prober.policy.joint_planner import Candidate, Planner, fell_short
 from sim.flow.scenario import build_scenario
 from sim.flow.simulation import Simulation
 from tests.support.samples import FIXTURES, fingerprint, pair
@@ -53,15 +51,6 @@ def test_a_side_whose_loss_a_burst_of_clients_hid_once_still_belongs():
     plain = {"a": (816e3, 520e3), "b": (624e3, 386e3), "c": (1623e3, 517e3)}
     hidden = {"a": (658e3, 567e3), "b": (493e3, 428e3), "c": (1811e3, 559e3)}
     assert finding_of([joint(rates, sides=[0, 0, 1]) for rates in (plain, hidden)]).relays == set("abc")
-
-
-def test_two_tests_that_disagree_are_settled_by_a_third():
-    found = planner(CANDIDATES[:2], earned=1)
-    for time, rates in enumerate((SHARED, APART, APART)):
-        joint_set = found.propose()
-        assert names(joint_set) == "ab"
-        found.note(joint_set, joint(rates, time), 1e9)
-    assert found.propose() is None
 
 
 def test_groups_on_one_link_merge_but_a_hosts_own_slower_link_stays_apart():
@@ -114,55 +103,6 @@ def test_every_table_names_the_group_in_a_log_from_real_tor(cli):
     assert sorted(row["nickname"] for row in grouped) == ["exit3", "guard5", "middle4"]
     assert sum(float(row["capacity"]) for row in grouped) == pytest.approx(float(grouped[0]["link_capacity"]))
     assert table.count(link["name"]) == 4 and "3 relays share a link of" in table
-
-
-def planner(candidates, share=0.2, earned=1e12, tests=(), now=0):
-    found = Planner(share, random.Random(1), tests)
-    found.survey(candidates, now, 1e8, lambda relay: True)
-    found.earn(earned)
-    return found
-
-
-def names(joint_set):
-    return "".join(sorted(relay.fingerprint for relay in joint_set or ()))
-
-
-CANDIDATES = [
-    *(Candidate(name, 1, 1e6, "light") for name in "ab"),
-    *(Candidate(name, 10, 1e6, "heavy") for name in "cd"),
-    *(Candidate(name, 100, 1e6, name, ("a /24",)) for name in "ef"),
-    Candidate("g", 1, 1e6, "g"),
-]
-
-
-def test_addresses_go_first_by_weight_then_prefixes_and_then_unrelated_relays():
-    found = planner(CANDIDATES)
-    proposed = [found.propose() for _ in range(4)]
-    assert list(map(names, proposed[:3])) == ["cd", "ab", "ef"]
-    assert len({relay.host for relay in proposed[3]}) == len(proposed[3]) == 5
-
-
-def test_the_tests_keep_to_their_share_of_the_bytes():
-    assert planner(CANDIDATES, share=0).propose() is None
-    found = planner(CANDIDATES, earned=1e6)
-    assert names(found.propose()) == "cd" and found.propose() is None
-
-
-def test_a_new_finding_is_checked_at_once_and_comes_round_sooner_than_a_cleared_address():
-    found = planner(CANDIDATES[:2], earned=1)
-    for time in (1, 2):
-        joint_set = found.propose()
-        found.note(joint_set, joint(SHARED, time), 1e9)
-    assert names(joint_set) == "ab" and found.propose() is None
-    tests = [joint(SHARED), joint(SHARED), joint({"c": (1e6, 1e6), "d": (1e6, 1e6)})]
-    for days, due in ((0.5, ["", ""]), (1.5, ["ab", ""]), (4.5, ["ab", "cd"])):
-        found = planner(CANDIDATES[:4], earned=1e8, tests=tests, now=days * DAY)
-        assert [names(found.propose()) for _ in due] == due
-
-
-def test_a_side_that_slow_helpers_held_clears_nobody():
-    assert fell_short(CANDIDATES[:2], joint({"a": (1e6, 1e6), "b": (2e5, 2e5)}))
-    assert not fell_short(CANDIDATES[:2], joint(APART))
 
 
 def test_simulated_links_are_found_within_the_budget_and_again_from_the_log(tmp_path):

@@ -1,1 +1,0 @@
-"""Chooses and books the relays of each measurement's circuits."""

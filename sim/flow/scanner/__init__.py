@@ -1,1 +1,0 @@
-"""The simulated scanner, which runs the real one's policy on simulated relays."""

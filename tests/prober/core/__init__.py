@@ -1,0 +1,1 @@
+"""The scanner's decisions, on a fake clock."""
