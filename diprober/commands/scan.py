@@ -20,9 +20,9 @@ from estimator.parsing.values import parse_bytes
 from estimator.v3bw.publishing import LATEST
 from prober.http.destination_server import DestinationServer, serving
 from prober.http.open_files import allow_many_streams
+from prober.live.exclusions import Exclusions
 from prober.local.chutney_feeding import feed_authorities
 from prober.local.chutney_waiting import await_relays
-from prober.live.exclusions import Exclusions
 from prober.service.config_warnings import config_warnings
 from prober.service.main_loop import NO_DESTINATION, Service
 from prober.service.metrics import Metrics

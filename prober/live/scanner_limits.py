@@ -8,10 +8,10 @@ import numpy as np
 from estimator.log.record import OwnLimit
 from estimator.support.arrays import Floats
 from estimator.support.threads import available_cores
+from prober.core.link import FULL_LINK
 from prober.http.destinations import Destination
 from prober.live.circuits import Transfer
 from prober.live.resources import Resources
-from prober.core.link import FULL_LINK
 from prober.tor.cpu_time import thread_seconds
 
 _FULL_CORE = 0.9

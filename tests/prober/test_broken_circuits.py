@@ -5,8 +5,7 @@ from unittest import mock
 import pytest
 
 from prober.failures import ProbeFailure
-from prober.live.circuits import CircuitSet, Transfer, TransferFailure
-from prober.live.circuits import Recovery
+from prober.live.circuits import CircuitSet, Recovery, Transfer, TransferFailure
 from prober.tor.client import Circuit
 
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.dirspec.consensus import parse_consensus
+from prober.core.expectations import Need
 from prober.live.helpers import HelperPool, NoHelperError, Selection
 from prober.live.routes import Bookings, Route
-from prober.core.expectations import Need
 from prober.settings.config import DestinationConfig, ScannerConfig
 from prober.tor.descriptors import Descriptor, parse_descriptor
 from prober.tor.directory import Network

@@ -8,9 +8,9 @@ import pytest
 
 from estimator.interface import Suspicion
 from estimator.pairs import Mark, Pairs
+from prober.core.expectations import Need
 from prober.live.helpers import HelperPool, Selection
 from prober.live.routes import Bookings, Route
-from prober.core.expectations import Need
 from prober.settings.config import DestinationConfig, ScannerConfig
 from sim.flow.scenario import build_scenario
 from sim.flow.simulation import Simulation
