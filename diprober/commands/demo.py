@@ -13,8 +13,7 @@ from estimator.files.documents import write_atomically
 from estimator.files.lock import locked
 from estimator.interface import Load
 from estimator.loading.inputs import load_measurements
-from estimator.log.measurements import joint_test_of
-from estimator.log.record import Record
+from estimator.log.record import Record, joint_test_of
 from estimator.methods.names import UNTOLD_METHODS
 from estimator.parsing.values import format_rate
 from estimator.tables.delimited import csv_text

@@ -7,10 +7,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from estimator.errors import InputError
 from estimator.files.documents import check_relay_count
-from estimator.joint import JointTest, Member
-from estimator.log.record import Limit, MarkName, Record, Spent
+from estimator.joint import JointTest
+from estimator.log.record import Limit, MarkName, Record, Spent, joint_test_of
 from estimator.pairs import RATE_COLUMNS, Mark, Pairs
 from estimator.parsing.values import parse_fingerprint
 from estimator.support.arrays import Floats, Ints
@@ -172,18 +171,6 @@ def _marks_of_record(record: Record) -> int:
         | _SHORT * (not record.m1)
         | _COUNTED * record.is_counted
     )
-
-
-def joint_test_of(record: Record) -> JointTest:
-    """Raises InputError if the record does not name two relays or more, each once."""
-    members = {
-        (relay := parse_fingerprint(m.fingerprint)): Member(relay, m.side, m.alone, m.together, m.connections, m.p)
-        for m in record.members
-    }
-    if not 2 <= len(members) == len(record.members):
-        raise InputError("a joint test needs two relays or more, each named once")
-    spoilt_by = record.limit or record.cause
-    return JointTest(record.time, record.epoch, tuple(members[relay] for relay in sorted(members)), spoilt_by)
 
 
 def from_records(records: Sequence[Record]) -> Measurements:

@@ -8,8 +8,8 @@ import msgspec
 from estimator.errors import InputError, quoted
 from estimator.files.bad_rows import BadRows
 from estimator.files.documents import decode
-from estimator.log.measurements import Collector, joint_test_of
-from estimator.log.record import LOG_VERSION, Record
+from estimator.log.measurements import Collector
+from estimator.log.record import LOG_VERSION, Record, joint_test_of
 
 MAX_BRACKETS = 200
 

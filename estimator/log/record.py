@@ -4,8 +4,11 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import msgspec
 
+from estimator.errors import InputError
 from estimator.interface import MAX_RATE
+from estimator.joint import JointTest, Member
 from estimator.parsing.times import MAX_TIME
+from estimator.parsing.values import parse_fingerprint
 
 LOG_VERSION = 1
 MIN_RATE = 1e-6
@@ -147,3 +150,15 @@ class Record(msgspec.Struct, omit_defaults=True, gc=False, kw_only=True):
         """A record for a source that knows no epochs or position probabilities."""
         unknown: dict[str, Any] = {"type": "pair", "epoch": 0, "p_guard": 0.0, "p_middle": 0.0, "p_exit": 0.0}
         return cls(v=1, fingerprint=fingerprint, time=time, **unknown | fields)
+
+
+def joint_test_of(record: Record) -> JointTest:
+    """Raises InputError if the record does not name two relays or more, each once."""
+    members = {
+        (relay := parse_fingerprint(m.fingerprint)): Member(relay, m.side, m.alone, m.together, m.connections, m.p)
+        for m in record.members
+    }
+    if not 2 <= len(members) == len(record.members):
+        raise InputError("a joint test needs two relays or more, each named once")
+    spoilt_by = record.limit or record.cause
+    return JointTest(record.time, record.epoch, tuple(members[relay] for relay in sorted(members)), spoilt_by)

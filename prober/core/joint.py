@@ -18,8 +18,7 @@ from typing import Any, get_args
 import numpy as np
 
 from estimator.joint import MEMORY_SECONDS, JointTest, finding_of
-from estimator.log.measurements import joint_test_of
-from estimator.log.record import JointMember, OwnLimit, Record
+from estimator.log.record import JointMember, OwnLimit, Record, joint_test_of
 from prober.core.expectations import Need
 from prober.core.network import NetworkView, Position, Relay
 from prober.core.settings import Settings

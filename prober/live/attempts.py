@@ -12,8 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from estimator.log.measurements import joint_test_of
-from estimator.log.record import Record
+from estimator.log.record import Record, joint_test_of
 from prober.core.expectations import SURPRISINGLY_LOW
 from prober.core.joint import JointVisit
 from prober.core.scanner import Task
