@@ -3,7 +3,7 @@
 The `Budget` is a token bucket. A visit starts once the credit covers what it and all running ones are expected to take.
 What they really take is then deducted, so an overrun delays the next visit.
 
-The `Ledger` notes the credit in the log, as `spent` records. A note leaves out what running visits are expected to
+The `Ledger` notes the credit in the log, as `spent` records. A note subtracts what running visits are expected to
 take, and is written before they download. A scanner that is killed and restarted has therefore already paid for them.
 """
 
@@ -103,7 +103,10 @@ class Ledger:
 
 
 def _with_inferred_credit(notes: Sequence[Spent], rate: float) -> Spent:
-    """The last note of a log that has only the bytes. What its last day spent steadily must have been allowed then."""
+    """The last note of a log whose notes have only the bytes, as those of version 1.2.0 do.
+
+    What its last day spent steadily must have been allowed then.
+    """
     day = [note for note in notes if note.time > notes[-1].time - _DAY]
     sizes = [note.size for note in day]
     steady_rate = (sum(sizes) - max(sizes)) / max(day[-1].time - day[0].time, _HOUR)

@@ -3,8 +3,11 @@
 A relay without a pair is judged by its weight, and by what this scanner's circuits usually carry. After that, each
 pair sets the next visit's `Need`: the rate to book, the width to start from, and whether a short visit will do.
 
-What circuits of two hops carry says little of three, so the two are remembered apart. A relay that has been measured
+What circuits of two hops carry says little of three, so a relay's need is kept for each. A relay that has been measured
 in only one way starts in the other from what it needed there.
+
+A probe's *width* is its number of circuits. Probe 1 *gives way* if it slows down when probe 2 joins, which shows that
+the relay is full. A step *wavers* if its rate is unsteady, and a relay *wanders* if packet loss may be the cause.
 """
 
 import bisect
@@ -150,6 +153,7 @@ class Expectations:
             return
         pair = latest_pair(steps)
         last = pair.both if pair else steps[-1]
+        # A short visit shows that the relay had been filled before, even if that pair has left the log.
         first_need = Need(last.total, min(last.circuits[0], self._max_width), is_known=pair is None)
         known = self._recall(record.fingerprint, record.covert) or _Known(first_need)
         if pair:
@@ -209,6 +213,7 @@ class Expectations:
 
         # If probe 1 alone did not fill the relay, it now gets the circuits that it lacked.
         has_margin = pair.fills_alone or (least == 1 and width * pair.best_alone >= pair.width * rate)
+        # A short visit can confirm a rate only if both probes together could have carried much more.
         plateau = None
         if pair.gave_way and has_margin and pair.is_settled:
             plateau = (rate + pair.alone.total) / 2 if pair.fills_alone else rate
@@ -225,6 +230,7 @@ class Expectations:
         known.recovery = 1.0 if short else min(known.recovery * _RECOVERY, _MOST_RECOVERY)
         if short:
             known.circuit_rate = max(_rate_of_a_circuit(short[-1]), SLOWEST_PATH * self._circuit_rate.value)
+        # If probe 1 did not give way at the last width, that step shows what the paths carry.
         held_by_paths = None
         for each in pairs_by_width(steps):
             known.telling_width = min(known.telling_width, each.width) if each.gave_way else math.inf

@@ -1,9 +1,9 @@
 """Which relays to test for a shared link, and when. `estimator/joint.py` says what such a test shows.
 
-Joint tests earn a share of the bytes that pairs take, and run while they have credit. They go in this order:
+Joint tests earn a share of the bytes that pairs take. They go in this order, and the last two wait for that credit:
 
     repeats      a set whose last test left a doubt, which is tested again at once and with other helpers
-    unrelated    now and then, relays that have nothing in common but their rate
+    unrelated    now and then, relays of about one rate on different hosts
     hosts        the groups that were found before, and the relays on one address
     circles      one relay for each host in a subnet or a family
 
@@ -134,6 +134,7 @@ class JointHistory:
 
         in_a_row = self.in_doubt.pop(test.relays, 0) + 1
         if not test.is_conclusive:
+            # If our own link or CPU was full, it would be so again.
             leaves_doubt = test.spoilt_by not in get_args(OwnLimit)
         elif test.relays in self.groups:
             leaves_doubt = not test.shows_sharing
@@ -162,7 +163,7 @@ class JointPlanner:
     def __post_init__(self) -> None:
         self._due: Iterator[list[Relay]] | None = None
         self._unrelated_drawn = self.history.unrelated_earned
-        self._proposed: dict[Names, object] = {}
+        self._proposed: dict[Names, JointTest | None] = {}
         """For each set that was proposed in this epoch, its last test at that time."""
 
     def look_again(self) -> None:
@@ -175,7 +176,8 @@ class JointPlanner:
             names = _names(relays)
             last_test = self.history.series.get(names, [None])[-1]
             # A set that is under way, or that found no helpers, has had no test since it was proposed.
-            if len(relays) > 1 and self._proposed.get(names, self) is not last_test:
+            is_repeated = names in self._proposed and self._proposed[names] is last_test
+            if len(relays) > 1 and not is_repeated:
                 self._proposed[names] = last_test
                 return relays
         return None
@@ -215,7 +217,7 @@ class JointPlanner:
         return ready[:_MOST_MEMBERS]
 
     def _most_overdue_first(self, sets: list[list[Relay]], now: float) -> list[list[Relay]]:
-        """Leaves out those that are not due. Weight only breaks ties, since a test's cost grows as its value does."""
+        """Leaves out those that are not due. Weight ranks only those about as overdue, since cost grows with it too."""
         overdue = np.array([self.history.overdue(_names(relays), now) for relays in sets])
         is_due = overdue > self.rng.uniform(*_LUCK, len(sets))
         weight = np.array([sum(relay.weight for relay in relays) for relays in sets])
@@ -235,6 +237,7 @@ class JointPlanner:
             if len(members) < 2 or not self.settings.is_ours(min(_names(members))):
                 continue
             members.sort(key=lambda relay: relay.host in tested)
+            # A large circle takes several tests. A single host that is left over is tested with the first.
             rest = members
             while rest and rest[0].host not in tested:
                 chosen = self._fitting(rest if len(rest) > 1 else [*rest, members[0]], link_rate)

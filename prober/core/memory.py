@@ -21,10 +21,10 @@ from prober.core.turns import Placement, Turn
 
 LAST_VISIT = np.dtype(
     [
-        ("epoch", float),  # This and the next are of the last attempt.
+        ("epoch", float),  # Its number, which is a time. This and the next are of the last attempt.
         ("tried_at", float),
         ("measured_at", float),  # This and the next are of the last pair.
-        ("signs", SIGNS),
+        ("signs", SIGNS),  # What the relay said of itself.
     ]
 )
 _NEVER = np.array([(-math.inf, -math.inf, -math.inf, math.nan)], LAST_VISIT)

@@ -71,8 +71,11 @@ class _Epoch:
     retrying: set[str] = field(default_factory=set)
     """The relays whose next attempt waits or runs."""
     has_started: bool = False
+    """Anything has started in this epoch."""
     is_saving: bool = False
+    """The last answer was to wait for the budget."""
     has_looked_again: bool = False
+    """The joint tests have been lined up a second time, after the pairs."""
 
 
 class Scanner:
@@ -92,7 +95,7 @@ class Scanner:
         self.link = link
         self.ledger = Ledger(settings.budget_rate, memory.spent, now)
         self.only: Collection[str] | None = None
-        """If given, these relays are measured and no others, whichever host they belong to."""
+        """If given, these relays get a turn and no others, whichever host they belong to."""
         self.rng = rng
         self.order = order or MostGainForEachByte()
         self._epoch = self._new_epoch(0, -math.inf, [], {})
@@ -120,6 +123,7 @@ class Scanner:
         return float(waits.min(initial=math.inf))
 
     def _may_visit(self, relay: str) -> bool:
+        # An infinite interval between visits is how a relay is excluded.
         return relay in self.view.relays and self.view.intervals.get(relay) != math.inf
 
     def _waits(self, relays: list[str], last: Array, now: float, period: float) -> Floats:
@@ -133,7 +137,7 @@ class Scanner:
         return waits
 
     def _ranked(self, now: float, period: float, estimates: Estimates) -> list[str]:
-        """The relays that are due. Those that are owed an attempt come first, and the order ranks the others."""
+        """The relays that are due. Those whose turn was cut off finish it first, and the order ranks the others."""
         targets = self.targets()
         last = self.memory.last_visits(targets)
         is_due = self._waits(targets, last, now, period) == 0
@@ -168,7 +172,11 @@ class Scanner:
     def begin(
         self, epoch: int, now: float, estimates: Estimates, closes_at: float = math.inf, period: float = 0.0
     ) -> int:
-        """Opens an epoch, in which each relay that is due gets one turn. Returns how many are due."""
+        """Opens an epoch, in which each relay that is due gets one turn. Returns how many are due.
+
+        An epoch's number is the Unix time at which it begins. Nothing starts after `closes_at`, and a relay is due
+        once `period` has passed since the epoch of its last visit.
+        """
         due = self._ranked(now, period, estimates)
         self._epoch = self._new_epoch(epoch, closes_at, due, estimates.suspected())
         return len(due)
@@ -357,7 +365,7 @@ class Scanner:
                 self._follow_up(task)
 
     def hear(self, record: Record) -> None:
-        """Takes a record that has gone into the log."""
+        """Takes a record that has gone into the log. Only now is a pair's limit or a failure's blame final."""
         self.memory.hear(record)
         if record.type != "spent":
             self._epoch.plans.clear()
@@ -384,4 +392,5 @@ class Scanner:
             goes_on = turns.is_owed_an_attempt(turn, self.settings)
         if goes_on and relay not in epoch.retrying:
             epoch.retrying.add(relay)
+            # A few others go first, so that whatever spoilt the attempt has time to pass.
             epoch.waiting.retry(relay, after=self.settings.slots)

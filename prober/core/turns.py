@@ -71,13 +71,15 @@ def ranked_positions(
     ranked = possible
     if len(possible) > 1 and _starts_in_second(possible[0], possible[1], placement, connections):
         ranked = _rotated(ranked)
-    for number, outcome in enumerate(turn):
-        # A spot check says nothing of the position that was best.
+    has_failed = False
+    for outcome in turn:
+        # The log calls any attempt in the middle covert. One that was elsewhere says nothing of this position.
         was_there = outcome.covert == (ranked[0] == "middle")
         # One failure that nothing explains is mostly chance, and the next position is usually a worse one.
-        is_unexplained_again = outcome.type == "failure" and outcome.blame == "unknown" and number > 0
+        is_unexplained_again = outcome.type == "failure" and outcome.blame == "unknown" and has_failed
         if was_there and (outcome.blame == "target" or is_unexplained_again or outcome.limit == "paths"):
             ranked = _rotated(ranked)
+        has_failed |= outcome.type == "failure"
     return ranked
 
 
@@ -153,7 +155,10 @@ def is_worth_repeating(turn: Turn, visit: Visit, placement: Placement | None, co
 
 
 def _lacked_connections(pair: Record, offered: int) -> bool:
-    """Whether the pair had under half of the connections on offer, so that packet loss may have set its rate."""
+    """Whether the pair had under half of the connections on offer, so that packet loss may have set its rate.
+
+    The log counts those of both probes, and `offered` is for each.
+    """
     # A narrow pair is worth repeating only if it found no helpers for its circuits.
     least = MANY_PATHS if pair.connections < 2 * pair.width else 2 * MANY_PATHS
     return offered >= max(pair.connections, least)

@@ -41,7 +41,7 @@ class Visit:
 
     def __post_init__(self) -> None:
         self.bucket_rate = self.relay.bucket_rate
-        """The driver may correct this, if it has spent a long burst to see whether the limit is real."""
+        """The relay's rate limit. The driver corrects it if it has first tried whether the relay keeps to that."""
         self.place(next(iter(self.needs)))
 
     @property
@@ -59,6 +59,7 @@ class Visit:
         self.rate = self.need.rate
         """What to book on our link for the next step."""
         self._expected_rate = self.need.rate
+        """What the relay is expected to give once it is full."""
 
     def next(self, helpers: float = math.inf) -> Take | Verdict:
         """The next step, or what the steps show. The circuits go through so many different `helpers`."""
@@ -77,6 +78,7 @@ class Visit:
             if self.steps:
                 self._expect(self.steps[-1], decision)
             return decision
+        # Circuits that all crawl prove an overloaded relay only if they have no helper in common.
         if helpers >= 2 * decision.pair.width:
             decision = unless_crowded(decision, need.usual_circuit_rate)
         if decision.limit == "target" and self._probes_may_meet:

@@ -14,7 +14,6 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -30,10 +29,11 @@ from prober.core.order import SIGNS, signs_of
 from prober.core.scanner import Scanner, Task, Wait
 from prober.core.visit import Visit
 from prober.failures import Cancelled, ProbeFailure
+from prober.http.destinations import Destination
 from prober.live.attempts import Attempt, JointAttempt, Worker
 from prober.live.destination_watch import DestinationWatch, Result
 from prober.live.exclusions import Exclusions
-from prober.live.pausing import ScannersTurn
+from prober.live.pausing import ProbingLock
 from prober.live.resources import Resources
 from prober.live.routes import Bookings, Router
 from prober.settings.config import PathsConfig
@@ -66,11 +66,13 @@ class Driver:
         self._cancel = cancel
         self._reported_traffic = reported_traffic
         self._goes_on = goes_on
-        self._turn = ScannersTurn(paths)
+        self._probing_lock = ProbingLock(paths)
         self._router = Router(resources.tors.network(), bookings, resources, self._spare_rate)
         self._watch = DestinationWatch(resources.destinations, judges_rates=not resources.config.relay_controls)
         self._checking = threading.Thread()
         self._workers: list[Worker] = []
+        self._impossible: dict[Task, Record | None] = {}
+        """A task that was accepted and cannot be carried out, with its outcome."""
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._listed_since = dict.fromkeys(self.network.relays, -math.inf)
         self._clock_offset = time.time() - time.monotonic()
@@ -122,6 +124,7 @@ class Driver:
         return NetworkView(
             relays,
             exits={relay for pool in pools for relay in pool.exits},
+            # Destinations differ little in how many helpers they have.
             connections={position: pools[0].most_connections(position) for position in get_args(Position)},
             signs=signs,
             intervals=self.exclusions.intervals,
@@ -163,7 +166,7 @@ class Driver:
             self._stop_workers()
             for result in self._watch.give_up():
                 self._settle(result)
-            self._turn.release()
+            self._probing_lock.release()
             self._note(self.core.end(self._now(), self.resources.downloaded))
 
     def _now(self) -> float:
@@ -180,15 +183,15 @@ class Driver:
                 followed_at = time.monotonic()
             if self.resources.destinations.awaits_a_check:
                 self._check_aside(self.resources.destinations.check_again)
-            has_turn = self._turn.take()
-            if (wait := self._start_what_may(has_turn)) is None:
+            has_lock = self._probing_lock.take()
+            if (wait := self._start_what_may(has_lock)) is None:
                 return
             if self._cancel.is_set():
                 raise Cancelled
-            if self._workers or wait.is_for_budget or not has_turn:
+            if self._workers or wait.is_for_budget or not has_lock:
                 busy_at = time.monotonic()
             if not self._workers:
-                self._turn.release()
+                self._probing_lock.release()
             self._collect(_TICK)
             self._abandon_stuck()
             self._account()
@@ -212,7 +215,7 @@ class Driver:
         if wait() > _WORTH_SAYING_SECONDS:
             logger.info("The budget allows the next downloads in %s", format_span(wait()))
         self._await(lambda: not self._checking.is_alive() and not wait())
-        if self._goes_on() and not self._turn.is_asked_for():
+        if self._goes_on() and not self._probing_lock.is_asked_for():
             self._account(besides=cost)
             self._check_aside(destinations.survey)
             self._await(lambda: not self._checking.is_alive())
@@ -231,51 +234,56 @@ class Driver:
 
     # Starting
 
-    def _start_what_may(self, has_turn: bool) -> Wait | None:
+    def _start_what_may(self, has_lock: bool) -> Wait | None:
         """Returns what the core waits for, or None if the epoch is over."""
         while True:
-            booked: list[Worker | Record | None] = []
-            is_ready = has_turn and self._is_ready()
-            decision = self.core.next(self._now(), partial(self._book, booked) if is_ready else lambda task: False)
+            is_ready = has_lock and self._is_ready()
+            decision = self.core.next(self._now(), self._book if is_ready else lambda task: False)
             if decision is None or isinstance(decision, Wait):
                 return decision
-            (worker,) = booked
-            if isinstance(worker, Worker):
-                self._workers.append(worker)
-                self._account()
-                worker.thread.start()
+            if decision in self._impossible:
+                outcome = self._impossible.pop(decision)
+                self.core.finish(decision, outcome)
+                self._note(outcome)
             else:
-                self.core.finish(decision, worker)
-                self._note(worker)
+                self._account()
+                self._workers[-1].thread.start()
 
     def _is_ready(self) -> bool:
         resources = self.resources
         is_throttled = bool(self._workers) and time.monotonic() - resources.meter.last_throttled < 1
+        # A running visit that has lost its helpers gets the next free ones.
         is_held_up = is_throttled or self._bookings.stranded or self._cancel.is_set()
         return not is_held_up and resources.tors.healthy()
 
-    def _book(self, booked: list[Worker | Record | None], task: Task) -> bool:
-        """Returns False while the task's relays are busy.
-
-        Otherwise `booked` gets its worker, or its outcome if it cannot be carried out.
-        """
+    def _book(self, task: Task) -> bool:
+        """Returns False while the task's relays are busy. Otherwise it now has a worker, or has proved impossible."""
         rate = task.rate if isinstance(task, Visit) else math.inf
         if (destination := self.resources.destinations.choose(rate)) is None:
             return False
-        shared = destination, self.resources, self._finished.put
-        if not isinstance(task, Visit):
-            if (routes := self._router.joint_routes(task, destination)) is not None:
-                booked.append(JointAttempt(task, routes, *shared) if routes else None)
-            return bool(booked)
+        if isinstance(task, Visit):
+            return self._book_visit(task, destination)
+        routes = self._router.joint_routes(task, destination)
+        if routes:
+            self._workers.append(JointAttempt(task, routes, destination, self.resources, self._finished.put))
+        elif routes is not None:
+            self._impossible[task] = None
+        return routes is not None
+
+    def _book_visit(self, visit: Visit, destination: Destination) -> bool:
         try:
-            if route := self._router.route(task, destination):
-                booked.append(Attempt(task, route, *shared))
+            route = self._router.route(visit, destination)
         except ProbeFailure as failure:
-            booked.append(task.record(time.time(), **failure.fields()))
+            self._impossible[visit] = visit.record(time.time(), **failure.fields())
+            return True
         except Exception as error:
-            logger.exception("Choosing helpers for %s hit a bug; the scan goes on", task.relay.fingerprint)
-            booked.append(task.record(time.time(), **ProbeFailure("internal", repr(error), blame="scanner").fields()))
-        return bool(booked)
+            logger.exception("Choosing helpers for %s hit a bug; the scan goes on", visit.relay.fingerprint)
+            bug = ProbeFailure("internal", repr(error), blame="scanner")
+            self._impossible[visit] = visit.record(time.time(), **bug.fields())
+            return True
+        if route:
+            self._workers.append(Attempt(visit, route, destination, self.resources, self._finished.put))
+        return route is not None
 
     # Ending
 

@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 LONGEST_PAUSE, LONGEST_WAIT = 900.0, 180.0
 
 
-class ScannersTurn:
+class ProbingLock:
     def __init__(self, paths: PathsConfig) -> None:
         self._asking, self._probing = paths.tor_folder(1), paths.tor_folder(2)
         self._lock: contextlib.ExitStack | None = None

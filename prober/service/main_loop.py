@@ -30,7 +30,7 @@ from estimator.v3bw.publishing import LATEST, StaleDataError, publish, remove_ex
 from estimator.v3bw.writer import bandwidth_file
 from prober.failures import Cancelled
 from prober.live.driver import Driver
-from prober.live.pausing import ScannersTurn
+from prober.live.pausing import ProbingLock
 from prober.live.resources import Resources
 from prober.live.routes import Bookings
 from prober.local.watching import LocalRelays
@@ -106,7 +106,7 @@ class Service:
             self._note_faults()
             if self.history.last_attempt:
                 logger.info("Resuming with %d relays from %s", len(self.history.last_attempt), self.log.folder)
-            bookings, turn = Bookings(), ScannersTurn(paths)
+            bookings, turn = Bookings(), ProbingLock(paths)
             self.local = stack.enter_context(
                 LocalRelays(
                     self.config.scanner.relay_controls, lambda relay: relay in bookings.busy() or turn.is_asked_for()

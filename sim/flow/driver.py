@@ -3,6 +3,8 @@
 It is the counterpart of `prober/live/driver.py`, and decides nothing. Each visit that the core starts is a generator,
 which yields the seconds that it waits, and a heap wakes them in order. The world supplies what tor would: how long
 circuits take to build, what they get, whether an attempt fails, and whether our own link is full.
+
+A relay's *seat* is its row in the simulator's arrays, which a newcomer takes over when it leaves.
 """
 
 import heapq
@@ -235,7 +237,9 @@ class Driver:
             rates *= min(self._link_rate / rates.sum(), 1)
             load = yield from self._download(float(rates.sum()), seconds, downloads)
             is_on_link |= load >= FULL_LINK * self._link_rate
-            measured[step] = as_measured(rates, self._scenario, self._rng, is_one_error=False)
+            measured[step] = as_measured(
+                rates * min(self._link_rate / load, 1), self._scenario, self._rng, is_one_error=False
+            )
             if fails:
                 break
         alone, together = (measured[0] + measured[1]).round(1).tolist(), measured[2].round(1).tolist()
@@ -249,7 +253,7 @@ class Driver:
         return test.record(self.now, members, **outcome, **self._cost(downloads))
 
     def _joint_circuits(self, test: JointVisit) -> tuple[Floats, Floats]:
-        """The limits and the shares, with a row for each member."""
+        """What each circuit's path allows, and its share of a full relay. Both have a row for each member."""
         width = max(member.need.width for member in test.members)
         limits, shares = np.zeros((2, len(test.members), width))
         for row, member in enumerate(test.members):

@@ -6,7 +6,7 @@ import pytest
 
 from estimator.files.lock import locked
 from prober.live import pausing
-from prober.live.pausing import ScannersTurn, visitors_turn
+from prober.live.pausing import ProbingLock, visitors_turn
 from prober.settings.config import PathsConfig
 from tests.support.waiting import wait_until
 
@@ -20,7 +20,7 @@ def paths(tmp_path):
 
 
 def test_a_visitor_waits_for_running_measurements_and_holds_back_the_next(paths):
-    scanner, entered, done = ScannersTurn(paths), threading.Event(), threading.Event()
+    scanner, entered, done = ProbingLock(paths), threading.Event(), threading.Event()
 
     def visit():
         with visitors_turn(paths):
@@ -43,7 +43,7 @@ def test_a_visitor_waits_for_running_measurements_and_holds_back_the_next(paths)
 def test_neither_side_waits_for_ever(paths, monkeypatch, caplog):
     monkeypatch.setattr(pausing, "LONGEST_WAIT", 0)
     monkeypatch.setattr(pausing, "LONGEST_PAUSE", -1)
-    scanner = ScannersTurn(paths)
+    scanner = ProbingLock(paths)
     assert scanner.take()
     with visitors_turn(paths):
         assert "did not pause" in caplog.text and scanner.is_asked_for() and scanner.take()

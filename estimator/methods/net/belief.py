@@ -8,7 +8,7 @@ capacity lies in each bin. Each reading updates it in two steps:
 
 The likelihood is Student's t, with a small chance that the reading is wild. So one reading that is far off counts as
 wild if it comes soon after the others, and as a change if it comes weeks later. If the next reading agrees with it, the
-spread-out part of the belief takes over in either case.
+spread-out part of the belief takes over in either case. The formulas are those of docs/method.md.
 """
 
 import math
@@ -93,7 +93,7 @@ class Beliefs:
             self._summaries = grown(self._summaries, size, np.nan)
 
     def _predicted(self, relays: Ints, time: Floats) -> _Rows:
-        """Formula 12. A relay's first reading meets a flat belief."""
+        """Formula 12. A change is spread about the likeliest bin alone, which is far quicker than a convolution."""
         belief = self.rows[relays]
         chance = np.nan_to_num(change_chance(time - self._times[relays])).astype(np.float32)[:, None]
         spread = _CHANGES[belief.argmax(axis=1)]

@@ -1,5 +1,6 @@
 """Fits the few numbers that all relays share, each given those before it: the flows' demand, the total traffic, the
-yield, and the noise. `Memory` holds the pairs for that, and decides when they are fitted again.
+yield, and the noise. `RememberedPairs` holds the pairs for that, and decides when they are fitted again.
+The formulas are those of docs/method.md.
 """
 
 import math
@@ -32,7 +33,7 @@ _USUAL_STEP_NOISE = 0.05
 _MEDIAN_SIZE = 0.6745
 
 
-class Memory:
+class RememberedPairs:
     """The pairs so far. What is settled depends only on them, and not on when anyone asks for estimates."""
 
     def __init__(self) -> None:
@@ -72,6 +73,7 @@ def calibrate(pairs: Pairs, given: Load) -> Network:
 def _demand(pairs: Pairs, given: Load) -> float:
     """Formula 20. A few greedy flows can crowd a relay, so the usual flow may want far less than the most."""
     most = fit_demand(pairs[~is_marked_bound(pairs) & np.isfinite(pairs.m1)])
+    # An infinite demand means that flows take all they get.
     # Where the relays' figures give the total, few pairs depend on the flows.
     if not 0 < most < math.inf or not math.isnan(reported_total(pairs)):
         return most or given.client_bandwidth or 0.0

@@ -2,10 +2,11 @@
 
 If the probes got P and the clients usually take R, the capacity lies between P, where they gave up everything, and
 P + R, where they gave up nothing. One number, the yield y, says where. Real users behind a link have y near a fifth,
-which makes them keep 70% of their traffic on a quiet relay and half on a busy one.
+which makes them keep 70% of their traffic at a quarter load, and half at three quarters.
 
 The pair itself shows the yield. If clients give way, two probes get more than one did, so each of the two steps
 gives the same capacity only under the right y. That is noisy for one pair, so y is fitted to all pairs together.
+The formulas are those of docs/method.md.
 """
 
 import math
@@ -79,7 +80,7 @@ def is_held_by_its_bucket(step: Step) -> Bools:
 
 def fit_yield(alone: Step, both: Step) -> Yield:
     """Formula 7: the posterior mean of y. Takes whole pairs that filled a link."""
-    # A pair says more about y the busier its relay is. This measure of that is independent of the gap's noise.
+    # A busy relay says more about y. Its load is judged by the steps' mean, whose noise is independent of their gap's.
     load = np.log1p(both.traffic / np.sqrt(alone.probes * both.probes))
     gaps = np.array([log_capacity_of_link(both, y) - log_capacity_of_link(alone, y) for y in _YIELDS])
     likelihood = np.exp(log_likelihood_of_zero(gaps, np.minimum(load, 1), _GAP_BIAS))

@@ -15,7 +15,7 @@ from estimator.interface import Capacities, Estimator, Load
 from estimator.joint import MEMORY_SECONDS, JointTest
 from estimator.methods.defences.favouritism import without_favouritism
 from estimator.methods.defences.shared_links import within_links
-from estimator.methods.net.calibration import Memory, calibrate
+from estimator.methods.net.calibration import RememberedPairs, calibrate
 from estimator.methods.net.capacities import Relays
 from estimator.methods.net.inferred_load import inferred_load
 from estimator.methods.net.readings import READING, Network, read
@@ -27,7 +27,7 @@ _USUAL_FLOW_RATE = 13e3
 
 class SelfCalibrating(Estimator):
     def __init__(self, given: Load) -> None:
-        self._given, self._memory = given, Memory()
+        self._given, self._memory = given, RememberedPairs()
         self._calibrated_on: Pairs | None = None
         self._taken = 0
         """How many of the memory's recent epochs have been taken since the last calibration."""

@@ -2,6 +2,7 @@
 
 A reading has two kinds of error. Its noise differs from pair to pair, so the filter averages it away. What is wrong
 with a relay's traffic figure or with the yield is wrong in all its pairs alike, so that goes into the interval instead.
+The formulas are those of docs/method.md.
 """
 
 import math
@@ -130,6 +131,7 @@ def read(pairs: Pairs, network: Network) -> Array:
     # A Poisson number of flows matters on a relay that has only a few.
     flow_variance = client_share * steps.flow_rate / capacity
     variance = step_variance / (1 + agrees) + (_TRAFFIC_NOISE * client_share) ** 2 + flow_variance
+    explained_noise = np.maximum(np.sqrt(variance), _LEAST_NOISE)
     # The logarithm of a mean number of flows is above the mean of its logarithm.
     measured = np.where(agrees, (first + second) / 2, second) - flow_variance / 2
 
@@ -140,7 +142,7 @@ def read(pairs: Pairs, network: Network) -> Array:
     readings = np.empty(len(pairs), READING)
     readings["relay"], readings["time"], readings["is_bound"] = pairs.relay, pairs.time, is_bound
     readings["log_capacity"] = np.where(is_bound, np.fmax(first, second), measured)
-    readings["noise"] = np.maximum(network.noise_factor * np.sqrt(variance), _LEAST_NOISE)
+    readings["noise"] = np.maximum(network.noise_factor * explained_noise, _LEAST_NOISE)
     readings["probes"], readings["traffic"] = steps.both.probes, steps.both.traffic
     readings["below"], readings["above"] = (lasting_error(steps.both, steps.usual.error, network, z) for z in (-Z, Z))
     readings["total_below"], readings["total_above"] = (
@@ -158,7 +160,8 @@ def lasting_error(step: Step, traffic_error: Floats, network: Network, z: float)
     by_traffic = log_capacity(replace(step, traffic=step.traffic * np.exp(z * traffic_error)), y.value) - usual
     if y == NO_YIELD:
         return np.abs(by_traffic)
-    # The pairs cannot show what clients give up to one probe as much as to two, so they never rule out the usual yield.
+    # Clients that yield equally to one probe and to two look as if they yielded nothing.
+    # So even where y was fitted as 0, the interval's lower end allows for the usual yield.
     start = max(y.value, USUAL_YIELD) if z < 0 else y.value
     other_yield = min(max(start - z * math.hypot(y.error, _RELAY_YIELD_ERROR), 0), 1)
     return np.hypot(by_traffic, log_capacity(step, other_yield) - usual)

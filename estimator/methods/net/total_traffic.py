@@ -9,6 +9,7 @@ likelihoods are multiplied on a grid of T over the network's spare capacity:
     steadiness    Clients' traffic fluctuates, so probes that get very steady rates share the relay with little of it.
 
 Clients may ignore the weights, and may be steady. So this evidence never brings the interval's top below the prior's.
+The formulas are those of docs/method.md.
 """
 
 import math
@@ -90,6 +91,7 @@ def _log_prior(crowded_share: float, idle_chance: float) -> Floats:
     """The network is usually loaded, or idle. As far as flows crowd its relays, it may have any load."""
     usual = softmax(-(((_LOG_ODDS - math.log(_USUAL_ODDS)) / _ODDS_SPREAD) ** 2) / 2)
     not_crowded = (1 - idle_chance) * usual + idle_chance * (_LOG_ODDS[0] == _LOG_ODDS)
+    # Noise makes a few pairs seem crowded, and the square keeps those from counting.
     any_load = max(crowded_share**2, _ANY_LOAD_CHANCE)
     return np.asarray(np.log((1 - any_load) * not_crowded + any_load / len(_LOG_ODDS)))
 

@@ -2,7 +2,8 @@
 
 There are three sources. A counter on the relay's control port is our own measurement, and is believed in full.
 A report is the relay's claim, so it is believed only up to a multiple of what the relay's weight implies.
-Without either, R is what the weight implies: the network's total traffic T times the relay's path probability w.
+Without either, R is what the weight implies: the network's total traffic T times the relay's path probability w,
+which is the sum of its chances to be a client's guard, middle and exit. The formulas are those of docs/method.md.
 """
 
 import math
@@ -15,7 +16,7 @@ from estimator.support.arrays import Bools, Floats, last_rows, weighted_quantile
 
 MOST_CREDIT = 1.4
 """A report counts up to this many times what the weight implies. docs/security.md weighs that choice."""
-# Liars with a tenth of the weight cannot move the median of reports that cover this much of it.
+# Liars with a tenth of the weight are a minority among reports that cover this much of it.
 _LEAST_REPORTING = 0.25
 # Errors are standard deviations of log R. A figure is a mean over a longer time than the probe's.
 _FIGURE_ERROR = 0.1

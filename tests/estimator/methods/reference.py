@@ -312,7 +312,7 @@ def reading_of(load, shared):
     v = c * load.f / C2(load, y)
     agree = whole(pair) and step_gap(load, y) < 2 * sqrt(2) * s * h
     n = 2 if agree else 1
-    sigma = max(0.02, shared.kappa * sqrt((s * h) ** 2 / n + (0.15 * c) ** 2 + v))
+    sigma = max(0.02, shared.kappa * max(0.02, sqrt((s * h) ** 2 / n + (0.15 * c) ** 2 + v)))
     lower_bound = is_lower_bound(pair, c, shared.d)
     if lower_bound:
         x = log(max(C1(load, y), C2(load, y))) if whole(pair) else log(C2(load, y))

@@ -97,6 +97,14 @@ def test_the_position_that_filled_a_relay_is_remembered_across_a_restart():
     assert bench.positions() == ["middle"]
 
 
+def test_a_chance_failure_in_the_second_position_does_not_rule_it_out():
+    def world(visit, now):
+        return failed(visit, now, "unknown") if len(bench.log) == 1 else only_in("middle")(visit, now)
+
+    bench = Bench(fast_relay(), world)
+    assert bench.epoch()[-1].limit == "target"
+
+
 def test_a_relay_that_no_position_fills_is_not_tried_in_both_again():
     bench = Bench(fast_relay(), only_in("nowhere"))
     assert [len(bench.epoch()) for _ in range(3)] == [2, 1, 1]
