@@ -140,9 +140,9 @@ def test_the_clock_is_stepped(network, service, monkeypatch):
 # These come last, since the network does not get its relays back.
 @pytest.mark.parametrize("width", [1, WIDE])
 def test_a_helper_that_is_killed_in_mid_download_does_not_end_the_attempt(network, service, monkeypatch, width):
-    struck, resources = [], service.scanner.resources
+    struck, settings = [], service.scanner.core.settings
     # On a busy machine the probes would widen before the strike, or a stall would use up their time.
-    monkeypatch.setitem(vars(resources), "allowance", replace(resources.allowance, max_width=width, full_seconds=60))
+    monkeypatch.setitem(vars(settings), "allowance", replace(settings.allowance, max_width=width, full_seconds=60))
     monkeypatch.setattr(Expectations, "need", lambda self, relay, weight, *more: Need(weight, width, helpers=2 * width))
 
     def kill(route):
