@@ -89,7 +89,9 @@ class Ledger:
         self.total = max(total, self.total)
         has_overrun = promised > 0 and self.budget.credit < self._noted_credit
         is_overdue = self.total > self._noted_total and now - self._noted_at > _QUIET_SECONDS
-        is_due = is_closing or promised != self._noted_promise or has_overrun or is_overdue
+        # The first note starts the credit's clock, so that a restart before the first visit keeps what was saved.
+        is_first = self._noted_at == -math.inf
+        is_due = is_first or is_closing or promised != self._noted_promise or has_overrun or is_overdue
         return self._note(promised, now) if is_due and math.isfinite(self.budget.rate) else None
 
     def _note(self, promised: float, now: float) -> Record:

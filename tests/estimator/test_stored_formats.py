@@ -40,4 +40,4 @@ def test_a_configuration_and_a_scenario_with_a_budget():
     )
     assert (config.scanner.budget_rate, config.publish.vote_for) == (pytest.approx(1e11 / 86400), 20 * 86400)
     assert config.scanner.exclude[1:] == ("192.0.2.0/24 every 20d", str(FIXTURES / "asked.txt"))
-    assert (scenario.all_epochs, scenario.daily_budget, scenario.diprobers) == (720, "50 GB/day", 3)
+    assert (scenario.all_epochs, scenario.budget, scenario.diprobers) == (720, "50 GB/day", 3)

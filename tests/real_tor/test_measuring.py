@@ -9,6 +9,7 @@ import pytest
 import trustme
 from stem.descriptor.bandwidth_file import BandwidthFile
 
+from prober.core import turns
 from prober.http.destination_server import DestinationServer, serving
 from prober.service.main_loop import Service
 from prober.settings.config import DestinationConfig, PathsConfig
@@ -122,7 +123,7 @@ def test_a_stated_burst_is_spent_before_the_first_step_counts(network, service, 
 def test_a_covert_pair_has_its_target_in_the_middle(network, service, monkeypatch):
     target, paths, circuit = network.targets[0], [], TorClient.circuit
     service.scanner.measure_only([target.fingerprint])
-    monkeypatch.setattr(service.scanner, "_draws_covert", lambda relay: True)
+    monkeypatch.setattr(turns, "spot_check_chance", lambda *_: 1.0)
     monkeypatch.setattr(TorClient, "circuit", lambda client, path: paths.append(path) or circuit(client, path))
     found = service.scan_epoch()[0]
     assert found.covert and 0 < found.first + found.m2 < 1.3 * target.node.capacity

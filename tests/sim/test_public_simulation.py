@@ -120,7 +120,7 @@ def test_wider_probes_fill_more_and_cost_more():
 
 def test_the_scanner_widens_until_it_fills_and_remembers_how_far(tmp_path):
     keys = {"network": "public", "conditions": "internet", "scale": 0.05, "epochs": 2, "failed_attempts": 0}
-    outcome = diprober.simulate("actual", log=tmp_path, **keys)["actual"]
+    outcome = diprober.simulate("actual", log=tmp_path, slots=32, **keys)["actual"]
     assert outcome.last_pass.filled > 0.93
     assert outcome.last_pass.bytes / 125e6 < 3600 * outcome.last_pass.hours < 2 * outcome.last_pass.bytes / 125e6
     logged = diprober.load(tmp_path, strict=True)
