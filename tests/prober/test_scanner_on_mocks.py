@@ -302,7 +302,8 @@ def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
 ):
     (tmp_path / "consensus").write_text(read_document(shared_data / "consensus-ns-2020-02-29-1000.xz"))
     booked = []
-    measuring(monkeypatch, lambda hops, paths: None)
+    # If relays of all sizes gave one rate, the scanner would rightly blame the destination.
+    measuring(monkeypatch, lambda hops, paths: None, rate_of=lambda relay: max(relay.status.weight, 1e4))
     monkeypatch.setattr(JointProbe, "measure", lambda probe: booked.append(list(probe._routes.values())))
     monkeypatch.setattr(DualProbe, "received", 10**9)
     public = ScannerConfig(public_network=True, slots=8, covert_share=1, joint_share=1, budget="none")

@@ -98,9 +98,9 @@ def test_a_table_of_days_is_replayed(cli, tmp_path):
     rows = [f"{n},{'' if n % 10 == 0 else 900 * n},{1000 * n},{'' if n % 10 == 1 else 1100 * n}" for n in range(1, 101)]
     (tmp_path / "days.csv").write_text("\n".join(["relay,2026-02-15,2026-02-16,2026-02-17", *rows]))
     options = "simulate", "--network=days.csv", "--conditions=internet", "--clients=2e4", "--method=plain"
-    found = json.loads(cli(*options, "--set=days=3", "--set=failed_attempts=0", "--format=json", "--log=log").stdout)[
-        "methods"
-    ]["plain"]
+    no_failures = "--set=failed_attempts=0", "--set=unreachable_relays=0"
+    found = json.loads(cli(*options, *no_failures, "--set=days=3", "--format=json", "--log=log").stdout)
+    found = found["methods"]["plain"]
     assert len(found["by_day"]) == 3 and found["by_day"][-1]["measured"] == 1
     assert len(diprober.load(tmp_path / "log").pairs.fingerprints) == 100
     present = [line[-1] for line in (tmp_path / "log" / "truth.csv").read_text().splitlines()[1:]]

@@ -13,14 +13,15 @@ EXITS = [fingerprint(n) for n in range(1, 25) if int(fingerprint(n)[-1], 16) < 4
 ENTRIES = [fingerprint(n) for n in range(1, 25) if fingerprint(n) not in EXITS]
 
 
-def measuring(monkeypatch, trouble):
+def measuring(monkeypatch, trouble, rate_of=lambda relay: 1e6):
     """`trouble` may raise a failure, or return what limited the probes if the target did not."""
 
     def measure(self):
         route = self._route
         paths, width = [route.path(helper) for probe in route._selection.helpers for helper in probe], route.need.width
         limit = trouble({hop for path in paths for hop in path}, paths)
-        alone, both = Step((width, 0), (1e6, 0), 5), Step((width, width), (5e5, 5e5), 5)
+        rate = rate_of(route.target)
+        alone, both = Step((width, 0), (rate, 0), 5), Step((width, width), (rate / 2, rate / 2), 5)
         self._visit.steps += [alone, both]
         self.connections = 2
         return Verdict(Pair(alone, both, alone.total), limit or "target")
