@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from estimator.errors import DiProberError
-from estimator.files.documents import write_atomically
+from estimator.files.writing import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "img"

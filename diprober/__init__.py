@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from diprober.api import estimate, load, measure, simulate, sweep
+    from diprober.api import assess, estimate, load, measure, simulate, sweep
+    from diprober.assessment import Assessment
     from diprober.text.measured import MeasuredRelay
     from estimator.errors import DiProberError, InputError
     from estimator.interface import Capacities, Estimator
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from sim.flow.sweep import Sweep
 
 __all__ = [
+    "Assessment",
     "Capacities",
     "DiProberError",
     "Estimates",
@@ -26,6 +28,7 @@ __all__ = [
     "Outcomes",
     "Pairs",
     "Sweep",
+    "assess",
     "estimate",
     "load",
     "measure",

@@ -10,22 +10,25 @@ from typing import Any
 
 import numpy as np
 
+from diprober.assessment import Assessment, Method, estimates_of
+from diprober.commands.offline import settings_of, truth_about
 from diprober.commands.simulate import run_methods
 from diprober.commands.sweep import named_methods, sweep_over
 from diprober.text.measured import MeasuredRelay
-from diprober.text.tables import load_warning
+from diprober.text.verdict import load_warning
 from estimator.errors import InputError
+from estimator.files.times import parse_time
+from estimator.files.values import parse_bytes
+from estimator.inputs.capacities_table import read_truth
+from estimator.inputs.loading import load_measurements
+from estimator.inputs.pairs_table import is_frame
 from estimator.interface import Estimator, Load
-from estimator.loading.frames import is_frame
-from estimator.loading.inputs import load_measurements
 from estimator.log.measurements import Measurements
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
-from estimator.parsing.times import parse_time
-from estimator.parsing.values import parse_bytes
-from estimator.support.threads import available_cores
-from estimator.tracker import Estimates, Tracker
+from estimator.threads import available_cores
+from estimator.tracker import Estimates
 from sim.flow.results import Outcomes
 from sim.flow.scenario import build_scenario
 from sim.flow.sweep import Sweep
@@ -81,12 +84,35 @@ def estimate(
     if isinstance(method, str):
         rate, total = (parse_bytes(each) if isinstance(each, str) else each for each in (client_bandwidth, traffic))
         method = build_estimator(method, Load(clients, rate, total, reports), tolerance)
-    tracker = Tracker(method() if isinstance(method, type) else method)
-    tracker.feed(pairs if reports else pairs.without_reports())
-    found = tracker.estimates()
+    found = estimates_of(
+        pairs if reports else pairs.without_reports(), method() if isinstance(method, type) else method
+    )
     if found.load and not math.isnan(found.load.contradicting_traffic):
         logger.warning("%s", load_warning(found.load))
     return found
+
+
+def assess(
+    measurements: Measurements | _Path | _DataFrame,
+    method: str | None = None,
+    *,
+    config: _Path | None = None,
+    truth: _Path | None = None,
+    clients: float | None = None,
+    client_bandwidth: float | str | None = None,
+    traffic: float | str | None = None,
+    reports: bool | None = None,
+) -> Assessment:
+    """All that is known of each relay, from its measurements to its vote, as the commands and the report show it.
+
+    With a scanner's `config`, the method, the load and the vote are that scanner's.
+    """
+    settings = settings_of(None if config is None else Path(config))
+    loaded = measurements if isinstance(measurements, Measurements) else load(measurements)
+    rate, total = (None if each is None else str(each) for each in (client_bandwidth, traffic))
+    chosen = Method(settings.method(method), settings.load(clients, rate, total, reports))
+    true = truth_about(read_truth(Path(truth)), loaded.pairs.fingerprints, truth) if truth else None
+    return settings.assess(loaded, chosen, truth=true)
 
 
 def measure(

@@ -1,13 +1,12 @@
 """What every estimation method offers."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import IntFlag
 
+from estimator.arrays import Bools, Floats, Ints
 from estimator.errors import InputError
 from estimator.pairs import Pairs
-from estimator.support.arrays import Bools, Floats, Ints
 
 MAX_CLIENTS = 1e9
 MAX_RATE = 1e13
@@ -70,13 +69,13 @@ class InferredLoad:
     """The standard deviation of the logarithm of the clients' total traffic."""
     identified: bool
     """False if that uncertainty matters to the capacities; their intervals then allow for it."""
-    traffic: float = math.nan
+    traffic: float
     """All clients' bytes/s, counted once for each path."""
-    source: str = ""
+    source: str
     """What decided it: "given", "reports", "weights", "yielding", "steadiness" or "prior"."""
-    traffic_range: tuple[float, float] = (math.nan, math.nan)
+    traffic_range: tuple[float, float]
     """The ends of its 95% interval."""
-    contradicting_traffic: float = math.nan
+    contradicting_traffic: float
     """What the log suggests, if that rules out the traffic that was given."""
 
 
@@ -121,6 +120,10 @@ class Capacities:
     groups: tuple[Group, ...] = ()
     doubt: Floats | None = None
     """The relative error that one more pair is expected to remove. The scanner's schedule follows it."""
+    probes: Floats | None = None
+    """The part of each estimate that the probes measured, before any `link_cut`."""
+    link_cut: Floats | None = None
+    """What was taken off each estimate, so that the relays behind a shared link fit into it."""
 
 
 class Estimator(ABC):

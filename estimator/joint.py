@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from estimator.support.arrays import Floats
+from estimator.arrays import Floats
 
 MEMORY_SECONDS = 60 * 86400
 """An older test no longer counts. On the default budget, testing each shared address once takes about half of that."""

@@ -1,16 +1,16 @@
 """Measured pairs, as columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntFlag
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
+from estimator.arrays import Array, Bools, Floats, Ints
 from estimator.joint import JointTest
-from estimator.support.arrays import Array, Bools, Floats, Ints
-from estimator.support.tabular import Columns, Tabular
+from estimator.tabular import Columns, Tabular
 
 GUARD, MIDDLE, EXIT = range(3)
 CLASS_NAMES = ("guard", "middle", "exit")
@@ -29,8 +29,6 @@ class Mark(IntFlag):
     """A phase ended before its rate was steady."""
     LIMITED = 4
     """Something other than the target limited the probes: the pair is a lower bound."""
-    LIVE = 8
-    """Measured on real tor, where relays are probed at different times and links are shared per connection."""
     FILLED = 16
     """The target limited the probes, since the first gave way to the second."""
     COVERT = 32
@@ -41,6 +39,10 @@ class Mark(IntFlag):
     """A short visit: both probes started together and confirmed the last rate, so there is no m1."""
     COUNTED = 256
     """`relayed` comes from the relay's control port. It is our own measurement, and not the relay's claim."""
+
+
+MAX_MARKS = 2 * max(Mark) - 1
+"""Stored tables may also have the bit 8, which means nothing."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,25 +65,16 @@ class Pairs(Tabular):
     observed: Floats
     """What the relay says of itself."""
     marks: Ints
-    width: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    width: Ints
     """The circuits in each probe. The three rates are each probe's total."""
-    flows: Floats = field(default_factory=lambda: np.empty(0))
+    flows: Floats
     """The fair shares of the relay that a probe claims: its width, or its connections if those are fewer."""
-    advertised: Floats = field(default_factory=lambda: np.empty(0))
+    advertised: Floats
     """The rate limit in the relay's descriptor."""
-    joint: tuple[JointTest, ...] = ()
-    """The joint tests of the same scan. They are not rows, so every selection of rows has them all."""
-    relayed: Floats = field(default_factory=lambda: np.empty(0))
+    relayed: Floats
     """The traffic that the relay reports: its mean payload rate while it is not probed, for all positions together."""
-
-    def __post_init__(self) -> None:
-        if not len(self.width):
-            object.__setattr__(self, "width", np.ones(len(self.relay), np.int64))
-        if not len(self.flows):
-            object.__setattr__(self, "flows", self.width.astype(float))
-        for name in ("advertised", "relayed"):
-            if not len(getattr(self, name)):
-                object.__setattr__(self, name, np.full(len(self.relay), np.nan))
+    joint: tuple[JointTest, ...]
+    """The joint tests of the same scan. They are not rows, so every selection of rows has them all."""
 
     @classmethod
     def of(cls, fingerprints: Sequence[str], relay: Any, p: Any, **columns: Any) -> Self:

@@ -6,12 +6,12 @@ from itertools import compress
 
 import numpy as np
 
+from estimator.arrays import Array, Bools, Floats, Ints, grown
 from estimator.errors import InputError
 from estimator.interface import Capacities, Estimator, Group, InferredLoad, Suspicion
 from estimator.joint import JointTest
 from estimator.pairs import Mark, Pairs
-from estimator.support.arrays import Array, Bools, Floats, Ints, grown
-from estimator.support.tabular import Columns, Tabular
+from estimator.tabular import Columns, Tabular
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +32,10 @@ class Estimates(Tabular):
     """Relays that share a link."""
     doubt: Floats | None = None
     """The relative error that one more pair is expected to remove."""
+    probes: Floats | None = None
+    """The part of each estimate that the probes measured, before any `link_cut`."""
+    link_cut: Floats | None = None
+    """What was taken off each estimate, so that the relays behind a shared link fit into it."""
 
     def columns(self) -> Columns:
         """Without those that the method does not have."""
@@ -118,4 +122,6 @@ class Tracker:
             column(found.suspicions, int),
             found.groups,
             column(found.doubt, float),
+            column(found.probes, float),
+            column(found.link_cut, float),
         )

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.commands import OFFLINE_COMMANDS, run_in_process
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
@@ -26,11 +28,15 @@ def shared_data():
 
 @pytest.fixture
 def cli(tmp_path):
-    """Runs the command line in tmp_path, and checks its exit status."""
+    """Runs the command line in tmp_path, and checks its exit status. Only a command that needs one gets a process."""
 
     def run(*arguments, status=0, timeout=400, **options):
-        command = [sys.executable, "-m", "diprober", *map(str, arguments)]
-        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=timeout, **options)
+        arguments = [*map(str, arguments)]
+        if arguments and arguments[0] in OFFLINE_COMMANDS and options.keys() <= {"input"}:
+            result = run_in_process(arguments, tmp_path, **options)
+        else:
+            command = [sys.executable, "-m", "diprober", *arguments]
+            result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=timeout, **options)
         assert "Traceback" not in result.stderr
         assert result.returncode == status, result.stderr
         return result

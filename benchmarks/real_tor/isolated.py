@@ -13,7 +13,7 @@ def main(name: str, folder: Path) -> None:
 
     from benchmarks.real_tor.experiments import EXPERIMENTS, RESULT
     from estimator.errors import DiProberError
-    from estimator.files.documents import write_atomically
+    from estimator.files.writing import write_atomically
 
     try:
         write_atomically(folder / RESULT, json.dumps(EXPERIMENTS[name](folder), indent=2))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from estimator.errors import DiProberError
-from estimator.files.bad_rows import BadRows
+from estimator.files.reading import BadRows
 from estimator.v3bw.reader import parse_bandwidth_file, read_bandwidth_file
 from prober.service.main_loop import Service
 from prober.settings.config import PUBLIC_BUDGET, PUBLIC_COVERT_SHARE, PathsConfig

@@ -14,9 +14,8 @@ import diprober
 from benchmarks.real_tor.link_watch import LinkWatch
 from benchmarks.real_tor.scanners import DiProber, Pass, Sbws
 from diprober.commands.demo import write_truth
-from diprober.text.tables import mean_error
+from estimator import scoring
 from estimator.pairs import CLASS_NAMES
-from sim.flow.results import Snapshot
 from sim.testnet.clients.load import LoadName
 from sim.testnet.conditions import parse_conditions
 from sim.testnet.network import PrivateNetwork
@@ -41,11 +40,12 @@ def score(found: Pass, truth: Mapping[str, float], nodes: list[Node]) -> dict[st
     """A relay without an estimate counts as wholly wrong."""
     estimate, true = np.array([(found.estimates.get(relay, 0.0), rate) for relay, rate in truth.items()]).T
     classes = np.array([CLASS_NAMES.index(node.role) for node in nodes])
-    covered = [low <= truth[relay] <= high for relay, (low, high) in found.intervals.items()]
+    low, high = np.array([found.intervals.get(relay, (0.0, 0.0)) for relay in truth]).T
+    scored = scoring.score(estimate, true, classes, low, high)
     return {
-        "error": float(np.abs(estimate / true - 1).mean()),
-        "misplaced": Snapshot(list(truth), np.arange(len(truth)), classes, true, estimate).misplaced(),
-        "coverage": float(sum(covered) / len(truth)) if covered else None,
+        "error": scored.error,
+        "misplaced": scored.misplaced,
+        "coverage": scored.coverage if found.intervals else None,
         "relays": found.relays,
         "seconds": found.seconds,
         "bytes": found.received,
@@ -70,8 +70,9 @@ class Trial:
             passes, wires = _passes(network, self._scanner(network, folder, stack)), network.machines.delay_line
             result = {"passes": passes, "late_packets": wires.counts().troubled_share if wires else None}
         if not self.is_sbws:
-            unreported = diprober.estimate(folder / "log", reports=False).as_dict()
-            result["error_without_reports"] = mean_error(unreported, network.truth)
+            result["error_without_reports"] = diprober.assess(
+                folder / "log", truth=folder / "truth.csv", reports=False
+            ).score.error
         return result
 
     def _scanner(self, network: PrivateNetwork, folder: Path, stack: contextlib.ExitStack) -> DiProber | Sbws:

@@ -10,9 +10,9 @@ from joblib import Parallel, delayed
 
 from benchmarks.pages import table
 from benchmarks.simulated.worlds import PUBLIC
+from estimator.arrays import Bools
 from estimator.methods.names import DEFAULT_METHOD
 from estimator.methods.net import usual_traffic
-from estimator.support.arrays import Bools
 from sim.flow.scenario import build_scenario
 from sim.flow.simulation import Simulation
 

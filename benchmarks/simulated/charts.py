@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from benchmarks.pages import IMAGES
+from estimator.arrays import Floats
 from estimator.methods.net.belief import LOG_CAPACITIES, Beliefs
-from estimator.support.arrays import Floats
 from sim.flow.results import Day, Snapshot
 
 _OURS, _CONSENSUS = "#0072b2", "#d55e00"

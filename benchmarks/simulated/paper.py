@@ -7,7 +7,7 @@ from pathlib import Path
 import diprober
 from benchmarks.pages import IMAGES, table
 from diprober.paper.reproduction import reproduce
-from estimator.support.threads import available_cores
+from estimator.threads import available_cores
 from sim.flow.scenario import Scenario
 
 _ROWS = {

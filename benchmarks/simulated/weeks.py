@@ -7,8 +7,8 @@ from joblib import Parallel, delayed
 
 from benchmarks.pages import table
 from benchmarks.simulated.charts import draw_budgets, draw_estimates
+from estimator.arrays import Floats
 from estimator.methods.names import DEFAULT_METHOD
-from estimator.support.arrays import Floats
 from sim.flow.network.authorities import Authorities
 from sim.flow.results import Outcome
 from sim.flow.scenario import build_scenario

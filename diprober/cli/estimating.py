@@ -60,7 +60,7 @@ Strict = Annotated[bool, typer.Option("--strict", help="Stop at the first bad ro
 Tolerance = Annotated[
     float, typer.Option(metavar="X", help="The paper's methods: how far m1 / (2 m2) may be from 1 in case 1.")
 ]
-Method = Annotated[
+MethodName = Annotated[
     str | None, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}. [default: {DEFAULT_METHOD}]")
 ]
 Truth = Annotated[Path | None, typer.Option(metavar="FILE", help="True capacities, for the errors.")]
@@ -90,7 +90,7 @@ Digits = Annotated[int | None, typer.Option(metavar="N", min=1, max=10, help="v3
 def estimate(
     inputs: Inputs = None,
     config: ConfigFile = None,
-    method: Method = None,
+    method: MethodName = None,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
     traffic: Traffic = None,
@@ -114,16 +114,13 @@ def estimate(
     reports: Reports = None,
 ) -> None:
     """Estimate capacities from logs or pairs tables. With --config, as that scanner does, and from its log."""
+    from diprober.assessment import Method
+    from diprober.commands.estimate import estimates_text
     from diprober.commands.offline import read_pairs, settings_of
-    from diprober.text import tables
-    from diprober.text.terminal import text_for_people
-    from estimator.loading.overwrite_guard import check_output
-    from estimator.log.history import History
-    from estimator.methods.registry import build_estimator
-    from estimator.support.progress import Progress
-    from estimator.tracker import Tracker
+    from diprober.commands.overwrite_guard import check_output
+    from diprober.text.tables import estimates_csv, estimates_json
+    from diprober.text.verdict import log_load
     from estimator.v3bw.publishing import check_replacement
-    from estimator.v3bw.writer import bandwidth_file
 
     settings = settings_of(config, scale_to_consensus, max_share, vote_for, significant_digits, dirauth_nickname)
     inputs, method = settings.inputs(inputs), settings.method(method)
@@ -134,7 +131,8 @@ def estimate(
     for name in settings.file_flags if format is not Format.v3bw and relay is None else ():
         flag = "dirauth-nickname" if name == "headers" else name.replace("_", "-")
         logger.warning("--%s has no effect without --format v3bw", flag)
-    tracker = Tracker(build_estimator(method, settings.load(clients, client_bandwidth, traffic, reports), tolerance))
+    chosen = Method(method, settings.load(clients, client_bandwidth, traffic, reports), tolerance)
+    chosen.build()  # A mistake in the options should not have to wait for the input.
     measurements = read_pairs(inputs, consensus, since, until, strict)
     if method in SINGLE_CIRCUIT_METHODS and (wide := int((measurements.pairs.width > 1).sum())):
         logger.warning(
@@ -143,22 +141,15 @@ def estimate(
             method,
             wide,
         )
-    with Progress("Estimating"):
-        tracker.feed(measurements.pairs)
-        estimates = tracker.estimates()
-    tables.log_load(estimates.load)
-    if format is Format.json:
-        text = tables.estimates_json(estimates, measurements.latest, method)
-    elif format is Format.csv:
-        text = tables.estimates_csv(estimates, measurements.latest)
+    assessment = settings.assess(measurements, chosen, until)
+    log_load(assessment.estimates.load)
+    if format is Format.table:
+        emit(estimates_text(assessment, relay, is_watched=not output and is_terminal()), output)
     elif format is Format.v3bw:
-        found, history, now = settings.deployment(measurements), History(measurements), time.time()
-        text = bandwidth_file(estimates.as_dict(), history, now, found.options, found.current, estimates.bounded())
-        check_replacement(text, output, now)
+        check_replacement(text := assessment.bandwidth_file(), output, time.time())
+        emit(text, output)
     else:
-        is_watched = not output and is_terminal()
-        text = text_for_people(measurements, estimates, relay, is_watched, settings.deployment(measurements))
-    emit(text, output)
+        emit(estimates_json(assessment) if format is Format.json else estimates_csv(assessment), output)
 
 
 @commands.command(epilog=example("report diprober-demo/log --output report.html", "report log/ --compare votes/"))
@@ -191,13 +182,13 @@ def report(
     reports: Reports = None,
 ) -> None:
     """Write an HTML page that explains the estimates. It works offline."""
+    from diprober.assessment import Method
     from diprober.commands.offline import read_pairs, settings_of, truth_about
-    from diprober.report.data import Subject
+    from diprober.commands.overwrite_guard import check_output
+    from diprober.report.data import Beside
     from diprober.report.page import render
     from diprober.report.sources import compared_scanners, truth_beside, truth_files_beside
-    from estimator.loading.overwrite_guard import check_output
-    from estimator.parsing.times import parse_time
-    from estimator.tables.capacities_table import read_truth
+    from estimator.inputs.capacities_table import read_truth
 
     settings = settings_of(config, scale_to_consensus, max_share, vote_for, significant_digits)
     inputs, names = settings.inputs(inputs), tuple(map(check_method, methods or [settings.method(None)]))
@@ -207,11 +198,10 @@ def report(
         _warn_of_unused_options(names, clients, client_bandwidth, traffic, tolerance)
     scanners = compared_scanners(compare, strict) if compare else None
     measurements = read_pairs(inputs, consensus, since, until, strict)
-    relays, now = measurements.pairs.fingerprints, min(time.time(), parse_time(until)) if until else time.time()
+    relays = measurements.pairs.fingerprints
     true = truth_about(read_truth(truth), relays, truth) if truth else truth_beside(inputs, relays)
-    deployment = settings.deployment(measurements)
-    subject = Subject(measurements, names, load, tolerance, true, scanners=scanners, deployment=deployment, now=now)
-    emit(render(subject), output)
+    assessment = settings.assess(measurements, Method(names[0], load, tolerance), until, true)
+    emit(render(assessment, Beside(names[1:], scanners=scanners)), output)
     logger.info("Wrote %s", output)
 
 
@@ -242,9 +232,9 @@ def compare(
     """Set scanners side by side: where they disagree, and what our vote would change."""
     from diprober.commands.compare import compare_inputs
     from diprober.commands.offline import settings_of
+    from diprober.commands.overwrite_guard import check_output
     from diprober.comparison.exports import comparison_csv, comparison_json
     from diprober.comparison.sections import comparison_text
-    from estimator.loading.overwrite_guard import check_output
 
     settings = settings_of(config)
     check_output(output, format.value, [*inputs, truth, *settings.files, *(settings.inputs(None) if config else ())])

@@ -3,14 +3,15 @@
 import logging
 import signal
 import sys
-from typing import Annotated
+from typing import Annotated, TextIO
 
 import typer
 
 from diprober.cli import estimating, scanning, simulating, testnet
 from diprober.cli.options import emit, example
 from estimator.errors import DiProberError, InputError
-from estimator.parsing.values import printable
+from estimator.files.values import printable
+from estimator.progress import Progress
 
 app = typer.Typer(
     help="Measure the capacity of Tor relays with two overlapping downloads.",
@@ -41,11 +42,20 @@ def _common(
     ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show warnings and errors only.")] = False,
 ) -> None:
-    handler = logging.StreamHandler()
+    if not quiet:
+        Progress.show_bars()
+    handler = _StandardError()
     handler.setFormatter(_Formatter())
     for package in ("diprober", "sim", "prober", "estimator"):
         logging.getLogger(package).handlers = [handler]
         logging.getLogger(package).setLevel(logging.WARNING if quiet else logging.INFO)
+
+
+class _StandardError(logging.StreamHandler[TextIO]):
+    def emit(self, record: logging.LogRecord) -> None:
+        # While a progress bar shows, sys.stderr is a stand-in that writes above it.
+        self.stream = sys.stderr
+        super().emit(record)
 
 
 class _Formatter(logging.Formatter):
@@ -65,8 +75,13 @@ def main() -> None:
         signal.signal(number, _interrupt)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
         signal.signal(signal.SIGHUP, _interrupt)
+    run(sys.argv[1:])
+
+
+def run(arguments: list[str]) -> None:
+    """Runs one command, and raises SystemExit with its exit status."""
     try:
-        app(prog_name="diprober")
+        app(arguments, prog_name="diprober")
     except (DiProberError, OSError) as error:
         print("error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

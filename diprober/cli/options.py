@@ -4,12 +4,15 @@ import os
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from estimator.errors import DiProberError
 from estimator.methods.names import METHODS
+
+if TYPE_CHECKING:
+    from diprober.text.layout import Text
 
 Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 Reports = Annotated[
@@ -38,12 +41,20 @@ def example(*commands: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  diprober {command}" for command in commands)
 
 
-def emit(text: str, output: Path | None = None) -> None:
+def emit(result: "str | Text", output: Path | None = None) -> None:
     """Writes a result to the file `output`, or else to standard output."""
+    from diprober.text.layout import plain, show
+
+    if not isinstance(result, str) and not output and is_terminal():
+        from rich.console import Console
+
+        show(result, Console())
+        return
+    text = result if isinstance(result, str) else plain(result)
     if output is None or str(output) == "-":
         _write_to_standard_output(text)
     else:
-        from estimator.files.documents import write_atomically
+        from estimator.files.writing import write_atomically
 
         write_atomically(output, text)
 

@@ -11,7 +11,7 @@ import typer
 
 from diprober.cli.options import ConfigFile, DataFormat, Reports, Traffic, emit, example
 from estimator.errors import DiProberError, InputError
-from estimator.parsing.values import printable
+from estimator.files.values import printable
 
 if TYPE_CHECKING:
     from prober.settings.config import Config
@@ -57,8 +57,9 @@ def scan(
     ] = False,
 ) -> None:
     """Measure relays and write bandwidth files. Without --epochs, it runs for ever, and reloads on SIGHUP."""
-    from diprober.commands.scan import check_config, checked_config_text, choose_setup, run_scan
-    from diprober.text.tables import estimates_table, log_load
+    from diprober.commands.scan import assessment_of, check_config, checked_config_text, choose_setup, run_scan
+    from diprober.text.tables import estimates_table
+    from diprober.text.verdict import log_load
 
     read_setup = partial(choose_setup, config, chutney, log, destination, traffic, reports)
     setup = read_setup()
@@ -79,8 +80,9 @@ def scan(
             raise
         logger.info("Stopped")
     else:
-        log_load(service.estimates.load)
-        emit(estimates_table(service.estimates, service.history.latest, with_limits=chutney is not None))
+        assessment = assessment_of(service.config)
+        log_load(assessment.estimates.load)
+        emit(estimates_table(assessment, with_limits=chutney is not None))
         if service.unpublished:
             raise DiProberError(f"No bandwidth file was written. {service.unpublished}")
 
@@ -139,7 +141,7 @@ def status(
 ) -> None:
     """Show coverage, age and failures. The exit status is 0 if all is well, and 1 if not."""
     from diprober.commands.status import check_health, health_json, health_text
-    from estimator.parsing.values import parse_duration
+    from estimator.files.values import parse_duration
 
     chosen = None
     if config or chutney:

@@ -11,7 +11,7 @@ from diprober.cli.options import DataFormat, Output, emit, example
 from estimator.errors import InputError
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
 from estimator.methods.unused_options import unused_options
-from estimator.support.threads import available_cores
+from estimator.threads import available_cores
 
 logger = logging.getLogger(__name__)
 
@@ -91,7 +91,7 @@ def simulate(
 ) -> None:
     """Simulate the whole network in closed loop. This is the paper's Algorithm 1."""
     names = _names(methods)
-    from estimator.parsing.settings import normal_key
+    from estimator.files.settings import normal_key
     from sim.flow.scenario import build_scenario, read_scenario_keys
 
     values: dict[str, Any] = read_scenario_keys(scenario) if scenario else {}
@@ -109,8 +109,8 @@ def simulate(
     chosen = build_scenario(values | {key: value for key, value in options.items() if value is not None})
 
     from diprober.commands import simulate as simulating
+    from diprober.commands.overwrite_guard import check_output
     from diprober.commands.sweep import named_methods
-    from estimator.loading.overwrite_guard import check_output
 
     if report and ":" in names[0]:
         raise InputError("--report explains the first method, which must be a built-in one. Put one first.")

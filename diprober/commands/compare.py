@@ -5,18 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from diprober.assessment import Method
 from diprober.commands.offline import Settings, read_pairs, truth_about
 from diprober.comparison.analysis import Comparison
 from diprober.comparison.scanners import Scanners
 from diprober.comparison.sides import compare
-from diprober.text.relay_facts import RelayFacts
-from diprober.text.tables import log_load
+from diprober.text.verdict import log_load
 from estimator.errors import InputError
-from estimator.files.unpacking import STANDARD_INPUT
-from estimator.methods.registry import build_estimator
-from estimator.support.progress import Progress
-from estimator.tables.capacities_table import read_truth
-from estimator.tracker import Tracker
+from estimator.files.reading import STANDARD_INPUT
+from estimator.inputs.capacities_table import read_truth
 
 
 def compare_inputs(
@@ -30,10 +27,7 @@ def compare_inputs(
         measurements = read_pairs(settings.inputs(logs), strict=strict)
         if np.isnan(measurements.pairs.m2).any():
             raise InputError("sbws's results hold no pairs. Give its bandwidth file instead.")
-        tracker = Tracker(build_estimator(settings.method(None), settings.load()))
-        with Progress("Estimating"):
-            tracker.feed(measurements.pairs)
-            log = RelayFacts(measurements, tracker.estimates(), settings.deployment(measurements))
+        log = settings.assess(measurements, Method(settings.method(None), settings.load()))
         log_load(log.estimates.load)
-    relays = {*scanners.numbers, *(log.names if log else ())}
+    relays = {*scanners.numbers, *(log.fingerprints if log else ())}
     return compare(scanners, log, truth_about(true, relays, truth), authority)

@@ -6,17 +6,17 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from diprober.report.data import Subject
+from diprober.assessment import Assessment, Method
 from diprober.report.page import render
-from diprober.text.tables import estimates_csv, estimates_table, log_load, mean_error
-from estimator.files.documents import write_atomically
-from estimator.files.lock import locked
-from estimator.interface import Load
-from estimator.loading.inputs import load_measurements
+from diprober.text.layout import Text
+from diprober.text.tables import estimates_csv, estimates_table
+from diprober.text.verdict import log_load
+from estimator.files.tables import csv_text
+from estimator.files.values import format_rate
+from estimator.files.writing import locked, write_atomically
+from estimator.inputs.loading import load_measurements
 from estimator.log.record import Record, joint_test_of
 from estimator.methods.names import UNTOLD_METHODS
-from estimator.parsing.values import format_rate
-from estimator.tables.delimited import csv_text
 from estimator.v3bw.publishing import LATEST
 from prober.service.main_loop import Service
 from prober.settings.config import EstimatorConfig, PathsConfig
@@ -39,7 +39,7 @@ def run_demo(
     seed: int,
     method: str,
     conditions: Conditions = Conditions.IDEAL,
-) -> str:
+) -> Text:
     """Returns the table of estimates against the truth."""
     for program in ("tor", "tor-gencert"):
         find_program(program)
@@ -65,16 +65,16 @@ def run_demo(
                 for number, _ in enumerate(
                     run_epochs(network, service, epochs, partial(write_atomically, out / LATEST)), 1
                 ):
-                    write_atomically(out / "estimates.csv", estimates_csv(service.estimates, service.history.latest))
-                    error = mean_error(service.estimates.as_dict(), network.truth)
+                    found = Assessment(
+                        load_measurements([out / "log"]), Method(method, estimator.load), truth=network.truth
+                    )
+                    write_atomically(out / "estimates.csv", estimates_csv(found))
                     waiting = "" if network.is_steady else ". Waiting for the consensus to carry it"
-                    logger.info("Epoch %d of %d: mean error %.1f%%%s", number, epochs, 100 * error, waiting)
-        measurements = load_measurements([out / "log"])
-        given = Load(estimator.clients, estimator.client_bandwidth)
-        write_atomically(out / "report.html", render(Subject(measurements, (method,), given, truth=network.truth)))
-    log_load(service.estimates.load)
-    table = estimates_table(service.estimates, service.history.latest, network.truth)
-    return table if network.shaped else table + "The truth is approximate: tor's own rate limit set it.\n"
+                    logger.info("Epoch %d of %d: mean error %.1f%%%s", number, epochs, 100 * found.score.error, waiting)
+        write_atomically(out / "report.html", render(found))
+    log_load(found.estimates.load)
+    caveat = [] if network.shaped else ["The truth is approximate: tor's own rate limit set it.\n"]
+    return [*estimates_table(found), *caveat]
 
 
 def write_truth(network: PrivateNetwork, path: Path) -> None:

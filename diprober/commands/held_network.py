@@ -5,8 +5,7 @@ import time
 from pathlib import Path
 
 from diprober.commands.demo import write_truth
-from estimator.files.documents import write_atomically
-from estimator.files.lock import locked
+from estimator.files.writing import locked, write_atomically
 from estimator.v3bw.publishing import LATEST
 from prober.settings.config import Config, PathsConfig
 from sim.testnet import detached

@@ -12,24 +12,24 @@ from pathlib import Path
 
 import numpy as np
 
+from diprober.assessment import Assessment, Method
 from diprober.commands.demo import show_record
 from diprober.commands.scan import Setup, ready_to_probe
-from diprober.text.measured import MeasuredRelay, summarised
+from diprober.text.measured import MeasuredRelay, measured_relay
 from estimator.errors import DiProberError, InputError
-from estimator.files.lock import is_locked, locked
+from estimator.files.values import find_relay
+from estimator.files.writing import is_locked, locked
 from estimator.interface import Load
 from estimator.log.measurements import from_records
 from estimator.log.record import Record
 from estimator.log.writer import LogWriter
 from estimator.methods.names import DEFAULT_METHOD
 from estimator.methods.net.usual_traffic import MOST_CREDIT, reported_total
-from estimator.methods.registry import build_estimator
 from estimator.pairs import Mark, Pairs
-from estimator.parsing.relay_names import find_relay
-from estimator.support.progress import Progress
-from estimator.tracker import Tracker
+from estimator.progress import Progress
 from prober.http.destinations import check_directly
 from prober.live.pausing import visitors_turn
+from prober.service.health import Deployment
 from prober.service.main_loop import Service
 from prober.settings.config import Config, PathsConfig, TorConfig
 from prober.settings.tor_lines import lines_beside_a_scanner
@@ -72,14 +72,13 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
                 break
     given = config.estimator.load
     load = given if given.total_traffic is not None or math.isnan(reported) else replace(given, traffic=reported)
-    tracker = Tracker(build_estimator(DEFAULT_METHOD, load))
-    tracker.feed(from_records(records).pairs)
-    estimates = tracker.estimates()
+    current = {relay: listed[relay].record(time=0) for relay in targets}
+    assessment = Assessment(from_records(records), Method(DEFAULT_METHOD, load), Deployment(current=current))
     return [
-        summarised(
-            MeasuredRelay(relay, nicknames[relay]),
+        measured_relay(
+            assessment,
+            relay,
             [record for record in records if record.fingerprint == relay],
-            estimates,
             lambda pair: _source(pair, load, load is given),
         )
         for relay in targets
@@ -143,7 +142,7 @@ def _reported_total(service: Service, targets: list[Relay]) -> float:
     relays = sorted(measurable.values(), key=lambda relay: -sum(relay.p))
     sample, client = relays[:: len(relays) // _SAMPLED_REPORTS + 1], service.tors.clients[0]
     awaited, deadline = [*targets, *sample], time.monotonic() + _REPORTS_DEADLINE
-    with Progress("Waiting for the relays' traffic reports"):
+    with Progress("Waiting for the relays' traffic reports", is_event=True):
         while time.monotonic() < deadline:
             awaited = [
                 r for r in awaited if service.local.traffic(r.fingerprint) is None and extra_info(client, r) is None

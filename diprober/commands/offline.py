@@ -2,19 +2,21 @@
 
 import logging
 import math
+import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from diprober.assessment import Assessment, Method
 from estimator.errors import InputError
+from estimator.files.times import format_time, parse_time
+from estimator.files.values import parse_bytes, parse_duration, parse_nickname
+from estimator.inputs.loading import load_measurements
 from estimator.interface import Load
-from estimator.loading.inputs import load_measurements
 from estimator.log.history import History
 from estimator.log.measurements import Measurements
 from estimator.methods.names import DEFAULT_METHOD, check_method
-from estimator.parsing.times import format_time, parse_time
-from estimator.parsing.values import parse_bytes, parse_duration, parse_nickname
 from estimator.v3bw.eligibility import PUBLIC_MAX_SHARE, FileOptions
 from prober.service.health import Deployment
 from prober.settings.config import Config
@@ -60,7 +62,18 @@ class Settings:
             configured = Load(clients, mean_rate, total, configured.reports)
         return configured if reports is None else replace(configured, reports=reports)
 
-    def deployment(self, measurements: Measurements) -> Deployment:
+    def assess(
+        self,
+        measurements: Measurements,
+        method: Method,
+        until: str | None = None,
+        truth: Mapping[str, float] | None = None,
+    ) -> Assessment:
+        """What was known at `until`, or what is known now."""
+        now = time.time() if until is None else min(time.time(), parse_time(until))
+        return Assessment(measurements, method, self._deployment(measurements), now, truth)
+
+    def _deployment(self, measurements: Measurements) -> Deployment:
         found = Deployment()
         if self.config:
             # This import brings stem with it, which other offline work should not have to load.

@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
+from diprober.assessment import Assessment, Method
 from diprober.commands.demo import show_record
 from estimator.errors import DiProberError, InputError
+from estimator.files.values import parse_bytes
+from estimator.inputs.loading import load_measurements
 from estimator.log.record import Record
-from estimator.log.writer import Backlog
-from estimator.parsing.values import parse_bytes
+from estimator.log.writer import Backlog, log_files
 from estimator.v3bw.publishing import LATEST
 from prober.http.destination_server import DestinationServer, serving
 from prober.http.open_files import allow_many_streams
@@ -148,6 +150,12 @@ def run_scan(
                 return service
     finally:
         backlog.check()
+
+
+def assessment_of(config: Config) -> Assessment:
+    """Of a scanner's whole log, by its own method."""
+    method = Method(config.estimator.method, config.estimator.load)
+    return Assessment(load_measurements(log_files(config.paths.log_folder)), method)
 
 
 def check_config(config: Config, needs_destination: bool) -> None:

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, astuple, fields
 from pathlib import Path
 
-from diprober.text.tables import aligned, describe_load, to_json
+from diprober.text.layout import Table, Text, to_json
+from diprober.text.verdict import describe_load
+from estimator.files.tables import csv_text
 from estimator.interface import Estimator
 from estimator.pairs import CLASS_NAMES, Pairs
-from estimator.support.progress import Progress
-from estimator.tables.delimited import csv_text
+from estimator.progress import Progress
 from sim.flow.recording import Recorder
 from sim.flow.results import ByClass, Day, Outcome, Outcomes, PassCost
 from sim.flow.scenario import Scenario, unused_keys
@@ -56,7 +57,7 @@ def _run(simulation: Simulation, recorder: Recorder | None, kept: list[Pairs] | 
             kept.append(pairs)
         progress.done += 1
 
-    with Progress("  Simulating", simulation.scenario.all_epochs) as progress:
+    with Progress("Simulating", simulation.scenario.all_epochs) as progress:
         outcome = simulation.run(on_pairs)
     if recorder:
         recorder.write_truth(outcome.final)
@@ -69,7 +70,7 @@ def percentages(errors: ByClass) -> str:
     return " / ".join("-" if error is None else f"{100 * error:.1f}" for error in errors.values())
 
 
-def outcomes_table(outcomes: Mapping[str, Outcome]) -> str:
+def outcomes_table(outcomes: Mapping[str, Outcome]) -> Text:
     rows = [
         [name, percentages(outcome.error), percentages(outcome.share_error)]
         + ["-" if rate is None else f"{rate / 1e3:,.2f}" for rate in outcome.path_bandwidth.values()]
@@ -80,27 +81,24 @@ def outcomes_table(outcomes: Mapping[str, Outcome]) -> str:
         "method",
         "error %",
         "share error %",
-        "mean",
-        "std",
-        "min",
-        "max",
+        "client mean kB/s",
+        "std kB/s",
+        "min kB/s",
+        "max kB/s",
         "misplaced %",
         "filled %",
         "GB",
         "hours",
     ]
-    return aligned(header, rows) + (
-        "\nErrors are guard / middle / exit. From mean to max is the clients' bandwidth in kB/s.\n"
-        "Misplaced is the traffic that the estimates would send to the wrong relay; "
-        f"the starting consensus misplaces {_first_misplaced(outcomes):.1%}.\n"
-        + (
-            _days_table(outcomes)
-            or "The last three columns are for one pass: the capacity on relays that it filled, and what it cost.\n"
-        )
+    legend = (
+        "\nErrors are guard / middle / exit. Misplaced is the traffic that the estimates would send to the wrong\n"
+        f"relay; the starting consensus misplaces {_first_misplaced(outcomes):.1%}.\n"
     )
+    one_pass = ["The last three columns are for one pass: the capacity on relays that it filled, and what it cost.\n"]
+    return [Table(header, rows), legend, *(_days_table(outcomes) or one_pass)]
 
 
-def _days_table(outcomes: Mapping[str, Outcome]) -> str:
+def _days_table(outcomes: Mapping[str, Outcome]) -> Text:
     rows = [
         [name, str(day.day), f"{day.bytes / 1e9:,.1f}"]
         + [f"{100 * share:.1f}" for share in (day.measured, day.misplaced, day.consensus_misplaced)]
@@ -110,7 +108,7 @@ def _days_table(outcomes: Mapping[str, Outcome]) -> str:
     ]
     header = ["method", "day", "GB", "measured %", "misplaced %", "by the consensus %", "coverage %"]
     words = "The last three columns are for all days. A relay without an estimate counts at its share of the consensus."
-    return f"{words}\n\n{aligned(header, rows)}" if rows else ""
+    return [f"{words}\n\n", Table(header, rows)] if rows else []
 
 
 def _cost_cells(cost: PassCost) -> list[str]:

@@ -4,19 +4,19 @@ import time
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from diprober.text.tables import aligned, to_json
+from diprober.text.explaining import moment
+from diprober.text.layout import Table, Text, to_json
 from estimator.errors import InputError
-from estimator.files.documents import read_document
-from estimator.files.lock import is_locked
-from estimator.loading.daily import load_daily
-from estimator.loading.inputs import load_measurements
+from estimator.files.reading import read_document
+from estimator.files.values import format_rate, format_size, printable
+from estimator.files.writing import is_locked
+from estimator.inputs.loading import load_daily, load_measurements
 from estimator.log.history import RECENT_DAYS, History
 from estimator.log.writer import recent_log_files
-from estimator.parsing.values import format_rate, format_size, printable
-from estimator.support.progress import format_span
+from estimator.progress import format_span
 from estimator.v3bw.publishing import LATEST, MERGED
 from prober.service.deployment import deployment_of
-from prober.service.health import Deployment, Health, assess
+from prober.service.health import Deployment, Health, health_of
 from prober.settings.chutney import torrc_lines
 from prober.settings.config import Config
 
@@ -32,7 +32,7 @@ def check_health(log: Path, max_age: float | None, config: Config | None, torrc:
     deployment = deployment_of(config, history) if config else Deployment()
     if max_age is not None:
         deployment = replace(deployment, options=replace(deployment.options, max_age=max_age))
-    health = assess(history, time.time(), deployment, log)
+    health = health_of(history, time.time(), deployment, log)
     name = MERGED if config and config.scanner.hosts > 1 else LATEST
     if config and torrc and (fault := _reads_another_file(torrc, config.paths.bandwidth_folder / name)):
         return replace(health, problems=[*health.problems, fault], problem_kinds=(*health.problem_kinds, "file"))
@@ -54,9 +54,10 @@ def health_json(health: Health, log: Path) -> str:
     return to_json({"ok": not health.problems, "running": is_locked(log), "coverage": health.coverage} | asdict(health))
 
 
-def health_text(health: Health, log: Path) -> str:
+def health_text(health: Health, log: Path) -> Text:
     lines = [
         f"PROBLEM: {'; '.join(health.problems)}" if health.problems else "OK",
+        f"As of:            {moment(health.time)} UTC",
         f"Scanner:          {'running' if is_locked(log) else 'not running'}",
         f"Coverage:         {health.coverage:.0%}, {health.measured} of {health.relays} relays have a value",
         f"Weight:           {health.weight_measured:.0%} measured, {health.weight_bounded:.0%} only bounded",
@@ -70,7 +71,8 @@ def health_text(health: Health, log: Path) -> str:
         f"Failures:         {sum(sum(blames.values()) for blames in health.failures.values())}",
     ]
     rows = [[cause, blame, str(count)] for cause, blames in health.failures.items() for blame, count in blames.items()]
-    return "\n".join(lines) + "\n" + ("\n" + aligned(["cause", "at fault", "count"], rows, 2) if rows else "")
+    failures: Text = ["\n", Table(["cause", "at fault", "count"], rows, 2)] if rows else []
+    return ["\n".join(lines) + "\n", *failures]
 
 
 def _link_use(health: Health) -> str:

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from diprober.commands.overwrite_guard import check_output
 from estimator.errors import InputError
-from estimator.files.documents import write_atomically
-from estimator.files.unpacking import STANDARD_INPUT
+from estimator.files.reading import STANDARD_INPUT
+from estimator.files.settings import normal_key
+from estimator.files.writing import write_atomically
 from estimator.interface import Estimator
-from estimator.loading.overwrite_guard import check_output
-from estimator.parsing.settings import normal_key
-from estimator.support.threads import available_cores
+from estimator.threads import available_cores
 from sim.flow.plugins import method_from
 from sim.flow.scenario import read_scenario_keys
 from sim.flow.sweep import Sweep, grid_runs, run_sweep

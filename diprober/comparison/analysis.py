@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from diprober.comparison.scanners import Scanner, Scanners, Snapshot
-from estimator.support.arrays import Floats
+from estimator.arrays import Floats, Ints
+from estimator.scoring import total_moved, traffic_moved
 
 LEAST_VOTES = 3
 
@@ -39,6 +40,7 @@ class Comparison:
 
     def __init__(self, scanners: Sequence[Scanner], relays: Scanners, truth: Mapping[str, float]) -> None:
         self.scanners, self.fingerprints = scanners, list(relays.numbers)
+        self.notes = relays.notes
         self.nicknames = [relays.nicknames.get(relay, "") for relay in self.fingerprints]
         self.classes = np.array([relays.classes.get(relay, -1) for relay in self.fingerprints], np.int64)
         self.truth = np.array([truth.get(relay, np.nan) for relay in self.fingerprints])
@@ -47,7 +49,10 @@ class Comparison:
         self.theirs = _median(np.array([each * _scale(each, ours) for each in others]).reshape(-1, len(ours)))
         """The others' median, once each of them has our scale."""
         self.theirs *= _scale(self.theirs, ours)
-        self.at_stake = _moved(self.theirs, ours)
+        both = np.isfinite(self.theirs + ours)
+        self.common_share = min(float(each[both].sum() / (np.nansum(each) or 1)) for each in (self.theirs, ours))
+        """The share of the network that both sides have, as far as either shows it."""
+        self.at_stake = self.common_share * traffic_moved(self.theirs, ours, self.classes)
         """The traffic that we would give a relay, less what they would."""
         voting = [number for number, scanner in enumerate(scanners) if number and scanner.series[-1].is_voted]
         authority = scanners[0].authority.lower()
@@ -61,7 +66,7 @@ class Comparison:
         kept = self.values[[number for number in voting if number not in self.replaced]]
         self.after = _consensus(np.vstack([kept, vote]), least, unmeasured)
         self.after[np.isnan(self.before) | np.isnan(self.values).all(axis=0)] = np.nan
-        self.gain = _moved(self.before, self.after)
+        self.gain = traffic_moved(self.before, self.after, self.classes)
         self.performances = [self._performance(scanner) for scanner in scanners]
 
     def _performance(self, scanner: Scanner) -> Performance:
@@ -69,8 +74,8 @@ class Comparison:
         # A file that does not say how large the network is has to be judged by the others.
         network = max(each.series[-1].network for each in self.scanners) or np.isfinite(self.values).any(0).sum()
         coverage = [min(len(each.relays) / max(each.network or network, 1), 1) for each in scanner.series]
-        changes = np.array([_change(*two, size) for two in pairwise(scanner.series)] or [(np.nan, np.nan)])
-        misplaced = total_moved(_moved(self.truth, latest.spread(size)))
+        changes = np.array([_change(*two, self.classes) for two in pairwise(scanner.series)] or [(np.nan, np.nan)])
+        misplaced = total_moved(traffic_moved(self.truth, latest.spread(size), self.classes))
         moved, median_change = changes.mean(axis=0).tolist()
         files, relays, mean = len(scanner.series), len(latest.relays), float(np.mean(coverage))
         return Performance(
@@ -78,27 +83,18 @@ class Comparison:
         )
 
 
-def total_moved(differences: Floats) -> float:
-    return float(np.nansum(np.abs(differences))) / 2 if np.isfinite(differences).any() else np.nan
-
-
-def _change(earlier: Snapshot, later: Snapshot, size: int) -> tuple[float, float]:
-    one, other = earlier.spread(size), later.spread(size)
+def _change(earlier: Snapshot, later: Snapshot, classes: Ints) -> tuple[float, float]:
+    one, other = earlier.spread(len(classes)), later.spread(len(classes))
     both = (one > 0) & (other >= 0)
     ratios = other[both] * _scale(other, one) / one[both]
-    return total_moved(_moved(one, other)), float(np.median(np.abs(ratios - 1))) if both.any() else np.nan
+    median_change = float(np.median(np.abs(ratios - 1))) if both.any() else np.nan
+    return total_moved(traffic_moved(one, other, classes)), median_change
 
 
 def _scale(values: Floats, reference: Floats) -> float:
     """Over the relays that both have."""
     both = np.isfinite(values + reference)
     return float(reference[both].sum() / values[both].sum()) if values[both].any() and reference[both].any() else 1.0
-
-
-def _moved(before: Floats, after: Floats) -> Floats:
-    """Each relay's change of share, among those that both have."""
-    both = np.isfinite(before + after)
-    return np.asarray(after / max(after[both].sum(), 1) - before / max(before[both].sum(), 1))
 
 
 def _median(values: Floats) -> Floats:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from diprober.comparison.analysis import Comparison, total_moved
-from diprober.text.tables import finite, to_json
+from diprober.comparison.analysis import Comparison
+from diprober.text.layout import finite, to_json
+from estimator.files.tables import csv_text
 from estimator.pairs import CLASS_NAMES
-from estimator.tables.delimited import csv_text
+from estimator.scoring import total_moved
 
 _CLASSES = (*CLASS_NAMES, "unknown")
 

@@ -10,15 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from estimator.arrays import Floats, Ints
 from estimator.dirspec.consensus import Consensus, documents_in, is_consensus, is_vote, parse_network_status
 from estimator.errors import InputError
-from estimator.files.bad_rows import BadRows
-from estimator.files.documents import Source, check_relay_count, decode, sources_in
-from estimator.files.folders import files_under
-from estimator.loading.inputs import kind_of_measurements
+from estimator.files.reading import BadRows, Source, check_relay_count, files_under, sources_in
+from estimator.inputs.loading import kind_of_measurements
 from estimator.pairs import EXIT, GUARD, MIDDLE
-from estimator.support.arrays import Floats, Ints
-from estimator.support.progress import Progress
+from estimator.progress import Progress
 from estimator.v3bw.reader import is_bandwidth_file, parse_bandwidth_file
 from estimator.v3bw.writer import SOFTWARE
 
@@ -67,6 +65,9 @@ class Scanners:
         """What a relay gets that too few authorities have measured: the parameter maxunmeasuredbw."""
         self.measurements: list[Path] = []
         """The files that hold pairs, which are for an estimator to read."""
+        self.notes: list[str] = []
+        """A sentence for each input that has no column of its own."""
+        self._with_a_twin: set[str] = set()
         self._flags_of = -1.0
         self._without_a_scanner: set[str] = set()
 
@@ -88,6 +89,13 @@ class Scanners:
                 were_read = [self._read_file(file, given, progress) for file in contents]
                 if not any(were_read):
                     raise InputError(f"{given} holds no bandwidth file, vote, consensus or log. Give one of those.")
+                if unread := [file.name for file, was_read in zip(contents, were_read, strict=True) if not was_read]:
+                    named = ", ".join(unread[:3]) + (f" and {len(unread) - 3:,} more" if len(unread) > 3 else "")
+                    self.note(f"No bandwidth file, vote or log could be read from {named} in {given}.")
+
+    def note(self, sentence: str) -> None:
+        logger.info("%s", sentence.removesuffix("."))
+        self.notes.append(sentence)
 
     def snapshot(self, time: float, values: Mapping[str, float], network: int = 0, is_voted: bool = True) -> Snapshot:
         numbers = [self.numbers.setdefault(relay, len(self.numbers)) for relay in values]
@@ -99,7 +107,8 @@ class Scanners:
         try:
             for source in sources_in(file if is_in_folder else given, progress):
                 start = next(source.blocks, b"")
-                whole, text = replace(source, blocks=chain([start], source.blocks)), decode(start[: 2**16])
+                whole = replace(source, blocks=chain([start], source.blocks))
+                text = start.decode()[: 2**16]
                 if is_bandwidth_file(text):
                     self._add_file(whole, Path(given).name if is_in_folder or source.is_in_archive else "")
                 elif is_consensus(text):
@@ -126,7 +135,7 @@ class Scanners:
         name = f"{file.authority or folder or path.name} ({file.software})"
         stem = _DATE_IN_A_NAME.sub("", path.name)
         series = (path.parent, file.headers.get("scanner_country"), re.sub(r"\d", "", stem) if folder else stem)
-        self._add(Scanner(name, file.software, file.authority), (file.software, *series), snapshot)
+        self._add(Scanner(name, file.software, file.authority), (file.software, *series), snapshot, source.name)
 
     def _add_document(self, document: Consensus, is_vote: bool, source: str) -> None:
         self.nicknames |= {relay.fingerprint: relay.nickname for relay in document.relays}
@@ -140,7 +149,7 @@ class Scanners:
         if not (measured := {r.fingerprint: r.measured for r in document.relays if r.measured is not None}):
             voter = document.voter or "an unnamed authority"
             if voter not in self._without_a_scanner:
-                logger.info("The vote of %s in %s has no Measured= values, so it runs no scanner", voter, source)
+                self.note(f"The vote of {voter} in {source} has no Measured= values, so it runs no scanner.")
             self._without_a_scanner.add(voter)
             return
         software, stamp = document.scanner.get("software", "vote"), document.scanner.get("timestamp", "")[:12]
@@ -150,14 +159,20 @@ class Scanners:
             Scanner(f"{document.voter or Path(source).name} ({software})", software, document.voter),
             (source,),
             snapshot,
+            source,
         )
 
-    def _add(self, scanner: Scanner, key: tuple[object, ...], snapshot: Snapshot) -> None:
+    def _add(self, scanner: Scanner, key: tuple[object, ...], snapshot: Snapshot, source: str) -> None:
         """An authority's vote and the file behind it are one scanner's. A copy counts once."""
         if scanner.authority:
             key = scanner.authority.lower(), scanner.software == SOFTWARE
         twin = next((each for each in self._found.setdefault(key, scanner).series if each.time == snapshot.time), None)
         if twin is None:
             self._found[key].series.append(snapshot)
-        elif not scanner.authority and not np.array_equal(twin.values, snapshot.values):
-            self._add(replace(scanner, series=[]), (*key, "another"), snapshot)
+        elif np.array_equal(twin.spread(len(self.numbers)), snapshot.spread(len(self.numbers)), equal_nan=True):
+            return
+        elif not scanner.authority:
+            self._add(replace(scanner, series=[]), (*key, "another"), snapshot, source)
+        elif scanner.authority not in self._with_a_twin:
+            self._with_a_twin.add(scanner.authority)
+            self.note(f"{source} is left out, since another input has the values of {scanner.authority} at that time.")

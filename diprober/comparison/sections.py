@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from diprober.comparison.analysis import LEAST_VOTES, Comparison, total_moved
+from diprober.comparison.analysis import LEAST_VOTES, Comparison
 from diprober.comparison.exports import class_rows
-from diprober.text.chain import moment
-from diprober.text.tables import aligned
+from diprober.text.explaining import moment
+from diprober.text.layout import Table, Text
+from estimator.arrays import Bools, Floats
+from estimator.files.values import printable
 from estimator.pairs import CLASS_NAMES
-from estimator.parsing.values import printable
-from estimator.support.arrays import Bools, Floats
+from estimator.scoring import total_moved
 from estimator.v3bw.eligibility import MAX_AGE
 
 _OTHER_SCALE = 1.5
@@ -27,6 +28,8 @@ class Section:
     rows: list[list[str]] = field(default_factory=list)
     relays: list[str] = field(default_factory=list)
     """The fingerprint of each row, if the rows are relays."""
+    count: int = 0
+    """How many relays the whole list has."""
 
 
 def sections(found: Comparison, most: int) -> list[Section]:
@@ -36,16 +39,19 @@ def sections(found: Comparison, most: int) -> list[Section]:
     return [_disagreements(found, most), *_one_sided(found, most), *_consensus(found, most), _scanners(found)]
 
 
-def comparison_text(found: Comparison, most: int) -> str:
-    parts = []
+def comparison_text(found: Comparison, most: int) -> Text:
+    parts: list[str | Table] = []
     for section in sections(found, most):
         headings, rows = section.headings, section.rows
         if section.relays:
             headings = [headings[0], "fingerprint", *headings[1:]]
             rows = [[row[0], relay[:8], *row[1:]] for row, relay in zip(rows, section.relays, strict=True)]
-        table = f"\n{aligned(headings, rows, 1 + bool(section.relays))}" if rows else ""
-        parts.append(f"{section.title.upper()}\n{textwrap.fill(printable(section.text), 110)}\n{table}")
-    return "\n".join(parts)
+        parts.append(f"\n{section.title.upper()}\n{textwrap.fill(printable(section.text), 110)}\n"[not parts :])
+        if rows:
+            parts += ["\n", Table(headings, rows, 2 if section.relays else 1)]
+        if section.count > len(rows):
+            parts.append(f"These are {len(rows):,} of {section.count:,}. --top N lists more, and --format csv all.\n")
+    return parts
 
 
 def _disagreements(found: Comparison, most: int) -> Section:
@@ -56,14 +62,21 @@ def _disagreements(found: Comparison, most: int) -> Section:
         )
     others = "the other" if len(found.scanners) == 2 else "the others' median"
     text = (
-        f"Ours is {found.scanners[0].name}. On the {common.sum():,} relays that both sides have, it would send "
-        f"{total_moved(found.at_stake):.1%} of the traffic elsewhere than {others} would, whatever their scales. "
-        "The stake is the part of all traffic that ours gives a relay more, or less. Values are in kB/s."
+        f"Ours is {found.scanners[0].name}. Both sides have {common.sum():,} relays, with {found.common_share:.0%} of "
+        f"the weight. Among those, ours would send {total_moved(found.at_stake):.1%} of all traffic elsewhere than "
+        f"{others} would. The stake is the part of all traffic that ours gives a relay more, or less. "
+        "The ratio is ours over theirs, after theirs is rescaled to our total. "
+        "The scanners' own values are not rescaled."
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = found.values[0] / found.theirs
-    columns = {"stake": _stakes(found.at_stake), "ratio": [f"{each:.2f}" for each in ratio.tolist()]}
-    columns |= {scanner.name: _bws(values) for scanner, values in zip(found.scanners, found.values, strict=True)}
+    columns = {
+        "stake": _stakes(found.at_stake),
+        "rescaled ratio": [f"{each:,.2f}" if each >= 0.01 else "<0.01" for each in ratio.tolist()],
+    }
+    columns |= {
+        f"{scanner.name} kB/s": _bws(values) for scanner, values in zip(found.scanners, found.values, strict=True)
+    }
     return _of_relays(found, title, text, np.abs(found.at_stake), np.abs(found.at_stake) > 0, most, columns)
 
 
@@ -103,9 +116,13 @@ def _consensus(found: Comparison, most: int) -> Iterator[Section]:
         ]
         for row in class_rows(found)
     ]
-    headings = ["class", "relays", "total now", "with ours", "share now", "with ours"]
+    headings = ["class", "relays", "now kB/s", "with ours kB/s", "share now", "share with ours"]
     yield Section("The consensus with our vote", text, headings, rows)
-    columns = {"traffic": _stakes(found.gain), "weight now": _bws(found.before), "with ours": _bws(found.after)}
+    columns = {
+        "traffic": _stakes(found.gain),
+        "weight now kB/s": _bws(found.before),
+        "with ours kB/s": _bws(found.after),
+    }
     for title, sign in (("Who would gain", 1), ("Who would lose", -1)):
         if (chosen := (sign * found.gain > 0) & (sign * (found.after - found.before) > 0)).any():
             text = f"The part of all traffic that each would {title.split()[-1]}."
@@ -133,6 +150,7 @@ def _scanners(found: Comparison) -> Section:
         text += " Misplaced is the traffic that it sends to the wrong relay, by the truth."
     if np.ptp([one.newest for one in each]) > MAX_AGE:
         text += " These files are over three days apart, so the relays themselves may have changed."
+    text = " ".join([text, *found.notes])
     return Section("Scanners", text, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
 
@@ -144,7 +162,7 @@ def _of_relays(
         columns = columns | {"class": [CLASS_NAMES[kind] if kind >= 0 else "" for kind in found.classes.tolist()]}
     relays = [found.fingerprints[number] for number in numbers]
     rows = [[found.nicknames[number][:19], *(cells[number] for cells in columns.values())] for number in numbers]
-    return Section(title, text, ["relay", *columns], rows, relays)
+    return Section(title, text, ["relay", *columns], rows, relays, int(chosen.sum()))
 
 
 def _stakes(shares: Floats, sign: str = "+") -> list[str]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from diprober.paper import figures as paper_figures
-from estimator.files.documents import write_atomically
+from estimator.files.writing import write_atomically
 from estimator.pairs import CLASS_NAMES
 from sim.flow.network.loading import paper_relays
 from sim.flow.scenario import Scenario

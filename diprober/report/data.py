@@ -1,123 +1,120 @@
-"""Works out what the page shows."""
+"""Lays an assessment out as the data of the page, with other methods and scanners beside it."""
 
 import base64
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from diprober.assessment import Assessment, Method, estimates_of
 from diprober.comparison.scanners import Scanners
 from diprober.comparison.sections import sections
 from diprober.comparison.sides import compare
-from diprober.report.methods import broken_assumption, compared
-from diprober.text.chain import LINKS
-from diprober.text.explaining import SENTENCES, Explainer
-from diprober.text.relay_facts import RelayFacts
-from diprober.text.summary import summarise
-from diprober.text.tables import describe_load
+from diprober.text import verdict
+from diprober.text.explaining import LINKS, SENTENCES, Explainer
+from estimator import scoring
+from estimator.arrays import Array, Floats
 from estimator.errors import InputError
-from estimator.interface import Load
+from estimator.interface import InferredLoad, Load
 from estimator.log.measurements import Measurements
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, METHODS, PLAIN, SINGLE_CIRCUIT_METHODS
-from estimator.methods.net.method import SelfCalibrating
-from estimator.methods.registry import build_estimator
-from estimator.pairs import Pairs
-from estimator.support.arrays import Array, Floats
-from estimator.tracker import Estimates, Tracker
-from prober.service.health import Deployment
+from estimator.methods.names import PLAIN, SINGLE_CIRCUIT_METHODS
+from estimator.pairs import CLASS_NAMES, Mark, Pairs
+from estimator.tracker import Estimates
 
-_OTHER_METHODS = (PLAIN, "diprober-wh", "diprober-o", "mleflow-cf", "sbws")
+_BASELINES = (PLAIN, "diprober-wh", "diprober-o", "mleflow-cf", "sbws")
 # These keep the page to a few megabytes, however long the log.
 _MAX_PAIRS, _MAX_HISTORY_POINTS = 200_000, 160_000
 _MAX_SNAPSHOTS, _TIME_BINS, _MOST_COMPARED = 50, 48, 10
 # Under their bare names, these would be taken for those scanners' own files.
 _FORMULAS = {"sbws": "sbws's formula on our pairs", "torflow-p": "TorFlow's formula on our pairs"}
+# A method is outside its assumptions if so many of the pairs are.
+_NOTABLE = 0.1
 
 
 @dataclass(frozen=True)
-class Subject:
-    measurements: Measurements
-    methods: tuple[str, ...] = (DEFAULT_METHOD,)
-    """The first is the one explained. Alone, it gets the usual baselines beside it."""
-    load: Load = field(default_factory=Load)
-    tolerance: float = DEFAULT_TOLERANCE
-    truth: Mapping[str, float] = field(default_factory=dict)
-    others: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """Finished estimates to set beside ours: those of other closed loops."""
-    with_baselines: bool = True
+class Beside:
+    """What to show beside the assessment. Without `methods` and `finished`, the usual baselines are shown."""
+
+    methods: Sequence[str] = ()
+    """To run on the same pairs."""
+    finished: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """The estimates of other closed loops, by name."""
     scanners: Scanners | None = None
-    deployment: Deployment | None = None
-    now: float | None = None
-    """The time for which the scan's health is judged."""
 
 
-def page_data(subject: Subject) -> dict[str, Any]:
-    measurements, pairs = subject.measurements, subject.measurements.pairs
-    estimates, history = _with_history(
-        subject, min(_MAX_SNAPSHOTS, max(_MAX_HISTORY_POINTS // len(pairs.fingerprints), 4))
-    )
-    facts = RelayFacts(measurements, estimates, subject.deployment, subject.now)
-    load, comparison = asdict(estimates.load) if estimates.load else None, None
-    place, truth, explainer = facts.place, facts.column(subject.truth), Explainer(facts)
-
-    def columns(found: Estimates) -> dict[str, str | None]:
-        rates = {"capacity": found.capacity, "low": found.low, "high": found.high}
-        return {
-            key: None if values is None else _packed(facts.by_place(found, values)) for key, values in rates.items()
-        }
-
-    methods = {subject.methods[0]: estimates.as_dict(), **_other_methods(subject, estimates), **subject.others}
-    if subject.scanners:
-        comparison = compare(subject.scanners, facts, subject.truth)
+def page_data(assessment: Assessment, beside: Beside) -> dict[str, Any]:
+    measurements, estimates, health = assessment.measurements, assessment.estimates, assessment.health
+    relays = len(assessment.fingerprints)
+    history = assessment.estimates_over_time(min(_MAX_SNAPSHOTS, max(_MAX_HISTORY_POINTS // relays, 4)))
+    explainer, rows = Explainer(assessment), assessment.rows
+    others = {**_other_methods(assessment, beside), **beside.finished}
+    comparison, disagreement = None, None
+    if beside.scanners:
+        truth = {relay: true for relay, true in zip(rows, assessment.truth.tolist(), strict=True) if true > 0}
+        comparison = compare(beside.scanners, assessment, truth)
         for scanner, values in zip(comparison.scanners[1:], comparison.values[1:], strict=True):
-            methods[scanner.name] = dict(zip(comparison.fingerprints, values.tolist(), strict=True))
+            others[scanner.name] = dict(zip(comparison.fingerprints, values.tolist(), strict=True))
+        stakes = dict(zip(comparison.fingerprints, comparison.at_stake.tolist(), strict=True))
+        disagreement = _packed(assessment.column(stakes))
     numbers = {key: number for number, key in enumerate(SENTENCES)}
     return {
-        "method": subject.methods[0],
-        "summary": asdict(summarise(facts)),
-        "fingerprints": facts.names,
-        "nicknames": facts.nicknames,
-        "classes": [facts.class_name(i) for i in place.values()],
-        "weight": _packed(facts.weight),
-        "weightRatio": _packed(facts.weight_ratio),
-        "misplaced": _packed(facts.misplaced),
-        "bounded": np.flatnonzero(facts.is_bound).tolist(),
+        "method": assessment.method.name,
+        "summary": {
+            "time": assessment.time,
+            "measured": health.weight_measured,
+            "bounded": health.weight_bounded,
+            "misplaced": assessment.consensus_misplaced,
+            "whoseTraffic": verdict.whose_traffic(assessment),
+            "load": verdict.load_in_brief(assessment),
+            "problems": health.problems,
+            "notes": list(verdict.notes(assessment)),
+        },
+        "fingerprints": assessment.fingerprints,
+        "nicknames": assessment.nicknames,
+        "classes": [CLASS_NAMES[kind] for kind in assessment.classes.tolist()],
+        "weight": _packed(assessment.weight),
+        "weightRatio": _packed(assessment.weight_ratio),
+        "excess": _packed(assessment.excess_traffic),
+        "disagreement": disagreement,
+        "bounded": np.flatnonzero(assessment.is_bound).tolist(),
         "links": [
-            {"name": group.name, "capacity": group.capacity, "relays": [place[relay] for relay in group.fingerprints]}
+            {"name": group.name, "capacity": group.capacity, "relays": [rows[relay] for relay in group.fingerprints]}
             for group in sorted(estimates.groups, key=lambda group: -group.capacity)
         ],
-        "suspects": [place[relay] for relay, found in estimates.suspected().items() if found.is_evidence],
+        "suspects": [rows[relay] for relay, found in estimates.suspected().items() if found.is_evidence],
         "sentences": list(SENTENCES.values()),
-        "reasons": [[[numbers[key], *values] for key, *values in explainer.reasons(i)] for i in place.values()],
+        "reasons": [[[numbers[key], *values] for key, *values in explainer.reasons(row)] for row in range(relays)],
         "chainLinks": LINKS,
-        "chains": _shared([explainer.chain.of(i) for i in place.values()]),
+        "chains": _shared([explainer.chain(row) for row in range(relays)]),
         "comparison": [
-            asdict(section) | {"relays": [place.get(relay, relay) for relay in section.relays]}
+            asdict(section) | {"relays": [rows.get(relay, relay) for relay in section.relays]}
             for section in (sections(comparison, _MOST_COMPARED) if comparison else ())
         ],
-        "steps": [[[*step.circuits, round(step.total)] for step in facts.last_steps(i)] for i in place.values()],
-        "truth": _packed(truth) if subject.truth else None,
-        "estimates": columns(estimates),
-        "methods": [
-            {
-                "name": _FORMULAS.get(name, name),
-                "capacity": _packed(capacity := facts.column(values)),
-                "given": name not in METHODS or name in subject.methods[1:],
-                "caveat": broken_assumption(name, pairs, load),
-                **compared(facts, capacity, truth, name.startswith("torflow-p"), name == subject.methods[0]),
-            }
-            for name, values in methods.items()
+        "steps": [
+            [[*each.circuits, round(each.total)] for each in assessment.last_steps(row)] for row in range(relays)
         ],
-        "history": [{"time": time, **columns(found)} for time, found in history],
-        "load": load,
-        "loadInWords": describe_load(estimates.load) if estimates.load else "",
-        "pairs": _recent_pairs(pairs, facts.place_of_pair, len(place)),
-        "failures": _failures(measurements, facts),
-        "timeline": _timeline(measurements, facts.place_of_pair, len(place)),
+        "truth": _packed(assessment.truth) if assessment.has_truth else None,
+        "score": asdict(assessment.score) if assessment.has_truth else None,
+        "estimates": _with_intervals(assessment, estimates),
+        "methods": [
+            _method(assessment, name, values, is_given=name not in _BASELINES or name in beside.methods)
+            for name, values in {assessment.method.name: estimates.as_dict(), **others}.items()
+        ],
+        "history": [{"time": time, **_with_intervals(assessment, found)} for time, found in history],
+        "load": asdict(estimates.load) if estimates.load else None,
+        "loadInWords": verdict.describe_load(estimates.load) if estimates.load else "",
+        "pairs": _recent_pairs(measurements.pairs, assessment.pair_rows, relays),
+        "failures": _failures(assessment),
+        "timeline": _timeline(measurements, assessment.pair_rows, relays),
     }
+
+
+def _with_intervals(assessment: Assessment, found: Estimates) -> dict[str, str | None]:
+    rates = {"capacity": found.capacity, "low": found.low, "high": found.high}
+    return {key: None if values is None else _packed(assessment.spread(found, values)) for key, values in rates.items()}
 
 
 def _packed(values: Array) -> str:
@@ -131,38 +128,52 @@ def _shared(chains: list[list[str]]) -> dict[str, Any]:
     return {"texts": list(numbers), "rows": rows}
 
 
-def _with_history(subject: Subject, snapshots: int) -> tuple[Estimates, list[tuple[float, Estimates]]]:
-    estimator = build_estimator(subject.methods[0], subject.load, subject.tolerance)
-    tracker, epochs = Tracker(estimator), list(subject.measurements.pairs.epochs())
-    every = math.ceil(len(epochs) / snapshots)
-    history = []
-    for number, epoch in enumerate(epochs, 1):
-        tracker.feed(epoch)
-        if not isinstance(estimator, SelfCalibrating) and (len(epochs) - number) % every == 0:
-            history.append((float(epoch.time.max()), tracker.estimates()))
-    if isinstance(estimator, SelfCalibrating):
-        history = [(time, tracker.named(found)) for time, found in estimator.retrace(every)]
-    return history[-1][1], history
-
-
-def _other_methods(subject: Subject, main: Estimates) -> dict[str, dict[str, float]]:
+def _other_methods(assessment: Assessment, beside: Beside) -> dict[str, Mapping[str, float]]:
+    ours, load = assessment.method, assessment.estimates.load
     # Where the main method has found the load, the paper's methods need not fit it again.
-    is_counted = main.load is not None and not math.isnan(main.load.clients + main.load.client_bandwidth)
-    load = Load(main.load.clients, main.load.client_bandwidth) if main.load and is_counted else subject.load
-    found = {}
-    for name in subject.methods[1:] or (_OTHER_METHODS if subject.with_baselines else ()):
-        tracker = Tracker(
-            build_estimator(name, load if name in SINGLE_CIRCUIT_METHODS else subject.load, subject.tolerance)
-        )
+    is_counted = load is not None and not math.isnan(load.clients + load.client_bandwidth)
+    counted = replace(ours, load=Load(load.clients, load.client_bandwidth)) if load and is_counted else ours
+    found: dict[str, Mapping[str, float]] = {}
+    for name in beside.methods or (() if beside.finished else _BASELINES):
+        method: Method = replace(counted if name in SINGLE_CIRCUIT_METHODS else ours, name=name)
         try:
-            tracker.feed(subject.measurements.pairs)
+            found[name] = estimates_of(assessment.measurements.pairs, method.build()).as_dict()
         except InputError:  # The input lacks what this method needs.
-            if subject.methods[1:]:
+            if beside.methods:
                 raise
-            continue
-        found[name] = tracker.estimates().as_dict()
-    found.pop(subject.methods[0], None)
+    found.pop(ours.name, None)
     return found
+
+
+def _method(assessment: Assessment, name: str, values: Mapping[str, float], is_given: bool) -> dict[str, Any]:
+    """It is scored against the truth if there is one, and else against the assessment, which then gets no score."""
+    capacity = assessment.column(values)
+    reference = assessment.truth if assessment.has_truth else assessment.capacity
+    lacks_scale = name.startswith("torflow-p")
+    scaled = scoring.on_the_scale_of(reference, capacity, assessment.classes) if lacks_scale else capacity
+    score = scoring.score(scaled, reference, assessment.classes)
+    is_scored = assessment.has_truth or name != assessment.method.name
+    return {
+        "name": _FORMULAS.get(name, name),
+        "capacity": _packed(capacity),
+        "given": is_given,
+        "caveat": _broken_assumption(name, assessment.measurements.pairs, assessment.estimates.load),
+        "error": score.error if is_scored else math.nan,
+        "misplaced": score.misplaced if is_scored else math.nan,
+    }
+
+
+def _broken_assumption(method: str, pairs: Pairs, load: InferredLoad | None) -> str:
+    """Why a method cannot be expected to do well on these pairs, if it cannot."""
+    if method not in SINGLE_CIRCUIT_METHODS:
+        return ""
+    if np.mean(pairs.width > 1) > _NOTABLE:
+        return "defined for probes of one circuit, and these are wider."
+    if np.mean(pairs.marked(Mark.LIMITED | Mark.DISAGREE)) > _NOTABLE:
+        return "lower bounds are taken for measurements, and many of these pairs are lower bounds."
+    if method.startswith("mleflow") and load and np.isfinite(load.demand_quartiles).all():
+        return "made for clients that take all they can get, and these do not."
+    return ""
 
 
 def _recent_pairs(pairs: Pairs, relay: Array, relays: int) -> dict[str, Any]:
@@ -185,11 +196,11 @@ def _recent_pairs(pairs: Pairs, relay: Array, relays: int) -> dict[str, Any]:
     }
 
 
-def _failures(measurements: Measurements, facts: RelayFacts) -> dict[str, Any]:
-    causes = Counter((failure.cause[:60], failure.blame) for failure in measurements.failures)
+def _failures(assessment: Assessment) -> dict[str, Any]:
+    causes = Counter((failure.cause[:60], failure.blame) for failure in assessment.measurements.failures)
     return {
         "causes": [[*cause, count] for cause, count in causes.most_common(12)],
-        "relays": {facts.place[relay]: count for relay, count in facts.failure_count.items()},
+        "relays": {assessment.rows[relay]: count for relay, count in assessment.failure_counts.items()},
     }
 
 

@@ -2,7 +2,7 @@
 const LEAST_DIGITS = 4;
 let opener = null;
 
-// The rules of estimator/parsing/relay_names.py: a whole nickname, or else the start of a fingerprint in any form.
+// The rules of find_relay in estimator/files/values.py: a whole nickname, or else the start of a fingerprint in any form.
 function relaysNamed(asked) {
   const name = asked.trim().toLowerCase();
   const digits = asked.replace(/[\s:]/g, "").toUpperCase().replace(/^\$+/, "").split(/[~=]/)[0];
@@ -23,8 +23,14 @@ function goTo(fragment) {
   followAddress();
 }
 
+// The relay's section moves all that is below it, so the reader's place is noted as it will be once that has closed.
 function chooseRelay(i) {
-  if (!byId("relay").contains(document.activeElement)) opener = { node: document.activeElement, top: scrollY };
+  const section = byId("relay");
+  if (!section.contains(document.activeElement)) {
+    const isBelow = !section.hidden && section.getBoundingClientRect().bottom <= innerHeight;
+    const gap = parseFloat(getComputedStyle(section.parentNode).rowGap);
+    opener = { node: document.activeElement, top: scrollY - (isBelow ? section.offsetHeight + gap : 0) };
+  }
   goTo(data.fingerprints[i]);
 }
 

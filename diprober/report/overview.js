@@ -21,39 +21,42 @@ function showOpening() {
   const tiles = [
     [percent(summary.measured), "of the weight measured"],
     [percent(summary.bounded), "only bounded from below"],
-    [percent(summary.misplaced), "of the traffic would move under these estimates"],
+    [percent(summary.misplaced), `of ${summary.whoseTraffic} would move under these estimates`],
     [rate(sum(capacity.filter(known))), `on ${count(capacity.filter(known).length)} relays`],
   ];
   if (data.estimates.low) tiles.push([`±${percent(median(everyone.map((i) => (high[i] - low[i]) / 2 / capacity[i]).filter(known)))}`, "median 95% interval"]);
-  if (data.truth) tiles.push([percent(mean(everyone.map((i) => Math.abs(capacity[i] / truth[i] - 1)).filter(known))), "mean error against the truth"]);
+  if (data.truth) tiles.push([percent(data.score.error), "mean error against the truth"]);
   byId("tiles").append(...tiles.map(([value, label]) => element("div", [element("b", value), label])));
   byId("load-source").textContent = summary.load;
   byId("verdict").classList.toggle("unsound", summary.problems.length > 0);
   const sound = summary.notes.length ? "OK: authorities could vote on these estimates" : "OK: nothing needs attention";
   byId("verdict").firstChild.textContent = summary.problems.length ? "This scan has a problem" : sound;
+  byId("as-of").textContent = `As of ${moment(summary.time).slice(0, 16)} UTC.`;
   byId("problems").append(...summary.problems.map((problem) => element("li", `${problem.replace(/^[a-z]/, (letter) => letter.toUpperCase())}.`)));
   byId("notes").append(...summary.notes.map((note) => element("li", note)));
 }
 
 // A relay that only the others have is given by its fingerprint, and has no section to open.
 function showComparison() {
-  for (const { title, text, headings, rows, relays } of data.comparison) {
+  for (const [number, { title, text, headings, rows, relays, count: all }] of data.comparison.entries()) {
     const isOurs = relays.map(Number.isInteger);
     const name = (row, n) => (isOurs[n] ? nameOf(relays[n]) : `${row[0]} ${relays[n].slice(0, 8)}`);
     const cells = relays.length ? rows.map((row, n) => [name(row, n), ...row.slice(1)]) : rows;
     const open = isOurs.includes(true) ? (n) => isOurs[n] && chooseRelay(relays[n]) : undefined;
-    const list = rows.length ? element("div", table(headings, cells, open, (column) => relays.length && column > 3), { className: "scrolls" }) : "";
-    byId("comparison").append(element("section", [element("h2", title), element("p", text), list], { className: headings.length > 5 ? "wide" : "" }));
+    const list = rows.length ? element("div", table(headings, cells, open), { className: "scrolls" }) : "";
+    // The first list is that of the disagreements, and the table of all relays has the rest of it.
+    const more = all > rows.length ? element("div", element("span", `These are ${count(rows.length)} of ${count(all)}.`), { className: "controls" }) : "";
+    if (more && number === 0) more.append(element("button", "Sort all relays by disagreement", { id: "all-disagreements", onclick: () => sortBy("Disagreement") }));
+    byId("comparison").append(element("section", [element("h2", title), element("p", text), list, more], { className: headings.length > 5 ? "wide" : "" }));
   }
 }
 
 function showWeights() {
   const empty = "The input holds no consensus weights.";
   relayChart("weights", rateAxis("Estimate"), ratioAxis("Weight over its due", [0.8, 1.25]), (i) => [capacity[i], weightRatio[i]], { guides: [() => 1], empty });
-  const worst = everyone.filter((i) => known(misplaced[i])).sort((a, b) => Math.abs(misplaced[b]) - Math.abs(misplaced[a])).slice(0, 10);
-  const part = (value) => `${value > 0 ? "+" : ""}${Number((100 * value).toPrecision(2))}%`;
-  const rows = worst.map((i) => [nameOf(i), rate(capacity[i]), times(weightRatio[i]), part(misplaced[i])]);
-  byId("misweighted").append(worst.length ? table(["Relay", "Estimate", "Weight", "Traffic"], rows, (row) => chooseRelay(worst[row])) : element("p", empty));
+  const worst = everyone.filter((i) => known(excess[i])).sort((a, b) => Math.abs(excess[b]) - Math.abs(excess[a])).slice(0, 10);
+  const rows = worst.map((i) => [nameOf(i), rate(capacity[i]), times(weightRatio[i]), stake(excess[i])]);
+  byId("misweighted").append(worst.length ? table(["Relay", "Estimate", "Weight over its due", "Of all traffic"], rows, (row) => chooseRelay(worst[row])) : element("p", empty));
 }
 
 // With many relays, their intervals' median ends for each twentieth of them.
@@ -69,8 +72,7 @@ function intervalsOver(relays) {
 function showTruthAndProbes() {
   byId("truth-section").hidden = !data.truth;
   const judged = everyone.filter((i) => known(truth[i]) && known(low[i]));
-  const held = judged.filter((i) => low[i] <= truth[i] && truth[i] <= high[i]);
-  if (judged.length) byId("truth-text").append(`The 95% intervals hold the truth for ${count(held.length)} of ${count(judged.length)} relays.`);
+  if (judged.length) byId("truth-text").append(`The 95% intervals hold the truth for ${count(Math.round(data.score.coverage * data.score.relays))} of ${count(data.score.relays)} relays.`);
   relayChart("truth", rateAxis("True capacity"), ratioAxis("Estimate over the truth", [0.98, 1.02]), (i) => [truth[i], capacity[i] / truth[i]], { guides: [() => 1], intervals: intervalsOver(judged) });
   const last = (i) => (data.pairs.counts[i] ? pairStarts[i + 1] - 1 : NaN);
   relayChart("probes", rateAxis("What both probes got"), ratioAxis("A probe alone, over one of two", [1, 2]), (i) => [pairs.total[last(i)], (2 * pairs.m1[last(i)]) / pairs.total[last(i)]], { guides: [() => 1, () => 2] });
@@ -134,7 +136,7 @@ function showMethods() {
   const rows = methods.map((method) => [
     method.name + (method.caveat ? " *" : ""),
     count(method.capacity.filter(known).length),
-    percent(method.median),
+    percent(method.error),
     percent(method.misplaced),
   ]);
   const plot = (index) => {
@@ -143,7 +145,7 @@ function showMethods() {
     const y = ratioAxis(`${other.name} over ${reference}`, [0.9, 1.1]);
     relayChart("method-chart", rateAxis(data.truth ? "True capacity" : data.method), y, (i) => [base[i], other.capacity[i] / base[i]], { guides: [() => 1], height: 250, empty });
   };
-  byId("methods").append(table(["Click to plot", "Relays", data.truth ? "Median error" : "Median gap", data.truth ? "Misplaced" : "Moved"], rows, plot));
+  byId("methods").append(table(["Click to plot", "Relays", data.truth ? "Mean error" : "Mean gap", data.truth ? "Misplaced" : "Moved"], rows, plot));
   for (const caveat of new Set(methods.map((method) => method.caveat).filter(Boolean))) {
     const names = methods.filter((method) => method.caveat === caveat).map((method) => method.name);
     byId("caveats").append(element("li", `* Outside their assumptions (${names.join(", ")}): ${caveat}`));

@@ -13,7 +13,7 @@ function pairsOf(i) {
 
 function reasonsFor(i) {
   const reasons = data.reasons[i].map(([number, ...values]) => data.sentences[number].replace(/\{\}/g, () => values.shift()));
-  const others = methods.slice(1).filter((method) => known(method.capacity[i]) && !method.caveat);
+  const others = methods.slice(1).filter((method) => known(method.capacity[i]) && (method.given || !method.caveat));
   if (others.length) reasons.push(`Others say: ${others.map((method) => `${method.name} ${rate(method.capacity[i])}`).join(", ")}.`);
   return reasons;
 }

@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
+from diprober.assessment import Assessment, Method
 from diprober.comparison.scanners import Scanners
-from diprober.report.data import Subject
+from diprober.report.data import Beside
 from diprober.report.page import render
 from estimator.errors import InputError
+from estimator.inputs.capacities_table import read_truth
 from estimator.interface import Load
 from estimator.log.measurements import Measurements
 from estimator.log.record import Record
 from estimator.methods.names import ACTUAL, DEFAULT_METHOD
 from estimator.pairs import Pairs
-from estimator.tables.capacities_table import read_truth
 from sim.flow.network.relays import nicknames_of
 from sim.flow.results import Outcome
 from sim.flow.scenario import Scenario
@@ -32,22 +33,20 @@ def simulation_report(scenario: Scenario, epochs: Sequence[Pairs], outcomes: Map
     pairs = Pairs.joined(epochs, epochs[0].fingerprints)
     nicknames, measured = nicknames_of(pairs.fingerprints), [pairs.fingerprints[n] for n in np.unique(pairs.relay)]
     latest = {relay: Record.about(relay, 0, nickname=nicknames[relay]) for relay in measured}
-    return render(
-        Subject(
-            Measurements(pairs, [], latest),
-            (method,),
-            Load() if first == ACTUAL else Simulation(scenario, first).told_load(),
-            scenario.tolerance,
-            truth=dict(zip(finals[first].fingerprints, finals[first].truth.tolist(), strict=True)),
-            others={
-                f"{n} (simulated)": dict(zip(finals[n].fingerprints, finals[n].estimate.tolist(), strict=True))
-                for n in rest
-                if n != method
-            },
-            with_baselines=not rest,
-            now=float(pairs.time.max()),
-        )
+    load = Load() if first == ACTUAL else Simulation(scenario, first).told_load()
+    truth = dict(zip(finals[first].fingerprints, finals[first].truth.tolist(), strict=True))
+    assessment = Assessment(
+        Measurements(pairs, [], latest),
+        Method(method, load, scenario.tolerance),
+        now=float(pairs.time.max()),
+        truth=truth,
     )
+    finished = {
+        f"{name} (simulated)": dict(zip(finals[name].fingerprints, finals[name].estimate.tolist(), strict=True))
+        for name in rest
+        if name != method
+    }
+    return render(assessment, Beside(finished=finished))
 
 
 def compared_scanners(paths: Sequence[Path], strict: bool) -> Scanners:
@@ -55,6 +54,8 @@ def compared_scanners(paths: Sequence[Path], strict: bool) -> Scanners:
     scanners.read(paths)
     if not scanners.found:
         raise InputError("--compare found no bandwidth file, and no vote with Measured= values. Give one of those.")
+    for file in dict.fromkeys(scanners.measurements):
+        scanners.note(f"{file} holds measurements, which --compare does not use. Give it as an INPUT instead.")
     return scanners
 
 

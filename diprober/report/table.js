@@ -9,7 +9,8 @@ const columns = [
   data.estimates.low && { name: "95% high", value: (i) => high[i], format: rate, isOptional: true },
   { name: "Weight", value: (i) => weight[i], format: rate },
   data.truth && { name: "Error", value: (i) => capacity[i] / truth[i] - 1, format: signed, isOptional: true },
-  ...methods.slice(1).filter((_, n) => data.methods[n + 1].given).map((method) => ({ name: method.name, value: (i) => method.capacity[i], format: rate, isOptional: true })),
+  ...methods.slice(1).filter((_, n) => data.methods[n + 1].given).map((method) => ({ name: method.name, value: (i) => method.capacity[i], format: rate })),
+  data.disagreement && { name: "Disagreement", value: (i) => Math.abs(disagreement[i]), format: (_, i) => stake(disagreement[i]) },
   { name: "Pairs", value: (i) => data.pairs.counts[i], format: count, isOptional: true },
   { name: "Failures", value: failuresOf, format: count, isOptional: true },
 ].filter(Boolean);
@@ -26,6 +27,14 @@ function arrange() {
   const matches = words.join("") ? view.rows.slice(0, Math.min(Math.max(exact.size, 6), PAGE)).map((i) => element("button", nameOf(i), { onclick: () => chooseRelay(i) })) : [];
   byId("matches").replaceChildren(...matches, words.join("") ? element("span", `${count(view.rows.length)} found`) : "");
   turnTo(0);
+}
+
+function sortBy(name) {
+  Object.assign(view, { column: columns.find((column) => column.name === name), descending: true });
+  byId("search").value = "";
+  arrange();
+  byId("relays").querySelector("th[aria-sort]").focus();
+  byId("relays").scrollIntoView();
 }
 
 function turnTo(start) {

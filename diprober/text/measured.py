@@ -4,21 +4,13 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
-from statistics import mean
 
-from diprober.text.bottlenecks import (
-    BOTTLENECKS,
-    MACHINE,
-    OUTRAN,
-    bottleneck,
-    outran_its_limit,
-    rate_limit,
-)
-from diprober.text.tables import finite, to_json
+from diprober.assessment import LIMITS, Assessment
+from diprober.text.explaining import SENTENCES
+from diprober.text.layout import finite, to_json
+from estimator.files.tables import csv_text
+from estimator.files.values import format_rate, printable
 from estimator.log.record import Record
-from estimator.parsing.values import format_rate, printable
-from estimator.tables.delimited import csv_text
-from estimator.tracker import Estimates
 
 _SOURCES = {
     "control-port": "from its control port",
@@ -33,7 +25,7 @@ _SOURCES = {
 
 @dataclass(frozen=True)
 class MeasuredRelay:
-    """Rates are bytes/s, and NaN means unknown."""
+    """One relay's row of an assessment, with what its visits cost. Rates are bytes/s, and NaN means unknown."""
 
     fingerprint: str
     nickname: str
@@ -58,34 +50,28 @@ class MeasuredRelay:
     """Why it has no pair."""
 
 
-def summarised(
-    relay: MeasuredRelay, records: list[Record], estimates: Estimates, source: Callable[[Record], str]
+def measured_relay(
+    assessment: Assessment, fingerprint: str, records: Sequence[Record], source: Callable[[Record], str]
 ) -> MeasuredRelay:
-    """Fills in `relay` from its records. `source` says where a pair's clients' part comes from."""
-    relay = replace(relay, received=sum(record.received for record in records))
-    if not (pairs := [record for record in records if record.type == "pair"]):
+    """Takes the relay's own `records`. `source` says where a pair's clients' part comes from."""
+    row = assessment.rows[fingerprint]
+    relay = MeasuredRelay(fingerprint, assessment.nicknames[row], received=sum(record.received for record in records))
+    if not (last := assessment.last_record(row)):
         causes = [f"{record.cause} ({record.detail}; at fault: {record.blame})" for record in records]
         return replace(relay, failure=causes[-1] if causes else "no attempt could start")
-    # Lower bounds count only where there is nothing better.
-    best = [pair for pair in pairs if pair.limit == "target"] or [max(pairs, key=lambda pair: pair.total)]
-    row = estimates.fingerprints.index(relay.fingerprint)
-    capacity, low, high, inferred = (
-        math.nan if column is None else float(column[row])
-        for column in (estimates.capacity, estimates.low, estimates.high, estimates.inferred)
-    )
     return replace(
         relay,
-        capacity=round(capacity, 1),
-        low=round(low, 1),
-        high=round(high, 1),
-        lower_bound=relay.fingerprint in estimates.bounded(),
-        probes=round(mean(pair.total for pair in best), 1),
-        clients=round(capacity * inferred, 1),
-        clients_source=source(best[-1]),
-        limited_by=bottleneck(best[-1]),
-        rate_limit=rate_limit(pairs[-1]) or math.nan,
-        outran_rate_limit=any(map(outran_its_limit, pairs)),
-        pairs=len(pairs),
+        capacity=round(float(assessment.capacity[row]), 1),
+        low=round(float(assessment.low[row]), 1),
+        high=round(float(assessment.high[row]), 1),
+        lower_bound=bool(assessment.is_bound[row]),
+        probes=round(float(assessment.probes[row]), 1),
+        clients=round(float(assessment.clients[row]), 1),
+        clients_source=source(last),
+        limited_by=assessment.limited_by[row],
+        rate_limit=float(assessment.rate_limit[row]),
+        outran_rate_limit=bool(assessment.outran_its_limit[row]),
+        pairs=int(assessment.pair_counts[row]),
     )
 
 
@@ -118,8 +104,11 @@ def _facts(relay: MeasuredRelay) -> list[tuple[str, str]]:
         ("capacity", capacity + ". This is a lower bound, since no probe filled it" * relay.lower_bound),
         ("probes got", f"{format_rate(relay.probes)}, in {relay.pairs} pair{'s' * (relay.pairs > 1)}"),
         ("clients", f"{format_rate(round(relay.clients))}, {_SOURCES[relay.clients_source]}"),
-        ("limited by", BOTTLENECKS[relay.limited_by] + f". {MACHINE}" * (relay.limited_by == "machine")),
-        ("rate limit", stated + f". {OUTRAN}" * relay.outran_rate_limit),
+        (
+            "limited by",
+            LIMITS.get(relay.limited_by, "") + f". {SENTENCES['machine']}" * (relay.limited_by == "machine"),
+        ),
+        ("rate limit", stated + f". {SENTENCES['outran']}" * relay.outran_rate_limit),
         spent,
     ]
     return [(name, text) for name, text in facts if text]

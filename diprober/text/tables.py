@@ -1,84 +1,55 @@
-"""Estimates as text: aligned tables, CSV and JSON."""
+"""An assessment's estimates as a table, as CSV and as JSON. All three list the relays that have an estimate."""
 
-import json
-import logging
 import math
 import textwrap
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import asdict
 from typing import Any
 
-from diprober.text.bottlenecks import BOTTLENECKS, MACHINE, OUTRAN, bottleneck, outran_its_limit, rate_limit
-from estimator.interface import InferredLoad, Suspicion
-from estimator.log.record import Record
-from estimator.parsing.values import format_rate, printable
-from estimator.tables.delimited import csv_text
-from estimator.tracker import Estimates
+import numpy as np
 
-logger = logging.getLogger(__name__)
+from diprober.assessment import LIMITS, Assessment
+from diprober.text.explaining import SENTENCES
+from diprober.text.layout import Table, Text, finite, to_json
+from estimator.files.tables import csv_text
+from estimator.files.values import format_rate, printable
+from estimator.interface import Suspicion
+from estimator.tracker import Estimates
 
 _LOWER_BOUND_NOTE = (
     "* Only a lower bound is known, since no probe filled the relay. The estimate depends on its weight.\n"
 )
-SUSPICIONS = {
-    Suspicion.FAVOURS_PROBES: "It gives less to probes that look like clients, so the estimate rests on those alone.",
-    Suspicion.UNCHECKED: "Probes that look like clients get far slower circuits, so its clients count only in part.",
-}
-_SOURCES = {
-    "given": "as given",
-    "reports": "from the relays' reports",
-    "weights": "from how the probes' rates followed the weights",
-    "yielding": "from how much more two probes got than one",
-    "steadiness": "from how little the probes' rates fluctuated",
-    "prior": "from the prior that a network is about a third full, or idle",
-}
 
 
-def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
-    """The first `text_columns` are set flush left, the others flush right."""
-    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
-    cells.insert(1, ["-" * width for width in widths])
-    lines = (
-        "  ".join(cell.ljust(widths[i]) if i < text_columns else cell.rjust(widths[i]) for i, cell in enumerate(row))
-        for row in cells
-    )
-    return "".join(line.rstrip() + "\n" for line in lines)
+def _estimated_rows(assessment: Assessment) -> list[int]:
+    rows: list[int] = np.flatnonzero(np.isfinite(assessment.capacity)).tolist()
+    return rows
 
 
-def to_json(value: object) -> str:
-    return json.dumps(finite(value), indent=2, allow_nan=False) + "\n"
+def _columns(assessment: Assessment) -> dict[str, list[Any]]:
+    """Those that the method does not have are left out."""
+    estimates, rows = assessment.estimates, _estimated_rows(assessment)
+
+    def rates(*names: str) -> dict[str, list[Any]]:
+        return {name: finite(getattr(assessment, name)[rows].round(3).tolist()) for name in names}
+
+    columns: dict[str, list[Any]] = {"fingerprint": estimates.fingerprints, **rates("capacity")}
+    if estimates.low is not None:
+        columns |= rates("low", "high")
+    columns["nickname"] = [assessment.nicknames[row] for row in rows]
+    if estimates.is_bound is not None:
+        columns["lower_bound"] = assessment.is_bound[rows].astype(int).tolist()
+    for name, values in _findings(estimates).items():
+        columns[name] = [values.get(relay) for relay in estimates.fingerprints]
+    if estimates.probes is not None:
+        columns |= rates("probes", "clients", "from_weight", "link_cut")
+    return columns | rates("vote") | {"limited_by": [assessment.limited_by[row] for row in rows]}
 
 
-def finite(value: Any) -> Any:
-    """JSON has no infinity or NaN; they become null."""
-    if isinstance(value, Mapping):
-        return {key: finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def estimate_rows(estimates: Estimates, described: Mapping[str, Record]) -> list[dict[str, Any]]:
-    rates = {"capacity": estimates.capacity, "low": estimates.low, "high": estimates.high}
-    columns = {name: column.tolist() for name, column in rates.items() if column is not None}
-    bounded, findings = estimates.bounded(), _findings(estimates)
-    return [
-        {
-            "fingerprint": fingerprint,
-            **{name: round(column[row], 3) for name, column in columns.items()},
-            "nickname": described[fingerprint].nickname if fingerprint in described else "",
-            **({} if estimates.is_bound is None else {"lower_bound": int(fingerprint in bounded)}),
-            **{name: values.get(fingerprint) for name, values in findings.items()},
-        }
-        for row, fingerprint in enumerate(estimates.fingerprints)
-    ]
-
-
-def _findings(estimates: Estimates) -> dict[str, Mapping[str, str | float]]:
+def _findings(estimates: Estimates) -> dict[str, dict[str, Any]]:
     """Columns by fingerprint, which are left out if they would be empty."""
     groups = estimates.grouped()
-    columns: dict[str, Mapping[str, str | float]] = {
+    columns: dict[str, dict[str, Any]] = {
         "link": {relay: group.name for relay, group in groups.items()},
         "link_capacity": {relay: round(group.capacity, 3) for relay, group in groups.items()},
         "suspicion": {relay: " ".join(map(_spelled, found)) for relay, found in estimates.suspected().items()},
@@ -90,123 +61,83 @@ def _spelled(suspicion: Suspicion) -> str:
     return str(suspicion.name).lower().replace("_", "-")
 
 
-def estimates_csv(estimates: Estimates, described: Mapping[str, Record]) -> str:
-    header = ["fingerprint", "capacity", *(["low", "high"] if estimates.low is not None else []), "nickname"]
-    header += [] if estimates.is_bound is None else ["lower_bound"]
-    header += _findings(estimates)
-    return csv_text(header, [list(row.values()) for row in estimate_rows(estimates, described)])
+def estimates_csv(assessment: Assessment) -> str:
+    columns = _columns(assessment)
+    return csv_text(list(columns), zip(*columns.values(), strict=True))
 
 
-def estimates_json(estimates: Estimates, described: Mapping[str, Record], method: str) -> str:
-    load = asdict(estimates.load) if estimates.load else None
-    links = [{"name": group.name, **asdict(group)} for group in estimates.groups]
-    return to_json({"method": method, "load": load, "links": links, "relays": estimate_rows(estimates, described)})
+def estimates_json(assessment: Assessment) -> str:
+    estimates, columns = assessment.estimates, _columns(assessment)
+    return to_json(
+        {
+            "method": assessment.method.name,
+            "load": asdict(estimates.load) if estimates.load else None,
+            "links": [{"name": group.name, **asdict(group)} for group in estimates.groups],
+            "relays": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+        }
+    )
 
 
-def estimates_table(
-    estimates: Estimates,
-    described: Mapping[str, Record],
-    truth: Mapping[str, float] | None = None,
-    most: int | None = None,
-    with_limits: bool = False,
-) -> str:
-    """In kB/s, fastest first and at `most` so many; with the truth and the errors if there is a truth.
-
-    `with_limits` adds each relay's stated rate limit, and what limited its last pair.
-    """
-    rates = ["capacity", *(["low", "high"] if estimates.low is not None else [])]
-    header = ["relay", "fingerprint", *["estimate kB/s", "95% low", "95% high"][: len(rates)]]
-    header += ["limit kB/s", "of limit", "limited by"] * with_limits
-    lines, noted = [], [name for name in ("link", "suspicion") if name in _findings(estimates)]
-    for row in sorted(estimate_rows(estimates, described), key=lambda row: -row["capacity"])[:most]:
-        relay = row["fingerprint"]
-        lines.append([row["nickname"][:19], relay[:8] if truth else relay, *(f"{row[r] / 1e3:,.1f}" for r in rates)])
-        if row.get("lower_bound"):
-            lines[-1][2] = f"* {lines[-1][2]}"
-        if with_limits:
-            lines[-1] += _limit_cells(described[relay], row["capacity"])
-        if truth:
-            true = truth.get(relay)
-            lines[-1] += [f"{true / 1e3:,.1f}", f"{row['capacity'] / true - 1:+.1%}"] if true else ["", ""]
-        lines[-1] += [row[name] or "" for name in noted]
-    note = _LOWER_BOUND_NOTE if any(line[2].startswith("*") for line in lines) else ""
-    note += _notes(estimates, {cell for line in lines for cell in line[-len(noted) :]} if noted else set())
-    note += _limit_notes(estimates, described) if with_limits else ""
-    if not truth:
-        return aligned([*header, *noted], lines, 2) + note
-    summary = f"{note}\nMean error: {mean_error(estimates.as_dict(), truth):.1%}\n"
-    return aligned([*header, "truth kB/s", "error", *noted], lines, 2) + summary
-
-
-def _limit_cells(record: Record, capacity: float) -> list[str]:
-    limit = rate_limit(record)
-    stated = [f"{limit / 1e3:,.1f}", f"{capacity / limit:.2f}"] if limit else ["", ""]
-    return [*stated, BOTTLENECKS.get(bottleneck(record), "")]
-
-
-def _limit_notes(estimates: Estimates, described: Mapping[str, Record]) -> str:
-    records = [(described[relay], capacity) for relay, capacity in estimates.as_dict().items()]
-    concerned = {
-        MACHINE: [record for record, _ in records if bottleneck(record) == "machine"],
-        OUTRAN: [r for r, capacity in records if outran_its_limit(r) or capacity > (rate_limit(r) or math.inf)],
+def estimates_table(assessment: Assessment, most: int | None = None, with_limits: bool = False) -> Text:
+    """Fastest first, and at `most` so many. `with_limits` adds each relay's rate limit and what limits it."""
+    rows = sorted(_estimated_rows(assessment), key=lambda row: -assessment.capacity[row])[:most]
+    relays = [assessment.fingerprints[row] for row in rows]
+    capacity, is_bound = assessment.capacity[rows], assessment.is_bound[rows]
+    # The truth's two columns take the room of the whole fingerprint.
+    columns = {
+        "relay": [assessment.nicknames[row][:19] for row in rows],
+        "fingerprint": [relay[:8] for relay in relays] if assessment.has_truth else relays,
+        "estimate kB/s": ["* " * bound + cell for bound, cell in zip(is_bound.tolist(), _kb(capacity), strict=True)],
     }
-    notes = (f"{', '.join(sorted(r.nickname for r in found))}: {text}" for text, found in concerned.items() if found)
-    return "".join(f"\n{textwrap.fill(printable(note), 110)}\n" for note in notes)
+    if assessment.estimates.low is not None:
+        columns |= {"95% low kB/s": _kb(assessment.low[rows]), "95% high kB/s": _kb(assessment.high[rows])}
+    if with_limits:
+        columns["limit kB/s"] = _kb(assessment.rate_limit[rows])
+        columns["of limit"] = _formatted(capacity / assessment.rate_limit[rows], ".2f")
+        columns["limited by"] = [LIMITS.get(assessment.limited_by[row], "") for row in rows]
+    if assessment.has_truth:
+        columns["truth kB/s"] = _kb(assessment.truth[rows])
+        columns["error"] = _formatted(capacity / assessment.truth[rows] - 1, "+.1%")
+    findings = _findings(assessment.estimates)
+    columns |= {
+        name: [findings[name].get(each, "") for each in relays] for name in ("link", "suspicion") if name in findings
+    }
+
+    notes = [_LOWER_BOUND_NOTE] if is_bound.any() else []
+    notes += _on_findings(assessment.estimates, relays)
+    if with_limits:
+        notes += _on_limits(assessment, rows)
+    if assessment.has_truth:
+        score = assessment.score
+        lacking = f", not counting {score.missing:,} relays that have no estimate" if score.missing else ""
+        notes.append(f"\nMean error: {score.error:.1%}{lacking}\n")
+    return [Table(list(columns), list(zip(*columns.values(), strict=True)), 2), *notes]
 
 
-def _notes(estimates: Estimates, shown: Collection[str]) -> str:
-    """On the groups and suspicions in the cells that are `shown`."""
-    kinds = sorted({kind for found in estimates.suspected().values() for kind in found})
-    lines = [f"{_spelled(kind)}: {SUSPICIONS[kind]}" for kind in kinds if _spelled(kind) in " ".join(shown)]
-    for group in sorted(
-        (group for group in estimates.groups if group.name in shown), key=lambda group: -group.capacity
-    ):
-        lines.append(f"{group.name}: {len(group.fingerprints)} relays share a link of {format_rate(group.capacity)}.")
-    return "".join(f"{line}\n" for line in lines)
+def _kb(rates: Any) -> list[str]:
+    return _formatted(rates / 1000, ",.1f")
 
 
-def mean_error(capacities: Mapping[str, float], truth: Mapping[str, float]) -> float:
-    """A relay without an estimate counts as wholly wrong."""
-    return sum(abs(capacities.get(relay, 0) / true - 1) for relay, true in truth.items()) / len(truth)
+def _formatted(values: Any, style: str) -> list[str]:
+    return ["" if math.isnan(value) else format(value, style) for value in values.tolist()]
 
 
-def describe_traffic(load: InferredLoad) -> str:
-    if math.isnan(load.traffic):
-        return "The clients' traffic is unknown, since the consensus sends none through the measured relays."
-    return f"The clients' traffic is taken to be {format_rate(load.traffic)}, {_SOURCES[load.source]}."
+def _on_findings(estimates: Estimates, shown: Collection[str]) -> Iterator[str]:
+    shown, suspected = set(shown), estimates.suspected()
+    for kind in Suspicion:
+        if any(kind in suspected[relay] for relay in shown & suspected.keys()):
+            yield f"{_spelled(kind)}: {SENTENCES[str(kind.name)]}\n"
+    for group in sorted(estimates.groups, key=lambda group: -group.capacity):
+        if not shown.isdisjoint(group.fingerprints):
+            yield f"{group.name}: {len(group.fingerprints)} relays share a link of {format_rate(group.capacity)}.\n"
 
 
-def describe_load(load: InferredLoad) -> str:
-    flows = "unknown" if math.isnan(load.clients) else f"{load.clients:,.0f}"
-    rate = "" if math.isnan(load.client_bandwidth) else f" at {format_rate(load.client_bandwidth)}"
-    swing = "unknown" if math.isnan(load.daily_swing) else f"{load.daily_swing:.0%}"
-    return (
-        f"{describe_traffic(load)} Clients: {flows}{rate}. Daily swing: {swing}. Measurement noise: {load.noise:.1%}."
-    )
-
-
-def load_warning(load: InferredLoad) -> str:
-    """What a reader must know before trusting estimates that rest on this load, if anything."""
-    (low, high), logged = load.traffic_range, load.contradicting_traffic
-    if not math.isnan(logged):
-        slip = " Count each path once: the sum of the relays' traffic is three times too much."
-        return (
-            f"The traffic was given as {format_rate(load.traffic)}, but the measurements suggest {format_rate(logged)}."
-            f"{slip if 2 * logged < load.traffic < 5 * logged else ''} Correct the figure, or leave it out."
-        )
-    if load.identified or load.source in ("given", "reports") or math.isnan(high):
-        return ""
-    doubt = f"put the clients' traffic anywhere from {format_rate(low)} to {format_rate(high)}"
-    if low < high / 100:
-        doubt = f"cannot tell an idle network from one with up to {format_rate(high)} of traffic"
-    return (
-        f"These data {doubt}, and the intervals cover both. "
-        "Add the relays' extra-info descriptors, or give --traffic RATE, which is 0 on an idle network."
-    )
-
-
-def log_load(load: InferredLoad | None) -> None:
-    if load:
-        logger.info("%s", describe_load(load))
-        if warning := load_warning(load):
-            logger.warning("%s", warning)
+def _on_limits(assessment: Assessment, rows: list[int]) -> Iterator[str]:
+    concerned = {
+        "machine": [row for row in rows if assessment.limited_by[row] == "machine"],
+        "outran": [row for row in rows if assessment.outran_its_limit[row]],
+    }
+    for key, found in concerned.items():
+        if found:
+            note = f"{', '.join(sorted(map(assessment.label, found)))}: {SENTENCES[key]}"
+            yield f"\n{textwrap.fill(printable(note), 110)}\n"

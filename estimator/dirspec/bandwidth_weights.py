@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estimator.support.arrays import Bools, Floats
+from estimator.arrays import Bools, Floats
 
 WEIGHT_NAMES = ("Wgg", "Wgd", "Wmg", "Wmd", "Wme", "Wmm", "Wed", "Wee")
 

@@ -10,12 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats
 from estimator.dirspec.bandwidth_weights import position_probabilities
 from estimator.errors import InputError, quoted
-from estimator.files.documents import Source, check_relay_count, decode, read_document
-from estimator.files.unpacking import MAX_DOCUMENT_BYTES
-from estimator.parsing.times import parse_time
-from estimator.support.arrays import Bools, Floats
+from estimator.files.reading import MAX_DOCUMENT_BYTES, Source, check_relay_count, read_document
+from estimator.files.times import parse_time
 
 _FIRST_LINE = "network-status-version 3"
 _BEFORE_A_DOCUMENT = re.compile(f"^(?={_FIRST_LINE})", re.MULTILINE)
@@ -98,7 +97,7 @@ def documents_in(source: Source) -> Iterator[str]:
     document: list[str] = []
     size = 0
     for block in source.blocks:
-        for piece in _BEFORE_A_DOCUMENT.split(decode(block)):
+        for piece in _BEFORE_A_DOCUMENT.split(block.decode()):
             if piece.startswith(_FIRST_LINE) and any(_FIRST_LINE in earlier for earlier in document):
                 yield "".join(document)
                 document, size = [], 0

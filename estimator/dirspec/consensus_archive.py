@@ -8,8 +8,8 @@ import numpy as np
 
 from estimator.dirspec.consensus import Consensus
 from estimator.errors import InputError
+from estimator.files.times import format_time
 from estimator.log.record import Record
-from estimator.parsing.times import format_time
 
 _REASONABLY_LIVE = 86400  # Clients go on using a consensus for a day after it expires.
 

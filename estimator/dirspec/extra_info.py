@@ -14,9 +14,9 @@ from statistics import mean
 import numpy as np
 
 from estimator.errors import InputError
+from estimator.files.times import parse_time
 from estimator.interface import MAX_RATE
 from estimator.pairs import EXIT, Pairs
-from estimator.parsing.times import parse_time
 
 PAYLOAD_SHARE = 0.94
 """Of the bytes that tor counts in cells. A cell holds 498 of 514, and TLS records and SENDMEs take about 3% more."""

@@ -1,1 +1,1 @@
-"""Opens files of any kind within limits, however they were packed or encoded. Locks and writes them too."""
+"""Files and values as people save and type them. Nothing here knows what a measurement is."""

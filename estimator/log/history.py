@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from estimator.coverage import weight_shares
+from estimator.arrays import Floats
+from estimator.files.values import MONTH
 from estimator.log.measurements import Measurements
 from estimator.log.record import Record, Spent
 from estimator.pairs import Mark
-from estimator.parsing.values import MONTH
-from estimator.support.arrays import Floats
+from estimator.scoring import weight_shares
 
 RECENT_DAYS = 5
 """Of the counts of successes and failures."""

@@ -7,18 +7,18 @@ from operator import attrgetter
 
 import numpy as np
 
-from estimator.files.documents import check_relay_count
+from estimator.arrays import Floats, Ints
+from estimator.files.reading import check_relay_count
+from estimator.files.values import parse_fingerprint
 from estimator.joint import JointTest
 from estimator.log.record import Limit, MarkName, Record, Spent, joint_test_of
 from estimator.pairs import RATE_COLUMNS, Mark, Pairs
-from estimator.parsing.values import parse_fingerprint
-from estimator.support.arrays import Floats, Ints
-from estimator.support.tabular import Columns, Tabular
+from estimator.tabular import Columns, Tabular
 
 UNKNOWN_EPOCH = -1
 _LONGEST_EPOCH = 3600
-_LIVE, _COVERT, _UNMEASURED, _SHORT, _COUNTED = (
-    mark.value for mark in (Mark.LIVE, Mark.COVERT, Mark.UNMEASURED, Mark.SHORT, Mark.COUNTED)
+_COVERT, _UNMEASURED, _SHORT, _COUNTED = (
+    mark.value for mark in (Mark.COVERT, Mark.UNMEASURED, Mark.SHORT, Mark.COUNTED)
 )
 
 
@@ -165,7 +165,6 @@ def _marks_of_record(record: Record) -> int:
     # Plain integers, since an enum's operators would take most of the time of reading a log.
     return (
         marks_of(record.limit, record.marks)
-        | _LIVE * bool(record.helpers)
         | _COVERT * record.covert
         | _UNMEASURED * record.unmeasured
         | _SHORT * (not record.m1)

@@ -6,8 +6,7 @@ from typing import Any
 import msgspec
 
 from estimator.errors import InputError, quoted
-from estimator.files.bad_rows import BadRows
-from estimator.files.documents import decode
+from estimator.files.reading import BadRows
 from estimator.log.measurements import Collector
 from estimator.log.record import LOG_VERSION, Record, joint_test_of
 
@@ -38,7 +37,7 @@ def parse_json(line: bytes) -> Any:
     if line.count(b"[") + line.count(b"{") > MAX_BRACKETS:
         raise InputError(f"over {MAX_BRACKETS} nested or listed structures, which is the limit")
     try:
-        return msgspec.json.decode(decode(line).lstrip("\0\ufeff"))
+        return msgspec.json.decode(line.decode().lstrip("\0\ufeff"))
     except msgspec.DecodeError:
         raise InputError("not whole JSON, as after a crash in mid-write") from None
 

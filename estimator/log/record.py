@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import msgspec
 
 from estimator.errors import InputError
+from estimator.files.times import MAX_TIME
+from estimator.files.values import parse_fingerprint
 from estimator.interface import MAX_RATE
 from estimator.joint import JointTest, Member
-from estimator.parsing.times import MAX_TIME
-from estimator.parsing.values import parse_fingerprint
 
 LOG_VERSION = 1
 MIN_RATE = 1e-6

@@ -14,9 +14,9 @@ from pathlib import Path
 import msgspec
 
 from estimator.errors import DiProberError
-from estimator.files.documents import remove_temporary_files, write_atomically
+from estimator.files.times import format_time
+from estimator.files.writing import remove_temporary_files, write_atomically
 from estimator.log.record import Record
-from estimator.parsing.times import format_time
 
 logger = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimator.arrays import Array, Bools, Floats, places_within
 from estimator.interface import Capacities, Estimator, Load
 from estimator.methods.net.capacities import within_rate_limit
 from estimator.methods.net.usual_traffic import reported_total, usual_traffic
 from estimator.pairs import Mark, Pairs
-from estimator.support.arrays import Array, Bools, Floats, places_within
 
 _KEPT_PAIRS = 16
 # A pair counts for no more than this factor above or below its relay's median.
@@ -51,7 +51,8 @@ class Plain(Estimator):
             implied = w * capacity[~is_bound].sum() / filled_weight
             capacity = np.where(is_bound, np.maximum(capacity, implied), capacity)
         capacity = within_rate_limit(capacity, measured, by_relay(pairs.advertised)[:, 0])
-        return Capacities(capacity, is_bound=is_bound, inferred=np.minimum(carried, capacity - measured) / capacity)
+        inferred = np.minimum(carried, capacity - measured) / capacity
+        return Capacities(capacity, is_bound=is_bound, inferred=inferred, probes=measured)
 
     def _total_traffic(self, pairs: Pairs) -> float:
         """As given, or as reported, or else what leaves the probes the usual share of the capacity."""

@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 
 from estimator.errors import DiProberError, InputError
-from estimator.files.bad_rows import BadRows
-from estimator.files.documents import remove_temporary_files, write_atomically
-from estimator.parsing.times import format_time
+from estimator.files.reading import BadRows
+from estimator.files.times import format_time
+from estimator.files.writing import remove_temporary_files, write_atomically
 from estimator.v3bw.eligibility import MAX_AGE, MIN_PERCENT_ELIGIBLE
 from estimator.v3bw.reader import BandwidthFile, parse_bandwidth_file, read_bandwidth_file
 

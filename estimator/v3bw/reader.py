@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from estimator.errors import InputError, quoted
-from estimator.files.bad_rows import BadRows
-from estimator.files.documents import check_relay_count, read_document
+from estimator.files.reading import BadRows, check_relay_count, read_document
+from estimator.files.values import parse_fingerprint
 from estimator.log.record import Record
-from estimator.parsing.values import parse_fingerprint
 
 logger = logging.getLogger(__name__)
 

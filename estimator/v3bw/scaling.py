@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from estimator.support.arrays import Bools, Floats
+from estimator.arrays import Bools, Floats
 from estimator.v3bw.eligibility import Eligibility, FileOptions
 
 _MAX_BW = 2**31 - 1  # tor casts to 32 bits.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimator.files.values import printable
 from estimator.log.history import History
-from estimator.parsing.values import printable
 from estimator.v3bw.eligibility import MAX_AGE, MIN_PERCENT_ELIGIBLE, Eligibility, FileOptions
 
 KINDS = ("empty", "stale", "clock", "first-pass", "coverage", "class", "bounds", "failing")

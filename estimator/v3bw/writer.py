@@ -8,9 +8,9 @@ from collections.abc import Collection, Mapping
 from importlib.metadata import version
 
 from estimator.errors import InputError
+from estimator.files.times import format_time
 from estimator.log.history import SUCCESS, History
 from estimator.log.record import Record
-from estimator.parsing.times import format_time
 from estimator.v3bw.eligibility import MIN_PERCENT_ELIGIBLE, Eligibility, FileOptions, eligibility_of
 from estimator.v3bw.scaling import values_of
 from estimator.v3bw.verdict import judge

@@ -18,8 +18,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from estimator.arrays import Floats, looked_up
 from estimator.log.record import Record, Step
-from estimator.support.arrays import Floats, looked_up
 from prober.core.widening import (
     DEFAULT_MAX_WIDTH,
     MANY_PATHS,

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estimator.arrays import Array, grown, looked_up
 from estimator.log.record import Record, Spent
-from estimator.support.arrays import Array, grown, looked_up
 from prober.core import turns
 from prober.core.expectations import Expectations
 from prober.core.joint import JointHistory

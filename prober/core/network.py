@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, Protocol
 
+from estimator.arrays import Array
 from estimator.log.record import Record
-from estimator.support.arrays import Array
 
 Position = Literal["first", "middle", "last"]
 """Where a target stands on its probes' circuits. Only a target in the middle has three hops."""

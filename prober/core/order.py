@@ -17,9 +17,9 @@ from typing import Protocol
 
 import numpy as np
 
+from estimator.arrays import Array, Bools, Floats, Ints
 from estimator.interface import CHANGE_RATE
 from estimator.log.record import Record
-from estimator.support.arrays import Array, Bools, Floats, Ints
 
 _DAY = 86400.0
 # A relay is visited at most this many times as often, or as seldom, as the median one, unless a change prompts it.

@@ -24,9 +24,9 @@ from typing import Any
 
 import numpy as np
 
+from estimator.arrays import Array, Floats, looked_up
 from estimator.interface import Suspicion
 from estimator.log.record import Record
-from estimator.support.arrays import Array, Floats, looked_up
 from estimator.tracker import Estimates
 from prober.core import turns
 from prober.core.budget import Ledger

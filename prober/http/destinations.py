@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from estimator.parsing.values import format_rate
+from estimator.files.values import format_rate
 from prober.core.budget import SURVEY_SHARE
 from prober.core.link import BOOKABLE_LINK
 from prober.http.download import Download

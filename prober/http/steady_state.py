@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.support.arrays import Floats
+from estimator.arrays import Floats
 from prober.core.widening import WARM_UP
 
 TICK = 0.05

@@ -18,9 +18,9 @@ from typing import get_args
 
 import numpy as np
 
+from estimator.arrays import Array
 from estimator.log.record import Record
-from estimator.support.arrays import Array
-from estimator.support.progress import format_span
+from estimator.progress import format_span
 from estimator.tracker import Estimates
 from estimator.v3bw.eligibility import NEWCOMER_SECONDS
 from prober.core.memory import Memory

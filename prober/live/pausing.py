@@ -11,8 +11,8 @@ import math
 import time
 from collections.abc import Iterator
 
-from estimator.files.lock import is_held, is_locked, opened, takes
-from estimator.support.progress import Progress
+from estimator.files.writing import is_held, is_locked, opened, takes
+from estimator.progress import Progress
 from prober.settings.config import PathsConfig
 
 logger = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 
-from estimator.parsing.times import format_time
+from estimator.files.times import format_time
 from prober.core.expectations import Need
 from prober.core.joint import JointVisit
 from prober.core.visit import Visit

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estimator.arrays import Floats
 from estimator.log.record import OwnLimit
-from estimator.support.arrays import Floats
-from estimator.support.threads import available_cores
+from estimator.threads import available_cores
 from prober.core.link import FULL_LINK
 from prober.http.destinations import Destination
 from prober.live.circuits import Transfer

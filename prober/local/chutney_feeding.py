@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from estimator.files.documents import write_atomically
+from estimator.files.writing import write_atomically
 from prober.local.control import ControlError, NodeControl
 from prober.settings.chutney import ChutneyNetwork, Node
 from prober.tor.process import torrc_string

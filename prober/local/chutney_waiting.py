@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 
 from estimator.dirspec.consensus import Consensus, read_consensus
 from estimator.errors import DiProberError, InputError
-from estimator.parsing.values import parse_duration
-from estimator.support.progress import format_span
+from estimator.files.values import parse_duration
+from estimator.progress import format_span
 from prober.local.control import ControlError, NodeControl
 from prober.settings.chutney import ChutneyNetwork, Node
 

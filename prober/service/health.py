@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
-from estimator.files.lock import holders_note
-from estimator.log.history import SUCCESS, VOTE_SECONDS, History
+from estimator.files.values import MONTH, printable
+from estimator.files.writing import holders_note
+from estimator.log.history import SUCCESS, History
 from estimator.log.record import Record
-from estimator.parsing.values import MONTH, printable
 from estimator.v3bw import verdict
 from estimator.v3bw.eligibility import MAX_AGE, FileOptions, eligibility_of
 from estimator.v3bw.publishing import LATEST, MERGED, file_at
@@ -38,18 +38,20 @@ class Health:
     bandwidth_file_age: float | None
     time_to_report_half_network: int | None
     problems: list[str]
-    weight_measured: float = 0.0
-    weight_bounded: float = 0.0
-    pass_seconds: int | None = None
-    probe_rate: float | None = None
+    weight_measured: float
+    weight_bounded: float
+    pass_seconds: int | None
+    probe_rate: float | None
     """Bytes/s, over the last epoch."""
-    link_budget: float | None = None
-    vote_for: float = VOTE_SECONDS
-    spent_in_a_day: float | None = None
+    link_budget: float | None
+    vote_for: float
+    spent_in_a_day: float | None
     """Bytes, in the last 24 hours. Only a scanner with a budget logs them."""
-    spent_in_a_month: float | None = None
-    daily_budget: float | None = None
-    problem_kinds: tuple[str, ...] = ()
+    spent_in_a_month: float | None
+    daily_budget: float | None
+    problem_kinds: tuple[str, ...]
+    time: float
+    """For which all this holds."""
 
     @property
     def coverage(self) -> float:
@@ -68,7 +70,7 @@ class Deployment:
     """The relays in the consensus."""
 
 
-def assess(history: History, now: float, deployment: Deployment, log: Path | None = None) -> Health:
+def health_of(history: History, now: float, deployment: Deployment, log: Path | None = None) -> Health:
     options, config, file = deployment.options, deployment.config, deployment.file
     scanner = (config or Config()).scanner
     found = eligibility_of(history, now, options, deployment.current)
@@ -110,6 +112,7 @@ def assess(history: History, now: float, deployment: Deployment, log: Path | Non
         history.spent_since(now - MONTH) if history.spent else None,
         scanner.budget_rate * 86400 if math.isfinite(scanner.budget_rate) else None,
         tuple(problems),
+        now,
     )
 
 

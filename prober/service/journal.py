@@ -8,8 +8,8 @@ import threading
 import time
 from collections.abc import Callable
 
-from estimator.loading.daily import load_daily
-from estimator.loading.plausibility import CLOCK_TOLERANCE
+from estimator.inputs.loading import load_daily
+from estimator.inputs.plausibility import CLOCK_TOLERANCE
 from estimator.log.history import History
 from estimator.log.measurements import Measurements, from_records
 from estimator.log.record import Record

@@ -14,16 +14,16 @@ from typing import Self
 import numpy as np
 
 from estimator.errors import DiProberError, InputError
-from estimator.files.lock import locked
+from estimator.files.times import format_time
+from estimator.files.values import format_rate
+from estimator.files.writing import locked
+from estimator.inputs.plausibility import CLOCK_TOLERANCE
 from estimator.interface import InferredLoad
-from estimator.loading.plausibility import CLOCK_TOLERANCE
 from estimator.log.history import History
 from estimator.log.measurements import from_records
 from estimator.log.record import Record
 from estimator.log.writer import Backlog, LogWriter
-from estimator.parsing.times import format_time
-from estimator.parsing.values import format_rate
-from estimator.support.progress import Progress
+from estimator.progress import Progress
 from estimator.tracker import Estimates
 from estimator.v3bw.eligibility import eligibility_of
 from estimator.v3bw.publishing import LATEST, StaleDataError, publish, remove_expired
@@ -35,7 +35,7 @@ from prober.live.resources import Resources
 from prober.live.routes import Bookings
 from prober.local.watching import LocalRelays
 from prober.service.deployment import deployment_of, file_options
-from prober.service.health import Deployment, Health, assess, published_file
+from prober.service.health import Deployment, Health, health_of, published_file
 from prober.service.journal import Journal
 from prober.service.watchdog import Watchdog
 from prober.settings.config import Config
@@ -113,7 +113,7 @@ class Service:
                 )
             )
             stack.callback(self.tors.close)
-            with Progress("Waiting for tor's directory"):
+            with Progress("Waiting for tor's directory", is_event=True):
                 self.tors.start()
             resources = Resources.of(self.config, self._settings, self.tors)
             self.scanner = Driver(
@@ -210,7 +210,7 @@ class Service:
             progress.done = max(len(tried), progress.total * (time.monotonic() - started) / seconds if seconds else 0)
             self._on_record(record)
 
-        with Progress("Measuring", len(self.scanner.targets()), 15, is_watched=math.isinf(seconds)) as progress:
+        with Progress("Measuring", len(self.scanner.targets())) as progress:
             patience = _GIVE_UP_SECONDS if math.isinf(seconds) else math.inf
             self.scanner.scan(self._journal.next_epoch(), self.estimates, emit, seconds, patience, period)
         self._journal.tracker.feed(from_records(records).pairs)
@@ -253,7 +253,7 @@ class Service:
         paths = self.config.paths
         deployment = replace(self._deployment(), file=published_file(paths.bandwidth_folder / LATEST))
         with self._journal.lock:
-            return assess(self.history, time.time(), deployment, paths.log_folder)
+            return health_of(self.history, time.time(), deployment, paths.log_folder)
 
     def _deployment(self) -> Deployment:
         options = file_options(self.config, self.scanner.exclusions.intervals, self.scanner.newcomers())

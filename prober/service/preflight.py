@@ -18,8 +18,8 @@ import numpy as np
 import requests
 
 from estimator.errors import DiProberError
-from estimator.parsing.values import MONTH, format_rate, format_size
-from estimator.support.progress import format_span
+from estimator.files.values import MONTH, format_rate, format_size
+from estimator.progress import format_span
 from estimator.v3bw.publishing import LATEST
 from prober.core.link import FULL_LINK
 from prober.http.destinations import NEARLY_FULL, check_directly, survey_bytes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from estimator.errors import InputError
-from estimator.files.documents import read_document
+from estimator.files.reading import read_document
 from prober.settings.config import Config, PathsConfig, ScannerConfig, TorConfig
 
 _NETWORK_OPTIONS = ("dirauthority", "alternatedirauthority", "alternatebridgeauthority")

@@ -10,10 +10,10 @@ from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from estimator.errors import InputError, quoted
+from estimator.files.settings import Between, BudgetText, Bytes, Fingerprint, Parsed, Seconds, UsuallyDays
+from estimator.files.values import parse_budget, parse_nickname
 from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
-from estimator.parsing.settings import Between, BudgetText, Bytes, Fingerprint, Parsed, Seconds, UsuallyDays
-from estimator.parsing.values import parse_budget, parse_nickname
 from prober.settings.exclusion_list import parse_exclusions
 from prober.settings.secrets import public_tor_line, public_url
 

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from estimator.errors import InputError
+from estimator.files.settings import build, parse_toml, read_settings_text
 from estimator.methods.names import check_method
-from estimator.parsing.settings import build, parse_toml, read_settings_text
 from prober.settings.config import Config
 from prober.settings.sbws_ini import translate_sbws_ini
 

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from estimator.errors import InputError, quoted
-from estimator.parsing.settings import read_settings_text
-from estimator.parsing.values import parse_duration, parse_fingerprint
+from estimator.files.settings import read_settings_text
+from estimator.files.values import parse_duration, parse_fingerprint
 
 Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 

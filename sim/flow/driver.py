@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimator.arrays import Floats
 from estimator.log.record import JointMember, Record, Step
-from estimator.support.arrays import Floats
 from estimator.tracker import Estimates
 from prober.core.budget import SURVEY_SHARE, charged
 from prober.core.joint import JointVisit

@@ -1,25 +1,23 @@
 """Estimators of a user's own: finding them by name, sending them to workers, and telling when they have changed."""
 
 import contextlib
+import hashlib
 import importlib
-import inspect
+import modulefinder
 import os
 import sys
-from collections.abc import Iterator, Set
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path, PurePath
-from types import CodeType, FunctionType
-from typing import Any
+from functools import cache
+from pathlib import Path
 
 import cloudpickle
-import joblib
-import numpy as np
 
 from estimator.errors import InputError, quoted
 from estimator.interface import Estimator
 from estimator.methods.names import SIMULATED_METHODS, check_method
 
-_BOOKKEEPING = ("__module__", "__firstlineno__", "__slotnames__")
+_PACKAGES = ("diprober", "sim", "prober", "estimator")
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,8 @@ class Plugin:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
             try:
-                return cls(cloudpickle.dumps(estimator), joblib.hash(list(_parts(estimator, set()))))
+                pickled = cloudpickle.dumps(estimator)
+                return cls(pickled, _digest(estimator, pickled))
             except Exception as error:
                 name = type(estimator).__name__
                 raise InputError(
@@ -79,40 +78,38 @@ def _imported(name: str) -> object:
 
 
 def _is_installed(module: object) -> bool:
-    is_ours = getattr(module, "__name__", "").partition(".")[0] in ("diprober", "sim", "prober", "estimator")
+    is_ours = getattr(module, "__name__", "").partition(".")[0] in _PACKAGES
     return is_ours or (getattr(module, "__file__", None) or sys.prefix).startswith((sys.prefix, sys.base_prefix))
 
 
-def _parts(thing: Any, seen: set[int]) -> Iterator[object]:
-    """What its behaviour depends on. A notebook has no file to hash, so this follows the code itself."""
-    if isinstance(thing, CodeType):
-        yield thing.co_code, thing.co_names
-        yield from _parts(thing.co_consts, seen)
-    elif isinstance(thing, tuple | list | dict):
-        for each in thing.items() if isinstance(thing, dict) else thing:
-            yield from _parts(each, seen)
-    elif isinstance(thing, property | staticmethod | classmethod):
-        yield from _parts(thing.fget if isinstance(thing, property) else thing.__func__, seen)
-    elif isinstance(thing, FunctionType | type):
-        yield thing.__qualname__
-        is_users = thing.__module__ == "__main__" or not _is_installed(sys.modules.get(thing.__module__, thing))
-        if is_users and id(thing) not in seen:
-            seen.add(id(thing))
-            yield from _parts(_members(thing), seen)
-    elif isinstance(thing, str | bytes | int | float | np.ndarray | np.generic | PurePath | Set | None):
-        yield thing
-    elif not inspect.ismodule(thing) and id(thing) not in seen:
-        seen.add(id(thing))
-        yield from _parts([type(thing), getattr(thing, "__dict__", {})], seen)
+@cache
+def digest_of_our_code() -> str:
+    """A version number would miss the changes that a researcher makes in a checkout."""
+    root = Path(__file__).parents[2]
+    return _digest_of(file for package in _PACKAGES for file in (root / package).rglob("*.py"))
 
 
-def _members(thing: FunctionType | type) -> list[object]:
-    if isinstance(thing, type):
-        return [thing.__bases__, {name: value for name, value in vars(thing).items() if name not in _BOOKKEEPING}]
-    names = inspect.getclosurevars(thing)
-    return [
-        thing.__code__,
-        thing.__defaults__,
-        thing.__kwdefaults__,
-        dict(sorted({**names.globals, **names.nonlocals}.items())),
-    ]
+def _digest(estimator: Estimator, pickled: bytes) -> str:
+    """Of its class, its attributes and the user's source files."""
+    kind = type(estimator)
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    if not file or "<locals>" in kind.__qualname__:
+        # No file says all about a class that a notebook or a function made, but its pickle does.
+        return hashlib.sha256(pickled).hexdigest() + _digest_of(_users_files(None))
+    state = hashlib.sha256(cloudpickle.dumps(vars(estimator))).hexdigest()
+    return f"{kind.__qualname__} {state} {_digest_of(_users_files(file))}"
+
+
+def _users_files(file: str | None) -> set[Path]:
+    """Those that are loaded and not installed, and those beside `file` that it may import later."""
+    modules = [module for module in list(sys.modules.values()) if not _is_installed(module)]
+    names = {str(module.__file__) for module in modules}
+    if file:
+        finder = modulefinder.ModuleFinder([os.path.dirname(file)])
+        finder.run_script(file)
+        names |= {str(getattr(module, "__file__", "")) for module in finder.modules.values()}
+    return {Path(name) for name in names if os.path.isfile(name)}
+
+
+def _digest_of(files: Iterable[Path]) -> str:
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in sorted(files))).hexdigest()

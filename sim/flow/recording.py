@@ -6,16 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from estimator.errors import InputError
-from estimator.files.documents import write_atomically
+from estimator.files.tables import csv_text
+from estimator.files.writing import write_atomically
 from estimator.log.record import Record
 from estimator.log.writer import LogWriter, log_files
 from estimator.pairs import CLASS_NAMES, Mark, Pairs
-from estimator.tables.delimited import csv_text
 from sim.flow.network.population import Population
 from sim.flow.network.relays import nicknames_of
 from sim.flow.results import Snapshot
 
-_MARK_NAMES = [tuple(str(m.name).lower() for m in Mark if m & bits) for bits in range(Mark.LIVE)]
+# The log names these marks, and the others follow from its fields.
+_NAMED = (Mark.DISAGREE | Mark.UNSETTLED | Mark.LIMITED).value
+_MARK_NAMES = [tuple(str(mark.name).lower() for mark in Mark(bits)) for bits in range(_NAMED + 1)]
 
 
 class Recorder:
@@ -45,7 +47,7 @@ class Recorder:
         names = ("epoch", "time", "m2", "first", "width", "weight", "observed")
         columns = {name: getattr(pairs, name).tolist() for name in names} | {
             "fingerprint": [pairs.fingerprints[relay] for relay in pairs.relay.tolist()],
-            "marks": [_MARK_NAMES[bits % Mark.LIVE.value] for bits in pairs.marks.tolist()],
+            "marks": [_MARK_NAMES[bits & _NAMED] for bits in pairs.marks.tolist()],
             **{
                 name: [None if math.isnan(rate) else rate for rate in getattr(pairs, name).tolist()]
                 for name in ("m1", "advertised", "relayed")

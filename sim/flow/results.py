@@ -1,16 +1,17 @@
 """How far a simulation's estimates are from the truth."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from estimator import scoring
+from estimator.arrays import Floats, Ints
 from estimator.interface import InferredLoad
 from estimator.pairs import CLASS_NAMES
-from estimator.support.arrays import Floats, Ints
-from estimator.support.tabular import Columns, Tabular
+from estimator.tabular import Columns, Tabular
 
 ByClass = dict[str, float | None]
 
@@ -48,19 +49,17 @@ class Snapshot(Tabular):
         return f"{len(self.truth):,} relays, {int(np.isfinite(self.estimate).sum()):,} of them with an estimate"
 
     def relative_error(self) -> Floats:
-        return np.abs(self.estimate / self.truth - 1) if self.has_scale else np.full(len(self.truth), np.nan)
+        return (
+            scoring.relative_errors(self.estimate, self.truth) if self.has_scale else np.full(len(self.truth), np.nan)
+        )
 
     def share_error(self) -> Floats:
         """Of each relay's share among the measured relays of its class."""
-        known = np.isfinite(self.estimate)
-        estimated, true = (np.bincount(self.classes[known], rates[known], 3) for rates in (self.estimate, self.truth))
-        error: Floats = np.abs(self.estimate / self.truth * (true / np.maximum(estimated, 1e-300))[self.classes] - 1)
-        return error
+        return scoring.relative_errors(scoring.on_the_scale_of(self.truth, self.estimate, self.classes), self.truth)
 
     def misplaced(self) -> float:
         """The part of the traffic that the estimates would send to the wrong relay of its class."""
-        known = np.isfinite(self.estimate)
-        return float(np.average(self.share_error()[known], weights=self.truth[known])) / 2 if known.any() else np.nan
+        return scoring.total_moved(scoring.traffic_moved(self.truth, self.estimate, self.classes))
 
     def completed_by(self, weight: Floats) -> "Snapshot":
         """A relay without an estimate gets the share of its class that it has of these weights."""
@@ -81,7 +80,7 @@ class Snapshot(Tabular):
         """1 where the interval holds the truth, 0 where not, NaN where there is none."""
         if self.low is None or self.high is None:
             return np.full(len(self.truth), np.nan)
-        return np.where(np.isfinite(self.low), (self.low <= self.truth) & (self.truth <= self.high), np.nan)
+        return scoring.is_covered(self.low, self.high, self.truth)
 
     def class_means(self, values: Floats) -> ByClass:
         groups = (values[(self.classes == number) & np.isfinite(values)] for number in range(len(CLASS_NAMES)))
@@ -116,9 +115,6 @@ class Day:
     """The share of all capacity that is on relays with an estimate."""
 
 
-_UNKNOWN_COST = PassCost(np.nan, None, np.nan)
-
-
 @dataclass(frozen=True, repr=False)
 class Outcome(Tabular):
     """One method's results. Errors are mean relative errors, as fractions, by class."""
@@ -131,11 +127,12 @@ class Outcome(Tabular):
     by_epoch: list[dict[str, Any]]
     """After each epoch: `error`, `share_error` and `coverage` by class, and `misplaced`."""
     final: Snapshot
-    misplaced: float = np.nan
-    first_misplaced: float = np.nan
+    misplaced: float
+    first_misplaced: float
     """Of the consensus that the run started from."""
-    last_pass: PassCost = _UNKNOWN_COST
-    by_day: list[Day] = field(default_factory=list)
+    last_pass: PassCost
+    by_day: list[Day]
+    """Empty unless the scenario has `days`."""
 
     def columns(self) -> Columns:
         """A row for each epoch, or day."""
@@ -197,4 +194,5 @@ def summarise(
         errors["misplaced"],
         first_misplaced,
         last_pass,
+        by_day=[],
     )

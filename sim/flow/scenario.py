@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from estimator.errors import InputError, quoted
-from estimator.methods.names import DEFAULT_TOLERANCE
-from estimator.parsing.settings import (
+from estimator.files.settings import (
     Between,
     BudgetText,
     Bytes,
@@ -18,6 +17,7 @@ from estimator.parsing.settings import (
     parse_toml,
     read_settings_text,
 )
+from estimator.methods.names import DEFAULT_TOLERANCE
 from prober.core.settings import Settings
 from prober.core.widening import THREE_HOP_MAX_WIDTH
 from prober.settings.config import DEFAULT_JOINT_SHARE, PUBLIC_BUDGET, PUBLIC_COVERT_SHARE, ScannerConfig
@@ -277,7 +277,3 @@ def read_scenario_keys(path: Path) -> dict[str, Any]:
     if network not in GENERATED_NETWORKS:
         network = os.path.join(path.parent, os.path.expanduser(network))  # Unlike Path, keeps the dot of ./public.
     return {normal_key(key): value for key, value in values.items()} | {"network": network}
-
-
-def read_scenario(path: Path) -> Scenario:
-    return build_scenario(read_scenario_keys(path))

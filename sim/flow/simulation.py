@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats
 from estimator.interface import MAX_RATE, Estimator, Load
 from estimator.log.measurements import from_records
 from estimator.log.record import MIN_RATE, Record
 from estimator.methods.names import ACTUAL, SINGLE_CIRCUIT_METHODS, UNTOLD_METHODS
 from estimator.methods.registry import build_estimator
 from estimator.pairs import Pairs
-from estimator.support.arrays import Bools, Floats
 from estimator.tracker import Estimates, Tracker
 from prober.core.network import NetworkView
 from prober.core.settings import Settings

@@ -1,5 +1,6 @@
 """Runs many simulations, on local cores or a Dask cluster, and keeps each result as it arrives."""
 
+import contextlib
 import hashlib
 import json
 import logging
@@ -7,19 +8,21 @@ import math
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+import joblib
+
 from estimator.errors import DiProberError, InputError
-from estimator.files.documents import read_document, write_atomically
+from estimator.files.reading import read_document
+from estimator.files.tables import csv_text
+from estimator.files.writing import write_atomically
 from estimator.interface import Estimator
-from estimator.support.progress import Progress
-from estimator.support.tabular import Columns, Tabular
-from estimator.tables.delimited import csv_text
+from estimator.progress import Progress
+from estimator.tabular import Columns, Tabular
 from sim.flow.network.population import Population
-from sim.flow.plugins import Plugin
+from sim.flow.plugins import Plugin, digest_of_our_code
 from sim.flow.scenario import GENERATED_NETWORKS, Scenario, build_scenario, unused_keys
 from sim.flow.weeks import simulation_of
 
@@ -103,9 +106,10 @@ def run_sweep(runs: Sequence[Run], store: Path, jobs: int, dask_address: str | N
     tasks = [(i, run, networks[run.scenario.network]) for i, run in enumerate(runs) if results[i] is None]
     if len(tasks) < len(runs):
         logger.info("%d of %d runs are already done", len(runs) - len(tasks), len(runs))
-    finished = _on_dask(tasks, dask_address) if dask_address else _on_cores(tasks, jobs)
-    with Progress("Sweeping", len(tasks)) as progress:
-        for done, (index, figures) in enumerate(progress.each(finished), len(runs) - len(tasks) + 1):
+    with Progress("Sweeping", len(tasks)) as progress, _workers(jobs, dask_address) as parallel:
+        finished = parallel(map(joblib.delayed(_simulate), tasks))
+        for done, (index, figures) in enumerate(finished, len(runs) - len(tasks) + 1):
+            progress.done += 1
             write_atomically(files[index], json.dumps(figures))
             results[index], run = figures, runs[index]
             which = ", ".join([run.name, run.method, *(f"{key} {value}" for key, value in run.settings.items())])
@@ -125,7 +129,7 @@ def _tidy(figures: Figures) -> Iterator[tuple[str, str, float | None]]:
 
 def _key(run: Run, network_digest: str) -> str:
     settings = (
-        version("diprober"),
+        digest_of_our_code(),
         asdict(run.scenario) | {"network": network_digest},
         run.how.digest if isinstance(run.how, Plugin) else run.how or run.method,
         run.keep_errors,
@@ -157,21 +161,22 @@ def _simulate(task: tuple[int, Run, str]) -> tuple[int, Figures]:
     return index, figures
 
 
-def _on_cores(tasks: list[tuple[int, Run, str]], jobs: int) -> Iterator[tuple[int, Figures]]:
-    from joblib import Parallel, delayed
+@contextlib.contextmanager
+def _workers(jobs: int, dask_address: str | None) -> Iterator[joblib.Parallel]:
+    """This machine's cores, or a cluster's. Results come as they are finished."""
+    with contextlib.ExitStack() as stack:
+        if dask_address:
+            stack.enter_context(_dask_client(dask_address))
+            stack.enter_context(joblib.parallel_config("dask"))
+        yield joblib.Parallel(-1 if dask_address else jobs, batch_size=1, return_as="generator_unordered")
 
-    yield from Parallel(jobs, batch_size=1, return_as="generator_unordered")(map(delayed(_simulate), tasks))
 
-
-def _on_dask(tasks: list[tuple[int, Run, str]], address: str) -> Iterator[tuple[int, Figures]]:
+def _dask_client(address: str) -> Any:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client
     except ImportError:
         raise InputError("--dask needs the dask extra. In DiProber's folder: pip install '.[dask]'") from None
     try:
-        client = Client(address, timeout=10)
+        return Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise DiProberError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
-    with client:
-        for future in as_completed(client.map(_simulate, tasks, pure=False)):
-            yield future.result()

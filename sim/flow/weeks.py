@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats
 from estimator.interface import Estimator
 from estimator.log.history import History
 from estimator.log.measurements import from_records
 from estimator.log.record import Record
 from estimator.pairs import Pairs
-from estimator.support.arrays import Bools, Floats
 from estimator.tracker import Tracker
 from estimator.v3bw.eligibility import NEWCOMER_SECONDS, FileOptions, eligibility_of
 from prober.core.network import NetworkView

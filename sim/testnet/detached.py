@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 from estimator.errors import DiProberError, InputError
-from estimator.files.lock import is_locked
+from estimator.files.writing import is_locked
 
 _STATE = "testnet.json"
 _STOP_DEADLINE = 30

@@ -15,10 +15,10 @@ from typing import Self
 import numpy as np
 
 from estimator.errors import DiProberError
-from estimator.files.bad_rows import BadRows
-from estimator.files.documents import write_atomically
+from estimator.files.reading import BadRows
+from estimator.files.writing import write_atomically
 from estimator.interface import Load
-from estimator.support.progress import Progress
+from estimator.progress import Progress
 from estimator.v3bw.reader import parse_bandwidth_file
 from prober.http.destination_server import DestinationServer, serving
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config, DestinationConfig, PathsConfig, ScannerConfig, TorConfig
@@ -77,7 +77,7 @@ class PrivateNetwork:
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        with contextlib.ExitStack() as self._stack, Progress("Starting the network", least_pause=10):
+        with contextlib.ExitStack() as self._stack, Progress("Starting the network", is_event=True):
             self._start()
             self._stack = self._stack.pop_all()
         return self

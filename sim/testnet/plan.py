@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from estimator.arrays import Floats
 from estimator.errors import InputError
-from estimator.support.arrays import Floats
 from sim.testnet.conditions import Conditions
 
 logger = logging.getLogger(__name__)

@@ -36,12 +36,13 @@ def test_disagreements_are_ranked_by_traffic_whatever_the_scales(compared, cli, 
     (tmp_path / "ours").write_text(bandwidth_text({1: 30, 2: 100, 3: 500, 4: 370, 6: 50}, "diprober"))
     (tmp_path / "theirs").write_text(bandwidth_text(USUAL | {5: 700}))
     found = compared("theirs", "ours")
-    assert found["ours"] == "ours (diprober)" and found["at_stake"] == pytest.approx(0.1)
+    common = 10_000 / 10_700  # Stakes are shares of all traffic, and relay 5 is only theirs.
+    assert found["ours"] == "ours (diprober)" and found["at_stake"] == pytest.approx(0.1 * common)
     assert list(found["relays"]) == [fingerprint(n) for n in (3, 1, 4, 2, 5, 6)]
     assert [row["side"] for row in found["relays"].values()] == ["both"] * 4 + ["others", "ours"]
-    assert found["relays"][fingerprint(1)]["at_stake"] == pytest.approx(-0.07)
+    assert found["relays"][fingerprint(1)]["at_stake"] == pytest.approx(-0.07 * common)
     text = cli("compare", "theirs", "ours").stdout
-    assert "+10.000%" in text and "ONLY IN OURS" in text and "scale it to the consensus" in text
+    assert "+9.346%" in text and "ONLY IN OURS" in text and "scale it to the consensus" in text
     assert not any(word in text.lower() + json.dumps(found) for word in ("error", "misplaced"))
 
 

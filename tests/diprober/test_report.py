@@ -4,9 +4,10 @@ import re
 import pytest
 
 import diprober
-from diprober.report.data import Subject
+from diprober.commands.estimate import estimates_text
+from diprober.report.data import Beside
 from diprober.report.page import render
-from diprober.text.terminal import text_for_people
+from diprober.text.layout import plain
 from estimator.log.measurements import from_records
 from estimator.log.writer import LogWriter
 from tests.support.pages import texts
@@ -33,7 +34,7 @@ def test_markup_stays_text_and_the_table_works(browser, cli, tmp_path, hostile_l
     browser.find_elements("css selector", "#relays th")[3].click()
     assert texts(browser, "#relays td:first-child")[0] == MARKUP
     browser.find_element("css selector", "#relays tbody tr").click()
-    assert "spare capacity" in texts(browser, "#why")[0] and len(texts(browser, "#relay tbody tr")) == 2
+    assert "which the probes filled" in texts(browser, "#why")[0] and len(texts(browser, "#relay tbody tr")) == 2
     browser.find_element("id", "search").send_keys("BROK")
     browser.find_element("css selector", "#relays tbody tr").click()
     assert MARKUP in texts(browser, "#why")[0]
@@ -50,7 +51,7 @@ def test_csv_cells_are_no_formulas_and_tables_hold_no_escapes(cli, hostile_log):
 
 def test_ten_thousand_relays_keep_the_page_small(browser, tmp_path):
     diprober.simulate("actual", scale=1.66, clients=1e5, epochs=2, log=tmp_path / "log")
-    page = render(Subject(diprober.load(tmp_path / "log"), ("sbws",), with_baselines=False))
+    page = render(diprober.assess(tmp_path / "log", "sbws"), Beside(["sbws"]))
     (tmp_path / "big.html").write_text(page)
     browser.get((tmp_path / "big.html").as_uri())
     assert texts(browser, "#showing")[0].endswith("of 10,022")
@@ -78,12 +79,12 @@ def test_the_page_and_the_terminal_explain_a_relay_in_the_same_words(browser, cl
     browser.find_element("id", "search").send_keys("guard5\n")
     reasons = [reason for reason in texts(browser, "#why li") if not reason.startswith("Others say")]
     assert all(reason in said for reason in reasons) and browser.get_log("browser") == []
-    assert all(word in said for word in ("gave way", "was measured", "is inferred", "shares a link", "exit3"))
+    assert all(word in said for word in ("Measured by the probes", "Inferred, for its clients", "link of", "exit3"))
 
 
 def test_a_relay_is_found_by_a_part_of_its_fingerprint_or_the_search_says_why_not(cli, hostile_log):
     options = "estimate", "log", "--method=diprober-o", "--clients=0"
-    assert "no attempt succeeded" in cli(*options, f"--relay=${fingerprint(4)[:8].lower()}").stdout
+    assert "no attempt has succeeded" in cli(*options, f"--relay=${fingerprint(4)[:8].lower()}").stdout
     assert re.search(r"Did you mean .*\n  \w{40} broken", cli(*options, "--relay=brokn", status=2).stderr)
 
 
@@ -91,8 +92,7 @@ def test_a_terminal_gets_a_summary_and_a_pipe_every_relay():
     records = [
         pair(n, n * 1e4, weight=1e6, p_middle=1 / 400, limit="target" if n % 3 else "paths") for n in range(1, 301)
     ]
-    measurements = from_records(records)
-    estimates = diprober.estimate(measurements, traffic=0)
-    on_terminal, piped = (text_for_people(measurements, estimates, None, is_terminal) for is_terminal in (True, False))
+    assessment = diprober.assess(from_records(records), traffic=0)
+    on_terminal, piped = (plain(estimates_text(assessment, is_watched=watched)) for watched in (True, False))
     assert len(piped.splitlines()) > 300 and len(on_terminal.splitlines()) < 35
     assert "Measured: 50% of the weight. Only bounded from below: 25%." in on_terminal and "max_width" in on_terminal

@@ -8,7 +8,7 @@ import pytest
 from selenium.webdriver import ActionChains, Keys
 
 import diprober
-from diprober.report.data import Subject
+from diprober.report.data import Beside
 from diprober.report.page import render
 from diprober.report.sources import compared_scanners
 from tests.support.pages import texts
@@ -30,7 +30,9 @@ def site(tmp_path_factory):
     lines = (f"node_id=${relay} bw={max(rate // 1000, 1):.0f}\n" for relay, rate in capacity.items())
     (folder / "theirs.v3bw").write_text("1767225600\n" + "".join(lines))
     scanners = compared_scanners([folder / "theirs.v3bw"], strict=True)
-    (folder / "report.html").write_text(render(Subject(measurements, ("plain", "sbws"), scanners=scanners)))
+    (folder / "report.html").write_text(
+        render(diprober.assess(measurements, "plain"), Beside(["sbws"], scanners=scanners))
+    )
     return (folder / "report.html").as_uri(), relays
 
 
@@ -145,3 +147,33 @@ def test_a_chart_takes_the_nearest_dot_notes_its_border_and_follows_the_colour_s
         "Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}
     )
     wait_until(lambda: picture() != light, 30)
+
+
+def test_a_phone_shows_every_scanners_value_and_no_table_leaves_its_card(page):
+    shown = page.execute_script("""
+        const cells = [...document.querySelectorAll("#relays tbody tr:first-child td")];
+        return cells.filter((cell) => cell.offsetWidth).map((cell) => cell.dataset.heading);
+    """)
+    assert {"sbws's formula on our pairs", "theirs.v3bw (torflow)"} <= set(shown)
+    assert not page.execute_script("""
+        const isCut = (node) => node.offsetWidth && node.scrollWidth > node.clientWidth + 1;
+        const tables = [...document.querySelectorAll("table")].map((table) => table.parentNode);
+        return [...tables, ...document.querySelectorAll("td")].filter(isCut).map((node) => node.outerHTML.slice(0, 99));
+    """)
+
+
+def test_the_relays_can_be_sorted_by_disagreement(page):
+    page.execute_script("sortBy('Disagreement')")
+    assert set(texts(page, "#relays td:first-child")[:10]) == {f"Heron{n}" for n in range(1, 11)}
+
+
+def test_closing_a_second_relay_keeps_the_readers_place(page):
+    def place_of(row):
+        return page.execute_script("return arguments[0].getBoundingClientRect().top", row)
+
+    first, second = page.find_elements("css selector", "#relays tbody tr")[:2]
+    page.execute_script("arguments[0].scrollIntoView(); arguments[0].click()", first)
+    page.execute_script("arguments[0].scrollIntoView({block: 'center'}); arguments[0].focus()", second)
+    before = place_of(second)
+    press(page, Keys.ENTER, Keys.ESCAPE)
+    assert not open_relay(page) and place_of(second) == pytest.approx(before, abs=2)

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 import diprober
 from diprober.commands.status import check_health, health_text
-from diprober.report.data import Subject, page_data
-from estimator.files.bad_rows import BadRows
+from diprober.report.data import Beside, page_data
+from diprober.text.layout import plain
+from estimator.files.reading import BadRows
 from estimator.log.history import History
 from estimator.log.writer import LogWriter
 from estimator.v3bw.eligibility import MAX_AGE, FileOptions
@@ -53,7 +54,7 @@ def file_of(log):
 
 
 def opening(log):
-    return page_data(Subject(diprober.load(log), ("plain",), with_baselines=False))["summary"]
+    return page_data(diprober.assess(log, "plain"), Beside(["plain"]))["summary"]
 
 
 @settings(max_examples=60)
@@ -99,7 +100,7 @@ def test_status_the_report_and_the_file_agree(**how):
 def test_each_problem_is_named(tmp_path, how, kinds, measured):
     health = check_health(scan(tmp_path, **how), None, None)
     assert (health.problem_kinds, health.weight_measured) == (kinds, pytest.approx(measured))
-    assert health_text(health, tmp_path).startswith("PROBLEM" if kinds else "OK")
+    assert plain(health_text(health, tmp_path)).startswith("PROBLEM" if kinds else "OK")
 
 
 def test_the_retries_of_dead_relays_are_no_outage(tmp_path):

@@ -14,10 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diprober
+from diprober.commands.overwrite_guard import check_output
 from estimator.errors import InputError
-from estimator.loading.overwrite_guard import check_output
-from estimator.parsing.times import parse_time
-from estimator.tables.delimited import csv_text
+from estimator.files.tables import csv_text
+from estimator.files.times import parse_time
 from tests.support.samples import consensus_text, fingerprint
 
 EIGHT = 1768291200  # 2026-01-13T08:00:00Z

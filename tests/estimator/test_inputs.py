@@ -14,19 +14,17 @@ from hypothesis import strategies as st
 import diprober
 from diprober import InputError
 from estimator.dirspec.consensus import read_consensus
-from estimator.files.bad_rows import BadRows
-from estimator.loading.daily import load_daily
+from estimator.files.reading import BadRows
+from estimator.files.times import parse_time
+from estimator.files.values import parse_bytes, parse_number
+from estimator.inputs.loading import load_daily
 from estimator.log.writer import LogWriter, log_files
 from estimator.pairs import Mark
-from estimator.parsing.numbers import parse_number
-from estimator.parsing.times import parse_time
-from estimator.parsing.values import parse_bytes
 from estimator.v3bw.reader import read_bandwidth_file
 from prober.settings.config_file import read_config
 from prober.tor.descriptors import parse_descriptor
 from sim.flow.network.loading import load_relays
-from sim.flow.scenario import read_scenario
-from tests.support.samples import FIXTURES, consensus_text, fingerprint, pair
+from tests.support.samples import FIXTURES, consensus_text, fingerprint, pair, read_scenario
 
 TABLE = (FIXTURES / "pairs.csv").read_text()
 LOG = (FIXTURES / "log-v1.jsonl").read_bytes()

@@ -7,8 +7,8 @@ import time
 
 import pytest
 
+from diprober.commands.overwrite_guard import check_output
 from estimator.errors import InputError
-from estimator.loading.overwrite_guard import check_output
 from estimator.v3bw.publishing import StaleDataError, check_replacement, publish
 from tests.estimator.test_bandwidth_file import text_of
 from tests.support.samples import FIXTURES, consensus_text, pair

@@ -1,24 +1,30 @@
-"""Progress messages during long waits."""
+"""A terminal gets a bar during a long wait, and a file gets only the events."""
+
+import io
+import sys
 
 import pytest
 
-from estimator.support import progress
-from tests.support.waiting import wait_until
+from estimator.progress import Progress
 
 
-@pytest.mark.parametrize(("since_advance", "left"), [(0, 20), (5, 15), (10, 10), (30, 20)])
-def test_the_time_left_falls_during_a_step_and_rises_only_once_that_is_overdue(since_advance, left):
-    line = progress.progress_line("Simulating", 1, 3, 10 + since_advance, since_advance)
-    assert line == f"Simulating: 33%, about {left} s left"
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
 
-def test_an_overdue_last_step_promises_no_time():
-    assert progress.progress_line("Measuring", 3, 4, 60, since_advance=30) == "Measuring: 75%, 60 s so far"
+@pytest.mark.parametrize(("kind", "has_bar"), [(Terminal, True), (io.StringIO, False)])
+def test_only_a_terminal_gets_a_bar(monkeypatch, kind, has_bar):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", stream := kind())
+    monkeypatch.setattr(Progress, "_shows_bars", False)
+    Progress.show_bars()
+    with Progress("Reading", 4) as progress:
+        progress.done += 1
+    assert ("Reading" in stream.getvalue()) == has_bar
 
 
-def test_a_long_wait_says_how_much_is_left(monkeypatch, caplog):
-    assert progress.progress_line("Reading", 1, 4, 100) == "Reading: 25%, about 5 min left"
-    monkeypatch.setattr(progress, "_FIRST_PAUSE", 0)
-    with caplog.at_level("INFO"), progress.Progress("Waiting"):
-        wait_until(lambda: caplog.messages)
-    assert caplog.messages[0].startswith("Waiting: ") and caplog.messages[0].endswith(" so far")
+def test_without_bars_an_event_gets_one_line_and_a_mere_wait_none(caplog):
+    with caplog.at_level("INFO"), Progress("Starting tor", 4, is_event=True) as progress, Progress("Reading"):
+        progress.done += 1
+    assert caplog.messages == ["Starting tor"]

@@ -1,7 +1,7 @@
 import pytest
 
 from estimator.errors import InputError
-from estimator.parsing.relay_names import find_relay
+from estimator.files.values import find_relay
 from tests.support.samples import fingerprint
 
 NAMES = {fingerprint(n): f"Quetzal{n}" for n in range(1, 31)} | {fingerprint(n): "Unnamed" for n in range(31, 45)}

@@ -8,8 +8,7 @@ import pytest
 import diprober
 from estimator.pairs import Mark
 from prober.settings.config_file import read_config
-from sim.flow.scenario import read_scenario
-from tests.support.samples import FIXTURES
+from tests.support.samples import FIXTURES, read_scenario
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("log-v1*.jsonl")), ids=lambda path: path.name)

@@ -13,10 +13,10 @@ import pytest
 
 import diprober
 from diprober.report.sources import compared_scanners
-from estimator.files.bad_rows import BadRows
+from estimator.files.reading import BadRows
+from estimator.files.times import format_time
 from estimator.log.writer import LogWriter, recent_log_files
 from estimator.methods.paper.baselines import Sbws
-from estimator.parsing.times import format_time
 from estimator.v3bw.reader import parse_bandwidth_file
 from sim.flow.network.loading import load_relays
 from tests.estimator.test_bandwidth_file import parsed, values

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.errors import DiProberError, InputError
-from estimator.parsing.times import format_time
+from estimator.files.times import format_time
 from prober.local import chutney_waiting
 from prober.local.chutney_feeding import feed_authorities, with_bandwidth_file
 from prober.settings.chutney import read_chutney

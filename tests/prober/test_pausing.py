@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from estimator.files.lock import locked
+from estimator.files.writing import locked
 from prober.live import pausing
 from prober.live.pausing import ProbingLock, visitors_turn
 from prober.settings.config import PathsConfig

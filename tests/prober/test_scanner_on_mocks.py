@@ -15,7 +15,7 @@ import pytest
 import diprober
 from diprober.text.measured import measured_csv, measured_json, measured_text
 from estimator.errors import InputError
-from estimator.files.documents import read_document
+from estimator.files.reading import read_document
 from estimator.log.writer import LogWriter
 from prober.failures import ProbeFailure
 from prober.live import routes

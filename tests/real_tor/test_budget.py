@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 import diprober
-from estimator.parsing.values import parse_budget
+from estimator.files.values import parse_budget
 from prober.service.main_loop import Service
 from prober.settings import resolving
 from prober.settings.config import PathsConfig

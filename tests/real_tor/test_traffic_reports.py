@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from estimator.dirspec.extra_info import PAYLOAD_SHARE
-from estimator.parsing.times import format_time
+from estimator.files.times import format_time
 from prober.service.main_loop import Service
 from prober.settings.config import EstimatorConfig, PathsConfig
 from prober.tor.traffic_reports import PublishedTraffic

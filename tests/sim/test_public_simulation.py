@@ -18,9 +18,10 @@ from sim.flow.network.public_network import public_relays
 from sim.flow.network.relays import Relays
 from sim.flow.probing.crowd import Circuits, Crowd, draw_circuits
 from sim.flow.results import Snapshot
-from sim.flow.scenario import Scenario, build_scenario, read_scenario
+from sim.flow.scenario import Scenario, build_scenario
 from sim.flow.simulation import Simulation
 from sim.flow.traffic.allocation import fair_levels, index_flows
+from tests.support.samples import read_scenario
 
 EUROPE = (
     "al at be bg ch cy cz de dk ee es fi fr gb gr hr hu ie is it lt lu lv md mk nl no pl pt ro rs ru se si sk tr ua"

@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 import diprober
 from estimator.dirspec.bandwidth_weights import bandwidth_weights, position_probabilities
 from estimator.dirspec.consensus import read_consensus
+from estimator.inputs.capacities_table import read_truth
 from estimator.pairs import Mark
-from estimator.tables.capacities_table import read_truth
 from sim.flow.network import loading as networks
 from sim.flow.network.population import Population
 from sim.flow.network.relays import PERCENTS
-from sim.flow.scenario import Scenario, read_scenario
+from sim.flow.scenario import Scenario
 from sim.flow.simulation import Simulation
 from sim.flow.sweep import Run, run_sweep
 from sim.flow.traffic.clients import Clients, demand_quantiles
-from tests.support.samples import FIXTURES
+from tests.support.samples import FIXTURES, read_scenario
 
 TINY = Scenario(scale=0.02, epochs=3)
 GUARD, EXIT = np.array([True, False, False, True]), np.array([False, False, True, True])

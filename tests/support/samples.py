@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 
 from estimator.dirspec.consensus import parse_consensus
+from estimator.files.times import format_time
 from estimator.log.record import Record
-from estimator.parsing.times import format_time
 from prober.tor.descriptors import Descriptor
 from prober.tor.directory import Network
+from sim.flow.scenario import build_scenario, read_scenario_keys
 from sim.testnet.links.namespace import is_isolated
 from sim.testnet.links.wiring import TUN
 
@@ -87,3 +88,7 @@ def vote_text(authority, measured, relays):
     )
     text = text.replace("\nvalid-after", "\nvote-status vote\nvalid-after")
     return text.partition("bandwidth-weights")[0] + "directory-signature AA BB\n"
+
+
+def read_scenario(path):
+    return build_scenario(read_scenario_keys(path))

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimator.arrays import Array, Bools, Floats, grown, in_turns
 from estimator.interface import Capacities, Suspicion
 from estimator.methods.net.capacities import Relays
-from estimator.support.arrays import Array, Bools, Floats, grown, in_turns
 
 # To flag a relay, it takes this many covert pairs, lying below the overt ones by this many standard deviations and
 # by this much in the logarithm.
@@ -43,11 +43,11 @@ def without_favouritism(relays: Relays, readings: Array, now: float) -> Capaciti
         return replace(found, suspicions=np.zeros(count, np.int64))
 
     covert = relays.anew(readings[readings["is_covert"] & (favours | starves)[readings["relay"]]]).capacities(now)
-    capacity, low, high, inferred, doubt = (
+    capacity, low, high, inferred, doubt, measured = (
         np.where(favours, grown(getattr(covert, name), count, np.nan), getattr(found, name))
-        for name in ("capacity", "low", "high", "inferred", "doubt")
+        for name in ("capacity", "low", "high", "inferred", "doubt", "probes")
     )
-    measured = (1 - inferred) * capacity
+    clients = inferred * capacity
     ceiling = np.fmax((1 + _MOST_CREDIT) * measured, grown(covert.capacity, count, np.nan))
     is_unchecked = starves & (capacity > ceiling)
     capacity = np.where(is_unchecked, ceiling, capacity)
@@ -57,7 +57,8 @@ def without_favouritism(relays: Relays, readings: Array, now: float) -> Capaciti
         low=np.minimum(low, capacity),
         high=high,
         doubt=doubt,
-        inferred=1 - measured / capacity,
+        inferred=np.minimum(clients, capacity - measured) / capacity,
+        probes=measured,
         suspicions=favours * Suspicion.FAVOURS_PROBES.value + is_unchecked * Suspicion.UNCHECKED.value,
     )
 

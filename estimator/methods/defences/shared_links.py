@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimator.arrays import Array
 from estimator.interface import Capacities, Group, Z
 from estimator.joint import JointTest, links_of
 from estimator.methods.net.kept_traffic import Step, log_capacity
 from estimator.methods.net.readings import Network
-from estimator.support.arrays import Array
 
 
 def within_links(
@@ -21,7 +21,7 @@ def within_links(
 ) -> Capacities:
     """Formula 26. `latest` has each relay's reading. A relay behind several links takes the tightest."""
     links = links_of(tests)
-    if not links or found.low is None or found.high is None or found.inferred is None:
+    if not links or found.low is None or found.high is None:
         return found
     numbers = {fingerprints[number]: number for number in np.flatnonzero(np.isfinite(found.capacity)).tolist()}
     members = [sorted(numbers[relay] for relay in link.members if relay in numbers) for link in links]
@@ -56,6 +56,6 @@ def within_links(
         capacity=scaled,
         low=np.where(is_held, scaled * np.exp(-below), found.low),
         high=np.where(is_held, scaled * np.exp(above), found.high),
-        inferred=np.where(is_held, (1 - probes / capacity)[link_of], found.inferred),
+        link_cut=found.capacity - scaled,
         groups=tuple(groups),
     )

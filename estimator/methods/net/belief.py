@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from estimator.arrays import Array, Bools, Floats, Ints, grown, in_turns
 from estimator.interface import CHANGE_RATE
-from estimator.support.arrays import Array, Bools, Floats, Ints, grown, in_turns
 
 BIN_WIDTH = 0.02
 LOG_CAPACITIES = np.arange(math.log(10), math.log(1e11), BIN_WIDTH)

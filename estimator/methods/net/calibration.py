@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimator.arrays import Floats, last_rows, places_within
 from estimator.interface import Load
 from estimator.methods.net.flows import fit_demand, flow_rates
 from estimator.methods.net.kept_traffic import fit_delivered_share, fit_yield, is_held_by_its_bucket, log_capacity
@@ -15,7 +16,6 @@ from estimator.methods.net.readings import Network, is_marked_bound, is_unexplai
 from estimator.methods.net.total_traffic import Total, infer_total
 from estimator.methods.net.usual_traffic import reported_total
 from estimator.pairs import Pairs
-from estimator.support.arrays import Floats, last_rows, places_within
 
 # The network is fitted again once the pairs have grown by this share, and after every epoch while they are few.
 _GROWTH, _FEW_PAIRS = 0.25, 500

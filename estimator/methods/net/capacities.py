@@ -7,11 +7,11 @@ the chance of a change since the last one. A relay that no probe has filled has 
 import numpy as np
 from scipy.special import stdtrit
 
+from estimator.arrays import Array, Bools, Floats, grown
 from estimator.interface import Capacities, Z
 from estimator.methods.net.belief import CHANGE_SCALE, DEGREES, Beliefs, Summary, change_chance
 from estimator.methods.net.readings import READING
 from estimator.pairs import Mark, Pairs, classes_of
-from estimator.support.arrays import Array, Bools, Floats, grown
 
 PROBE_ERROR = 0.03
 """Of all of a relay's readings alike. Idle real relays give 0.94 to 1.02 of what their links should."""
@@ -91,6 +91,7 @@ class Relays:
             high,
             is_bound=is_bound.copy(),
             inferred=np.minimum(clients, capacity - measured) / capacity,
+            probes=measured,
             doubt=_worth_of_a_visit(belief.mean_error, latest["noise"]),
         )
 

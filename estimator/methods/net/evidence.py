@@ -7,7 +7,7 @@ Anderson and Rubin. Unlike least squares, it is not misled when a trial value me
 
 import numpy as np
 
-from estimator.support.arrays import Floats
+from estimator.arrays import Floats
 
 # A residual counts as at most so many median distances from the median, so that outliers have little say.
 _CLIP = 3.0

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats
 from estimator.pairs import Pairs
-from estimator.support.arrays import Bools, Floats
 
 # Fewer crowded pairs than this may be noise.
 _LEAST_CROWDED = 10

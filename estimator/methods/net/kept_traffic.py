@@ -14,13 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats, Ints, weighted_quantile
 from estimator.methods.net.evidence import log_likelihood_of_zero
-from estimator.support.arrays import Bools, Floats, Ints, weighted_quantile
 
 # On real tor, clients gave up this share as much to one probe as to two.
 _YIELD_TO_ONE_PROBE = 0.45
 # tor's token bucket delivers 57 to 85% of its setting as payload, and usually 77%.
-_LEAST_DELIVERED, USUALLY_DELIVERED = 0.55, 0.77
+LEAST_DELIVERED, USUALLY_DELIVERED = 0.55, 0.77
 # A relay without clients shows what its bucket delivers to within so much. The prior counts as one such relay.
 _DELIVERY_ERROR = 0.1
 
@@ -75,7 +75,7 @@ def log_capacity(step: Step, yielded: float) -> Floats:
 
 
 def is_held_by_its_bucket(step: Step) -> Bools:
-    return step.probes + step.traffic >= _LEAST_DELIVERED * step.rate_limit
+    return step.probes + step.traffic >= LEAST_DELIVERED * step.rate_limit
 
 
 def fit_yield(alone: Step, both: Step) -> Yield:

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimator.arrays import Array, Bools, Floats
 from estimator.interface import Z
 from estimator.methods.net.flows import flow_rates, is_crowded, level
 from estimator.methods.net.kept_traffic import NO_YIELD, USUAL_YIELD, Step, Yield, log_capacity
 from estimator.methods.net.total_traffic import Total
 from estimator.methods.net.usual_traffic import UsualTraffic, usual_traffic
 from estimator.pairs import Mark, Pairs
-from estimator.support.arrays import Array, Bools, Floats
 
 # The clients' traffic during one pair scatters so much about its usual rate.
 _TRAFFIC_NOISE = 0.15

@@ -18,10 +18,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, softmax
 
+from estimator.arrays import Floats, places_within
 from estimator.methods.net.evidence import relative_log_likelihood, scores
 from estimator.methods.net.flows import is_crowded
 from estimator.pairs import Pairs
-from estimator.support.arrays import Floats, places_within
 
 LEAST_WEIGHT = 1e-9
 """Pairs whose w adds up to less say nothing of the total."""

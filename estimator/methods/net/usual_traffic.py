@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats, last_rows, weighted_quantile
 from estimator.pairs import Mark, Pairs
-from estimator.support.arrays import Bools, Floats, last_rows, weighted_quantile
 
 MOST_CREDIT = 1.4
 """A report counts up to this many times what the weight implies. docs/security.md weighs that choice."""

@@ -4,10 +4,10 @@ from abc import abstractmethod
 
 import numpy as np
 
+from estimator.arrays import Floats, grown
 from estimator.errors import InputError
 from estimator.interface import Capacities, Estimator
 from estimator.pairs import Pairs
-from estimator.support.arrays import Floats, grown
 
 
 class _Ratio(Estimator):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from estimator.support.arrays import Floats, Ints, grown, in_turns
+from estimator.arrays import Floats, Ints, grown, in_turns
 
 BIN_RATIO = 1.02
 CENTRES: Floats = np.geomspace(100, 100 * BIN_RATIO**999, 1000)  # 100 B/s to 39 GB/s

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from estimator.arrays import Floats, grown
 from estimator.interface import Capacities, Estimator
 from estimator.methods.paper.binned_likelihood import BinnedLikelihood
 from estimator.pairs import Pairs
-from estimator.support.arrays import Floats, grown
 
 _ROUNDING = 1e-9
 

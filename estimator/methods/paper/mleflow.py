@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import lambertw
 
+from estimator.arrays import Floats, grown
 from estimator.interface import Capacities, Estimator
 from estimator.methods.paper.binned_likelihood import BinnedLikelihood
 from estimator.pairs import Pairs
-from estimator.support.arrays import Floats, grown
 
 
 class Quantised(Estimator):

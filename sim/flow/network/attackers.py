@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats, Ints
 from estimator.errors import InputError
 from estimator.pairs import NO_RATE_LIMIT
-from estimator.support.arrays import Bools, Floats, Ints
 from sim.flow.network.relays import Relays
 from sim.flow.scenario import Scenario
 

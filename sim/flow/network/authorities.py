@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.support.arrays import Bools, Floats
+from estimator.arrays import Bools, Floats
 from sim.flow.network.population import Population
 from sim.flow.scenario import Scenario
 

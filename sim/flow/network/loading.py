@@ -4,9 +4,9 @@ import numpy as np
 
 from estimator.dirspec.consensus import is_consensus, parse_consensus
 from estimator.errors import InputError
-from estimator.files.documents import read_document
+from estimator.files.reading import read_document
+from estimator.inputs.capacities_table import parse_capacities
 from estimator.pairs import EXIT, GUARD, MIDDLE
-from estimator.tables.capacities_table import parse_capacities
 from sim.flow.network.public_network import public_relays
 from sim.flow.network.relays import Relays, draw_capacities, random_fingerprints
 from sim.flow.network.replayed_network import is_daily_table, replayed_relays

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from estimator.support.arrays import Floats
+from estimator.arrays import Floats
 from sim.flow.scenario import Scenario
 
 # A log-t distribution has no mean unless its tail is cut.

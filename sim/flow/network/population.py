@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats, Ints, looked_up
 from estimator.dirspec.bandwidth_weights import bandwidth_weights, position_probabilities
 from estimator.errors import InputError
-from estimator.files.documents import MAX_RELAYS
+from estimator.files.reading import MAX_RELAYS
 from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT
-from estimator.support.arrays import Bools, Floats, Ints, looked_up
 from estimator.tracker import Estimates
 from sim.flow.network.attackers import claimed_limits, draw_attackers
 from sim.flow.network.loading import load_relays

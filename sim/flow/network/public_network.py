@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.support.arrays import Bools, Floats, Ints
+from estimator.arrays import Bools, Floats, Ints
 from sim.flow.network.relays import Relays, draw_capacities, random_fingerprints
 
 _ByQuartile = tuple[float, float, float, float]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from estimator.arrays import Bools, Floats, Ints
 from estimator.pairs import EXIT, GUARD, MIDDLE
-from estimator.support.arrays import Bools, Floats, Ints
 
 PERCENTS = (0, 1, 5, 10, 25, 50, 75, 90, 95, 99, 100)
 _FAMILIES = (

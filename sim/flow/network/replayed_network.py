@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
+from estimator.arrays import Floats
 from estimator.errors import InputError, quoted
-from estimator.files.documents import check_relay_count
-from estimator.parsing.numbers import parse_number
-from estimator.support.arrays import Floats
-from estimator.tables.delimited import has_header
+from estimator.files.reading import check_relay_count
+from estimator.files.tables import has_header
+from estimator.files.values import parse_number
 from sim.flow.network.public_network import public_relays
 from sim.flow.network.relays import Relays, random_fingerprints
 

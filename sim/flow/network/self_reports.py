@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from estimator.support.arrays import Bools, Floats
+from estimator.arrays import Bools, Floats
 from sim.flow.network.population import Population
 from sim.flow.scenario import HOURS_A_DRAW, Scenario
 

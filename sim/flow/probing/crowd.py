@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.support.arrays import Array, Bools, Floats, Ints
-from estimator.support.threads import pieces, run_all
+from estimator.arrays import Array, Bools, Floats, Ints
+from estimator.threads import pieces, run_all
 from sim.compiling import compiled
 from sim.flow.network.attackers import Attackers
 from sim.flow.scenario import Scenario

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats, Ints
 from estimator.pairs import AGREEMENT, Mark
-from estimator.support.arrays import Bools, Floats, Ints
-from estimator.support.threads import run_all
+from estimator.threads import run_all
 from sim.flow.network.attackers import Attackers
 from sim.flow.probing.crowd import Crowd, draw_circuits
 from sim.flow.scenario import Scenario

@@ -6,9 +6,9 @@ scatters about `circuit_limit`, and less for a far relay, a third hop, a slow he
 
 import numpy as np
 
+from estimator.arrays import Bools, Floats
 from estimator.interface import MAX_RATE
 from estimator.log.record import MIN_RATE
-from estimator.support.arrays import Bools, Floats
 from sim.flow.network.population import Population
 from sim.flow.probing.crowd import THIRD_HOP, Circuits, Crowd, draw_circuits
 from sim.flow.probing.fixed_width import COLLUDERS_SHARE, HELPER_SHARE, draw_errors

@@ -10,10 +10,10 @@ from typing import Any, get_args
 import msgspec
 import numpy as np
 
+from estimator.arrays import Array, Floats
 from estimator.interface import MAX_RATE
 from estimator.log.record import MIN_RATE, Record
 from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT, Pairs
-from estimator.support.arrays import Array, Floats
 from prober.core.network import NetworkView, Position
 from prober.core.order import SIGNS
 from sim.flow.network.population import Population

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.support.arrays import Array, Floats, Ints
-from estimator.support.threads import pieces, run_all
+from estimator.arrays import Array, Floats, Ints
+from estimator.threads import pieces, run_all
 from sim.compiling import compiled
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from estimator.support.arrays import Array, Bools, Floats
+from estimator.arrays import Array, Bools, Floats
 from sim.flow.scenario import HOURS_A_DRAW, Scenario
 from sim.flow.traffic.allocation import Flows, index_flows
 from sim.flow.traffic.paths import draw_paths

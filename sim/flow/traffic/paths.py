@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from estimator.support.arrays import Array, Floats
-from estimator.support.threads import pieces, run_all
+from estimator.arrays import Array, Floats
+from estimator.threads import pieces, run_all
 from sim.compiling import compiled
 
 _REDRAWS = 4

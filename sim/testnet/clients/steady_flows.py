@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import socks
 
-from estimator.support.arrays import Floats
+from estimator.arrays import Floats
 from prober.failures import ProbeFailure
 from prober.tor.client import Circuit, TorClient
 from sim.testnet.links.namespace import Site

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
-from estimator.support.arrays import Array, Floats, Ints
+from estimator.arrays import Array, Floats, Ints
 from sim.compiling import compiled
 from sim.testnet.links.firewall import Firewall, admits
 

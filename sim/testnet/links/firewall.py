@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from estimator.support.arrays import Array, Ints
+from estimator.arrays import Array, Ints
 from sim.compiling import compiled
 
 _TCP, _FIN, _SYN, _RST = 6, 1, 2, 4

@@ -10,8 +10,8 @@ import os
 import struct
 from collections.abc import Iterator, Sequence
 
+from estimator.arrays import Floats
 from estimator.errors import NotAllowedError
-from estimator.support.arrays import Floats
 from sim.testnet.links import namespace
 from sim.testnet.links.delay_line import DelayLine
 from sim.testnet.links.namespace import Site

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from diprober.text.tables import describe_load, load_warning
+from diprober.text.verdict import describe_load, load_warning
 from estimator.pairs import Mark, Pairs
 from tests.support.samples import FIXTURES
 from tests.support.worlds import World, offline
@@ -34,7 +34,7 @@ def test_idle_relays_on_lossy_links_are_not_taken_for_loaded_ones():
         w = capacity / capacity.sum() * rng.lognormal(0, 0.2, 6)
         m1, total = capacity * rng.lognormal(0, 0.007, (2, 6))
         m1 *= np.where(rng.random(6) < 1 / 3, rng.uniform(0.55, 0.9, 6), 1)
-        rates = {"m1": m1, "m2": total / 2, "width": 4, "marks": Mark.LIVE | Mark.FILLED}
+        rates = {"m1": m1, "m2": total / 2, "width": 4, "marks": Mark.FILLED}
         epochs.append(Pairs.of("abcdef", range(6), np.outer(w, [1, 1, 1]), epoch=epoch, time=80 * epoch, **rates))
         found = offline(epochs)
         assert np.abs(found.capacity / capacity - 1).mean() < 0.02 and (found.high > 1.15 * capacity).all()

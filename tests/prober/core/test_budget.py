@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.errors import InputError
+from estimator.files.settings import build
+from estimator.files.values import parse_budget
 from estimator.log.record import Spent, Step
-from estimator.parsing.settings import build
-from estimator.parsing.values import parse_budget
 from prober.core.budget import Budget
 from prober.core.expectations import Expectations
 from prober.core.widening import Allowance, Take, decide

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.support.arrays import Array
+from estimator.arrays import Array
 
 Columns = Mapping[str, Array | Sequence[Any]]
 _SHOWN_AT_EACH_END = 5

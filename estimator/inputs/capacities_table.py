@@ -4,13 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from estimator.errors import InputError, quoted
-from estimator.files.bad_rows import BadRows
-from estimator.files.documents import check_relay_count, read_document
+from estimator.files.reading import BadRows, check_relay_count, read_document
+from estimator.files.tables import Table, rate_unit
+from estimator.files.values import decimal_mark, parse_fingerprint, parse_number
 from estimator.interface import MAX_RATE
-from estimator.parsing.numbers import decimal_mark, parse_number
-from estimator.parsing.values import parse_fingerprint
-from estimator.tables.delimited import Table
-from estimator.tables.headings import rate_unit
 
 
 @dataclass(frozen=True)

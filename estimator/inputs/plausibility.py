@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimator.arrays import Floats, Ints
 from estimator.errors import InputError
+from estimator.files.times import format_time
 from estimator.log.measurements import Measurements
 from estimator.pairs import CLASS_NAMES, Pairs
-from estimator.parsing.times import format_time
-from estimator.support.arrays import Floats, Ints
 
 logger = logging.getLogger(__name__)
 

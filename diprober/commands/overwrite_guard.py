@@ -3,16 +3,13 @@
 import contextlib
 import logging
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from estimator.dirspec.consensus import is_consensus
 from estimator.errors import InputError
-from estimator.files.documents import decode, sources_in
-from estimator.files.folders import files_under
-from estimator.files.unpacking import STANDARD_INPUT
-from estimator.loading.inputs import kind_of_measurements
+from estimator.files.reading import STANDARD_INPUT, files_under, sources_in
+from estimator.inputs.loading import kind_of_measurements
 from estimator.log.writer import is_log_name
 from estimator.v3bw.reader import is_bandwidth_file
 
@@ -21,13 +18,6 @@ logger = logging.getLogger(__name__)
 _SUFFIXES = {".csv": "csv", ".json": "json", ".v3bw": "v3bw", ".html": "html", ".htm": "html"}
 _NEVER_WRITTEN = {".jsonl", ".tsv", ".xlsx", ".xls", ".ods", ".pdf", ".png", ".toml", ".gz", ".xz", ".bz2", ".zip"}
 _FORMAT_NAMES = {"table": "a text table", "csv": "CSV", "json": "JSON", "v3bw": "a bandwidth file", "html": "HTML"}
-_OUR_OUTPUTS = {
-    "table": rb"relay +fingerprint +estimate kB/s",
-    "csv": rb"fingerprint,capacity,(low,high,)?nickname",
-    "json": rb'{\n  "method": ',
-    "v3bw": rb"\d+\nversion=.*\nsoftware=diprober\n",
-    "html": rb"<!doctype html>.*<title>DiProber report</title>",
-}
 
 
 def check_output(output: Path | None, format: str, inputs: Iterable[str | Path | None] = ()) -> None:
@@ -54,26 +44,28 @@ def check_output(output: Path | None, format: str, inputs: Iterable[str | Path |
 
 
 def _check_apart(output: Path, format: str, inputs: list[str]) -> None:
-    """In a folder of inputs, only an earlier output of the same kind may be replaced."""
-    status = output.stat()
+    """In a folder of inputs, a file may be replaced only if it is named like an earlier output."""
+    is_named_like_an_output = output.suffix.lower() in (f".{format}", ".txt") and output.name != "truth.csv"
     for given in inputs:
         with contextlib.suppress(OSError):
-            if os.path.samestat(status, os.fstat(0) if given == STANDARD_INPUT else os.stat(given)):
+            if output.samefile("/dev/stdin" if given == STANDARD_INPUT else given):
                 raise InputError(f"{output} is one of the inputs, and would be lost. Write to another file.")
-        if not os.path.isdir(given):
-            continue
-        is_inside = output.resolve().is_relative_to(Path(given).resolve())
-        if is_inside or any(file.exists() and output.samefile(file) for file in files_under(given)):
-            with open(output, "rb") as file:
-                if status.st_size and not re.match(_OUR_OUTPUTS[format], file.read(4096), re.DOTALL):
-                    raise InputError(f"{output} lies among the inputs in {given}, and would be lost. Write elsewhere.")
+        if os.path.isdir(given) and not is_named_like_an_output and _lies_in(output, given):
+            raise InputError(f"{output} lies among the inputs in {given}, and would be lost. Write elsewhere.")
+
+
+def _lies_in(file: Path, folder: str) -> bool:
+    """Also if the folder only has a link to it."""
+    is_inside = file.resolve().is_relative_to(Path(folder).resolve())
+    return is_inside or any(each.exists() and file.samefile(each) for each in files_under(folder))
 
 
 def _precious_kind(path: Path) -> str:
     """The kind of data in the file or, for an archive, in its first member that must not be overwritten."""
     with contextlib.suppress(InputError):  # Such as an earlier report, whose data are one long line.
         for source in sources_in(path):
-            text = decode(start := next(source.blocks, b"")[: 2**16])
+            start = next(source.blocks, b"")[: 2**16]
+            text = start.decode(errors="ignore")
             if is_consensus(text):
                 return "a consensus or a vote"
             if kind := _FORMAT_NAMES["v3bw"] if is_bandwidth_file(text) else kind_of_measurements(start):

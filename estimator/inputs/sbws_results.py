@@ -7,14 +7,14 @@ import msgspec
 import numpy as np
 
 from estimator.errors import InputError
-from estimator.files.bad_rows import BadRows
+from estimator.files.reading import BadRows
+from estimator.files.times import MAX_TIME
+from estimator.files.values import parse_fingerprint
 from estimator.interface import MAX_RATE
 from estimator.log.measurements import Collector
 from estimator.log.reader import parse_json
 from estimator.log.record import Record
 from estimator.pairs import Pairs
-from estimator.parsing.times import MAX_TIME
-from estimator.parsing.values import parse_fingerprint
 
 _VERSION = 4
 _CAUSES = {"error-circ": "circuit", "error-stream": "stream", "error-second-relay": "no-helper"}

@@ -1,13 +1,52 @@
-"""Keeps two scanners out of one folder. The kernel frees the lock however its holder dies."""
+"""Writes files so that a crash loses nothing, and keeps two scanners out of one folder.
+
+A file is written beside its place and then renamed. A folder's lock is the kernel's, which frees it however its holder
+dies.
+"""
 
 import contextlib
 import fcntl
 import os
+import stat
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from estimator.errors import InputError
+from estimator.errors import DiProberError, InputError
+
+
+def remove_temporary_files(folder: Path, is_ours: Callable[[str], object]) -> None:
+    """Those that `write_atomically` left for such names when it was killed. Call it only while none is written."""
+    for path in folder.glob(".*.tmp"):
+        if is_ours(path.name[1:].rsplit(".", 2)[0]):
+            path.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: str | bytes, mode: int | None = None) -> None:
+    """Readers see the old file or the whole new one, whatever happens to this process or the disk."""
+    data = content.encode() if isinstance(content, str) else content
+    try:
+        if path.exists() and not stat.S_ISREG(path.stat().st_mode):  # A pipe or a device cannot be replaced.
+            path.write_bytes(data)
+            return
+        path = path.resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+        try:
+            with open(temporary, "wb") as file:
+                file.write(data)
+                file.flush()
+                if mode:
+                    os.fchmod(file.fileno(), mode)
+                os.fsync(file.fileno())
+            os.replace(temporary, path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise DiProberError(f"Cannot write {path}: {error.strerror}. Fix that, or choose another place.") from None
+
+
+# Locks
 
 _NAME = ".lock"
 # The file has the holder's number and then its note. Both are written over in place, which a full disk allows.

@@ -1,4 +1,8 @@
-"""Loads any mix of logs, pairs tables, sbws results and extra-info descriptors, from files, folders or a pipe."""
+"""Loads any mix of logs, pairs tables, sbws results and extra-info descriptors, from files, folders or a pipe.
+
+A file's kind is known by its content. One that the user named must be read, whereas one that was only found in a folder
+may be something else, and is passed over. A scanner reads its own log a day at a time, which bounds its memory.
+"""
 
 import logging
 import math
@@ -7,29 +11,28 @@ import re
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any, NoReturn
 
+import msgspec
 import numpy as np
 
 from estimator.dirspec.consensus import consensuses_in
 from estimator.dirspec.consensus_archive import ConsensusArchive
 from estimator.dirspec.extra_info import TrafficReport, is_extra_info, traffic_reports, with_reports
 from estimator.errors import InputError
-from estimator.files.bad_rows import BadRows
-from estimator.files.documents import Source, decode, sources_in
-from estimator.files.folders import files_under
-from estimator.files.unpacking import TruncatedError
-from estimator.loading.frames import read_frame
-from estimator.loading.plausibility import checked
-from estimator.loading.sbws_results import is_sbws_results, read_sbws_results
-from estimator.log.measurements import Collector, Measurements
-from estimator.log.reader import read_log
-from estimator.parsing.times import format_time
-from estimator.support.progress import Progress
-from estimator.tables.delimited import NoHeaderError, has_header
-from estimator.tables.pairs_table import PAIR_COLUMNS, read_pairs_table
+from estimator.files.reading import BadRows, Source, TruncatedError, files_under, sources_in
+from estimator.files.tables import NoHeaderError, has_header
+from estimator.files.times import format_time
+from estimator.inputs.pairs_table import PAIR_COLUMNS, read_frame, read_pairs_table
+from estimator.inputs.plausibility import checked
+from estimator.inputs.sbws_results import is_sbws_results, read_sbws_results
+from estimator.log.measurements import Collector, Measurements, from_records
+from estimator.log.reader import NewerLogError, read_log
+from estimator.log.record import Record
+from estimator.pairs import Pairs
+from estimator.progress import Progress
 
 logger = logging.getLogger(__name__)
 
@@ -111,7 +114,7 @@ def kind_of_measurements(start: bytes) -> str:
         return "a log"
     if is_extra_info(start):
         return "a file of extra-info descriptors"
-    return "a pairs table" if has_header(decode(start), PAIR_COLUMNS) else ""
+    return "a pairs table" if has_header(start.decode(errors="ignore"), PAIR_COLUMNS) else ""
 
 
 def _refuse_empty(folder: str | Path) -> NoReturn:
@@ -183,8 +186,54 @@ def _whole_table(blocks: Iterator[bytes], path: object) -> list[bytes]:
     parts, size = list[bytes](), 0
     for block in blocks:
         parts.append(block)
-        if size <= _HEADER_BYTES < size + len(block) and not has_header(decode(b"".join(parts)), PAIR_COLUMNS):
+        if size <= _HEADER_BYTES < size + len(block) and not has_header(b"".join(parts).decode(), PAIR_COLUMNS):
             break  # No header is coming, and the table reader will say so.
         if (size := size + len(block)) > MAX_TABLE_BYTES:
             raise InputError(f"{path} is over the limit of 1 GiB for one table. Split it into several files.")
     return parts if any(map(bytes.strip, parts)) else []
+
+
+# A day at a time
+
+
+def load_daily(files: Iterable[Path]) -> Iterator[Measurements]:
+    """An epoch that runs past midnight comes whole, so that an estimator sees what it would in the whole log."""
+    nothing = from_records([])
+    held = nothing.pairs
+    # A kill during compression leaves a day in two files. Read together, no record counts twice.
+    for _, paths in groupby(files, lambda path: path.name[:10]):
+        if (day := _readable(list(paths))) is None:
+            continue
+        pairs = _joined(held, day.pairs)
+        cut = int(np.searchsorted(pairs.epoch, pairs.epoch.max(initial=0)))
+        yield replace(day, pairs=replace(pairs[:cut], joint=day.pairs.joint))
+        held = pairs[cut:]
+    yield replace(nothing, pairs=held)
+
+
+def _readable(paths: list[Path]) -> Measurements | None:
+    """If one of a day's files is damaged, it is the compressed one, which comes last."""
+    while paths:
+        try:
+            day = load_measurements(paths, keeps_records=True)
+            return replace(day, records=_without_copies(day.records)) if len(paths) > 1 else day
+        except NewerLogError:
+            raise
+        except InputError as error:
+            logger.warning("%s %s is left out", error, paths.pop().name)
+    return None
+
+
+def _without_copies(records: list[Record]) -> list[Record]:
+    """Puts the records of a day's two files into one order."""
+    unique = {msgspec.json.encode(record): record for record in records}
+    return sorted(unique.values(), key=lambda record: record.time)
+
+
+def _joined(*parts: Pairs) -> Pairs:
+    collector = Collector()
+    for part in parts:
+        present, relay = np.unique(part.relay, return_inverse=True)
+        numbers = np.array([collector.number(part.fingerprints[each]) for each in present.tolist()], np.int64)
+        collector.add_pairs(replace(part, relay=numbers[relay]))
+    return collector.finish().pairs

@@ -12,9 +12,8 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from estimator.errors import InputError, quoted
-from estimator.files.documents import read_document
-from estimator.parsing.numbers import parse_number
-from estimator.parsing.values import parse_budget, parse_bytes, parse_duration, parse_fingerprint
+from estimator.files.reading import read_document
+from estimator.files.values import parse_budget, parse_bytes, parse_duration, parse_fingerprint, parse_number
 
 _Settings = TypeVar("_Settings")
 _TRUTHS = {

@@ -1,4 +1,4 @@
-"""Reads a table of pairs: time,fingerprint,m1,m2,p_guard,p_middle,p_exit.
+"""Reads a table of pairs, from a file or a pandas DataFrame: time,fingerprint,m1,m2,p_guard,p_middle,p_exit.
 
 It may have been measured elsewhere, or exported from a log through `Pairs.to_frame`. An export has a column `marks`,
 and its other columns are then read too, so that it gives the estimates of the log that it came from.
@@ -11,22 +11,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import chain
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from estimator.dirspec.consensus_archive import ConsensusArchive
 from estimator.errors import AmbiguousError, InputError, quoted
-from estimator.files.bad_rows import BadRows
+from estimator.files.reading import BadRows
+from estimator.files.tables import Rows, Table, rate_unit, share_unit, time_unit, time_zone
+from estimator.files.times import MAX_TIME, TimeReader
+from estimator.files.values import decimal_mark, parse_fingerprint, parse_number
 from estimator.interface import MAX_RATE
 from estimator.log.measurements import UNKNOWN_EPOCH, Collector, marks_of
 from estimator.log.record import MAX_WIDTH, MIN_RATE, Limit, Record
-from estimator.pairs import POSITION_COLUMNS, RATE_COLUMNS, Mark, Pairs
-from estimator.parsing.numbers import decimal_mark, parse_number
-from estimator.parsing.times import TimeReader
-from estimator.parsing.values import parse_fingerprint
-from estimator.tables.delimited import Rows, Table
-from estimator.tables.headings import rate_unit, share_unit, time_unit, time_zone
+from estimator.pairs import MAX_MARKS, POSITION_COLUMNS, RATE_COLUMNS, Mark, Pairs
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +33,7 @@ PAIR_COLUMNS = ("time", "fingerprint", "m1", "m2")
 _OPTIONAL = (*POSITION_COLUMNS, "first", "relayed", "width", "limit", "lower_bound", "nickname", "marks")
 # In other people's tables, these names could mean anything.
 _ONLY_IN_EXPORTS = ("epoch", "flows", "weight", "observed", "advertised")
-_WHOLE_NUMBERS = {"width": (1, MAX_WIDTH), "marks": (0, sum(Mark)), "epoch": (0, 2**53)}
+_WHOLE_NUMBERS = {"width": (1, MAX_WIDTH), "marks": (0, MAX_MARKS), "epoch": (0, 2**53)}
 _TRUTHS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
 # Data tools write a missing value in these ways.
 _MISSING = ("", "na", "nan", "null")
@@ -184,3 +183,60 @@ def _marks_of_limit(cell: str) -> int:
         return marks_of(msgspec.convert(cell.lower(), Limit))
     except msgspec.ValidationError:
         raise InputError(f"limit: {quoted(cell)} is not target, paths, link, cpu, destination or budget") from None
+
+
+# DataFrames
+
+_NAME = "The DataFrame"
+_RANGES = {
+    "time": (0, MAX_TIME),
+    "epoch": (0, 2**62),
+    "marks": (0, MAX_MARKS),
+    **dict.fromkeys(("width", "flows"), (0.5, MAX_WIDTH)),
+    **dict.fromkeys(POSITION_COLUMNS, (0, 1)),
+    **dict.fromkeys(RATE_COLUMNS, (0, MAX_RATE)),
+    **dict.fromkeys(("m1", "m2"), (MIN_RATE, MAX_RATE)),
+}
+
+
+def is_frame(thing: object) -> bool:
+    return hasattr(thing, "to_csv") and hasattr(thing, "reset_index")
+
+
+def read_frame(frame: Any, into: Collector, bad_rows: BadRows, archive: ConsensusArchive) -> None:
+    """Reads it as a pairs table. One with all the columns of `Pairs.to_frame` is read much faster."""
+    frame = frame.reset_index(drop=not any(frame.index.names) or any(name in frame for name in frame.index.names))
+    if not {"fingerprint", *_RANGES} <= set(frame.columns):
+        read_pairs_table([frame.to_csv(index=False).encode()], _NAME, into, bad_rows, archive)
+        return
+    columns = {name: _checked(frame, name) for name in _RANGES}
+    if "lower_bound" in frame:
+        is_unmarked = columns["marks"].astype(int) & Mark.DISAGREE.value == 0
+        is_bound = frame["lower_bound"].isin([1]).to_numpy() & is_unmarked
+        columns["marks"] = columns["marks"].astype(int) | Mark.LIMITED.value * is_bound
+    relays = [into.number(str(fingerprint)) for fingerprint in frame["fingerprint"]]
+    into.check_size(_NAME)
+    into.add_pairs(Pairs.of((), relays, np.array([columns.pop(name) for name in POSITION_COLUMNS]).T, **columns))
+    if "nickname" in frame:
+        newest = frame.assign(time=columns["time"]).sort_values("time").drop_duplicates("fingerprint", keep="last")
+        for relay, time, nickname in zip(
+            newest["fingerprint"], newest["time"], newest["nickname"].fillna(""), strict=True
+        ):
+            into.describe(Record.about(str(relay), time, nickname=str(nickname)))
+
+
+def _checked(frame: Any, name: str) -> Any:
+    column, (lowest, highest) = frame[name], _RANGES[name]
+    if name == "time" and column.dtype.kind == "M":
+        column = column.map(lambda moment: moment.timestamp(), na_action="ignore")
+    try:
+        values = column.to_numpy(float, na_value=np.nan)
+    except (ValueError, TypeError):
+        raise InputError(f"{_NAME}'s column {name} does not hold numbers. Convert it with pandas.to_numeric.") from None
+    may_be_unknown = (frame["marks"].to_numpy(int) & Mark.SHORT > 0) if name == "m1" else name in RATE_COLUMNS[2:]
+    if (is_bad := ~((lowest <= values) & (values <= highest)) & ~(np.isnan(values) & may_be_unknown)).any():
+        row = int(is_bad.argmax())
+        raise InputError(
+            f"{_NAME}, row {row}: {name} is {values[row]:g}, not from {lowest:g} to {highest:g}. Drop that row."
+        )
+    return values

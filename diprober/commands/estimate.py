@@ -1,0 +1,26 @@
+"""What `estimate` prints for a person to read."""
+
+from diprober.assessment import Assessment
+from diprober.text.explaining import relay_text
+from diprober.text.layout import Text
+from diprober.text.tables import estimates_table
+from diprober.text.verdict import verdict_text
+from estimator.files.values import find_relay
+
+_FITS_A_TERMINAL, _SHOWN = 100, 20
+
+
+def estimates_text(assessment: Assessment, relay: str | None = None, is_watched: bool = False) -> Text:
+    """One `relay`'s explanation, or the table. Someone who watches a terminal gets only the top of a long one."""
+    if relay is not None:
+        nicknames = dict(zip(assessment.fingerprints, assessment.nicknames, strict=True))
+        return relay_text(assessment, assessment.rows[find_relay(relay, nicknames, "the input")])
+    count = len(assessment.estimates.fingerprints)
+    if not is_watched or count <= _FITS_A_TERMINAL:
+        return estimates_table(assessment)
+    return [
+        f"{verdict_text(assessment)}\n",
+        *estimates_table(assessment, most=_SHOWN),
+        f"\nThese are the largest {_SHOWN} of {count:,} relays. For all, pipe the output or give --output FILE. "
+        "To ask about one, give --relay NAME.\n",
+    ]

@@ -1,1 +1,0 @@
-"""Numbers, times, units and settings as people type them."""

@@ -1,1 +1,0 @@
-"""CSV tables of pairs and of capacities, as spreadsheets save them."""
