@@ -71,7 +71,7 @@ function onEnter(node, action) {
 
 // A phone leaves out the columns for which `isOptional` holds. It sets a wide table's cells below each other, each with
 // its heading, since they would not fit side by side.
-const WIDEST_ON_A_PHONE = 4;
+const WIDEST_ON_A_PHONE = 3;
 function table(headings, rows, onChoose, isOptional = () => false) {
   const classOf = (column) => ({ className: isOptional(column) ? "optional" : "" });
   const body = rows.map((cells, index) => {

@@ -69,6 +69,7 @@ def page_data(assessment: Assessment, beside: Beside) -> dict[str, Any]:
             "misplaced": assessment.consensus_misplaced,
             "whoseTraffic": verdict.whose_traffic(assessment),
             "load": verdict.load_in_brief(assessment),
+            "unnamed": verdict.on_unnamed_relays(assessment),
             "problems": health.problems,
             "notes": list(verdict.notes(assessment)),
         },

@@ -15,6 +15,7 @@ const columns = [
   { name: "Failures", value: failuresOf, format: count, isOptional: true },
 ].filter(Boolean);
 const haystacks = everyone.map((i) => `${data.nicknames[i]} $${data.fingerprints[i]} ${data.classes[i]}`.toLowerCase());
+const noMatch = `None found. ${data.summary.unnamed}`;
 const view = { column: columns[3], descending: true, start: 0, rows: [] };
 
 function arrange() {
@@ -25,7 +26,7 @@ function arrange() {
   const fits = (i) => exact.has(i) || words.every((word) => haystacks[i].includes(word));
   view.rows = everyone.filter(fits).sort((a, b) => exact.has(b) - exact.has(a) || order(keys[a], keys[b]));
   const matches = words.join("") ? view.rows.slice(0, Math.min(Math.max(exact.size, 6), PAGE)).map((i) => element("button", nameOf(i), { onclick: () => chooseRelay(i) })) : [];
-  byId("matches").replaceChildren(...matches, words.join("") ? element("span", `${count(view.rows.length)} found`) : "");
+  byId("matches").replaceChildren(...matches, words.join("") ? element("span", view.rows.length ? `${count(view.rows.length)} found` : noMatch) : "");
   turnTo(0);
 }
 

@@ -57,6 +57,17 @@ def whose_traffic(assessment: Assessment) -> str:
     return "the traffic" if is_nearly_all else "the measured relays' traffic"
 
 
+def on_unnamed_relays(assessment: Assessment) -> str:
+    """Why a relay that is in the consensus may not be found, if there is such a reason."""
+    unnamed = assessment.health.relays - len(assessment.fingerprints)
+    if unnamed <= 0:
+        return ""
+    return (
+        f"It may be one of the {unnamed:,} relays in the consensus that have not been visited yet. "
+        "The log does not name those, but --config or --consensus does."
+    )
+
+
 def load_in_brief(assessment: Assessment) -> str:
     load = assessment.estimates.load
     return describe_traffic(load) if load else "This method does not fit the clients' load."

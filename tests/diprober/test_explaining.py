@@ -1,5 +1,6 @@
 """Why a relay has its estimate and its weight."""
 
+import math
 import re
 import time
 
@@ -135,3 +136,15 @@ def test_under_until_the_command_and_the_page_speak_of_that_time(cli, tmp_path):
     cli("report", "log", "--until=2026-01-06")
     assert "as of 2026-01-06 00:00 UTC" in said
     assert all("about 2026-01-07 00:00 UTC" in text for text in (said, (tmp_path / "report.html").read_text()))
+
+
+def test_a_relay_that_the_log_does_not_name_may_be_waiting_for_its_visit():
+    found = diprober.assess(from_records([filled(1, 1e6, consensus_relays=10)]))
+    with pytest.raises(diprober.InputError, match="one of the 9 relays in the consensus that have not been visited"):
+        estimates_text(found, "MyRelay")
+
+
+def test_a_pass_in_which_few_relays_recur_shows_no_daily_swing():
+    records = [filled(n, 1e6, at=NOW - 1800 * n, weight=1e6, relayed=3e5) for n in range(1, 97)]
+    records += [filled(n, 1.2e6, at=NOW - 1800 * n + 600, weight=1e6, relayed=3e5) for n in (5, 17)]
+    assert math.isnan(diprober.estimate(from_records(records)).load.daily_swing)

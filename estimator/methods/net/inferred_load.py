@@ -13,6 +13,7 @@ from estimator.pairs import Pairs
 # A figure for the total is good to about a tenth, since traffic varies with the hour.
 _STATED_ERROR = 0.1
 _DESCRIBED_PAIRS = 100_000
+_MOST_SWING_ERROR = 0.05
 
 
 def inferred_load(pairs: Pairs, network: Network, given: Load) -> InferredLoad:
@@ -55,7 +56,7 @@ def _contradicting_traffic(pairs: Pairs, network: Network, spare: float) -> floa
 
 
 def _daily_cycle(pairs: Pairs, network: Network) -> tuple[float, float]:
-    """The swing and the peak hour of the traffic, unless the pairs miss much of the clock.
+    """The swing and the peak hour of the traffic, unless the pairs miss much of the clock or say too little.
 
     When there is more traffic than usual, a reading is low in proportion to the clients' share of it.
     """
@@ -69,5 +70,9 @@ def _daily_cycle(pairs: Pairs, network: Network) -> tuple[float, float]:
     client_share = 1 - readings["probes"] / np.exp(readings["log_capacity"])
     columns = client_share * np.cos(angle), client_share * np.sin(angle), -readings["log_capacity"]
     *cycle, shortfall = (column - np.bincount(relay, column)[relay] / counts for column in columns)
-    cosine, sine = np.linalg.lstsq(np.column_stack(cycle), shortfall)[0].tolist()
+    solution, _, _, singular_values = np.linalg.lstsq(np.column_stack(cycle), shortfall)
+    # The smallest singular value sets the standard error. It is near 0 if few relays were visited at two hours.
+    if np.median(readings["noise"]) >= _MOST_SWING_ERROR * singular_values.min():
+        return math.nan, math.nan
+    cosine, sine = solution.tolist()
     return math.hypot(cosine, sine), math.atan2(sine, cosine) / math.tau * 24 % 24
