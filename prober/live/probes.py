@@ -234,7 +234,7 @@ class DualProbe(Probe):
         extra_seconds, self._loaded_since = is_loaded * (time.monotonic() - self._loaded_since - seconds), math.inf
         self._lane_rates = dict(zip(transfers, reading.rates.tolist(), strict=True))
         if take.circuits[1]:
-            self._connections = self.circuit_set.connections
+            self.connections = self.circuit_set.connections
         else:
             self._rates_alone = self._lane_rates
         first, second = (round(float(part.sum()), 1) for part in np.split(reading.rates, [width]))

@@ -43,6 +43,7 @@ def test_idle_relays_halve_and_the_consensus_carries_our_values(network, service
         assert max(found.m1, found.first + found.m2) < 1.15 * host.node.capacity
         assert (found.p_guard > 0, found.p_exit > 0) == (host.node.role == "guard", host.node.role == "exit")
         assert 2 <= len(set(found.helpers)) == len(found.helpers)
+        assert 2 <= found.connections <= 2 * found.width
     text = service.bandwidth_file()
     network.publish(text)
     for relay, line in BandwidthFile(text.encode(), validate=True).measurements.items():
