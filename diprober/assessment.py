@@ -9,6 +9,7 @@ A relay's numbers form a chain from its measurements to its vote, and each link 
 relay claims, so an explanation cannot contradict them. Rates are bytes/s, and NaN means unknown.
 """
 
+import copy
 import math
 import time
 from collections import Counter
@@ -24,11 +25,11 @@ from estimator.interface import Estimator, Load
 from estimator.log.history import History
 from estimator.log.measurements import Measurements
 from estimator.log.record import Record, Step
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE
+from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, check_method
 from estimator.methods.net.kept_traffic import LEAST_DELIVERED
 from estimator.methods.net.method import SelfCalibrating
-from estimator.methods.registry import build_estimator
-from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT, Mark, Pairs, classes_of
+from estimator.pairs import CLASS_NAMES, NO_RATE_LIMIT, Pairs, classes_of
+from estimator.plugins import AnyMethod, estimator_of, label_of
 from estimator.progress import Progress
 from estimator.tabular import Columns, Tabular
 from estimator.tracker import Estimates, Tracker
@@ -59,16 +60,27 @@ class Method:
     name: str = DEFAULT_METHOD
     load: Load = field(default_factory=Load)
     tolerance: float = DEFAULT_TOLERANCE
+    own: AnyMethod | None = None
+    """The user's class or fresh estimator, if the name is only its label."""
+
+    @classmethod
+    def of(cls, given: AnyMethod, load: Load | None = None, tolerance: float = DEFAULT_TOLERANCE) -> "Method":
+        if isinstance(given, str):
+            return cls(check_method(given), load or Load(), tolerance)
+        return cls(label_of(given), load or Load(), tolerance, given)
 
     def build(self) -> Estimator:
-        return build_estimator(self.name, self.load, self.tolerance)
+        return estimator_of(copy.deepcopy(self.own) or self.name, self.load, self.tolerance)
+
+    def run(self, pairs: Pairs) -> Estimates:
+        return estimates_of(pairs if self.load.reports else pairs.without_reports(), self.build())
 
 
 def estimates_of(pairs: Pairs, estimator: Estimator) -> Estimates:
     with Progress("Estimating"):
         tracker = Tracker(estimator)
         tracker.feed(pairs)
-        return tracker.estimates()
+        return replace(tracker.estimates(), pairs=pairs)
 
 
 class Assessment(Tabular):
@@ -228,7 +240,7 @@ class Assessment(Tabular):
 
     @cached_property
     def estimates(self) -> Estimates:
-        return estimates_of(self.measurements.pairs, self.method.build())
+        return self.method.run(self.measurements.pairs)
 
     def estimates_over_time(self, most: int) -> list[tuple[float, Estimates]]:
         """At up to so many evenly spaced epochs, the last included."""
@@ -238,7 +250,7 @@ class Assessment(Tabular):
         every = math.ceil(len(epochs) / most)
         found = []
         for number, epoch in enumerate(epochs, 1):
-            tracker.feed(epoch)
+            tracker.feed(epoch if self.method.load.reports else epoch.without_reports())
             if not isinstance(estimator, SelfCalibrating) and (len(epochs) - number) % every == 0:
                 found.append((float(epoch.time.max()), tracker.estimates()))
         if isinstance(estimator, SelfCalibrating):
@@ -263,7 +275,7 @@ class Assessment(Tabular):
         """No probe has filled it."""
         if self.estimates.is_bound is not None:
             return np.asarray(self.spread(self.estimates, self.estimates.is_bound) == 1)
-        is_measurement = ~self.measurements.pairs.marked(Mark.LIMITED | Mark.DISAGREE)
+        is_measurement = ~self.measurements.pairs.lower_bound
         measurements = np.bincount(self.pair_rows, is_measurement, len(self.fingerprints))
         return np.asarray((self.pair_counts > 0) & (measurements == 0))
 
@@ -403,6 +415,13 @@ class Assessment(Tabular):
 
     @cached_property
     def score(self) -> scoring.Score:
-        """Against the truth. Its `missing` also counts relays that the input never names."""
-        found = scoring.score(self.capacity, self.truth, self.classes, self.low, self.high)
-        return replace(found, missing=len(self._truth) - found.relays)
+        """Against the truth."""
+        return self.score_of(self.estimates, self._truth)
+
+    def score_of(self, estimates: Estimates, truth: Mapping[str, float]) -> scoring.Score:
+        """Of any method's estimates. Relays without a pair are left out, since no method could know them."""
+        true = np.where(self.pair_counts > 0, self.column(truth), np.nan)
+        capacity, low, high = (
+            self.spread(estimates, each) for each in (estimates.capacity, estimates.low, estimates.high)
+        )
+        return scoring.score(capacity, true, self.classes, low, high, self.weight, estimates.has_scale)

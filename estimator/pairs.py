@@ -118,7 +118,7 @@ class Pairs(Tabular):
         first = {"time": self.time, "fingerprint": np.array(self.fingerprints, object)[self.relay]}
         first |= {"m1": self.m1, "m2": self.m2, **dict(zip(POSITION_COLUMNS, self.p.T, strict=True))}
         others = {name: getattr(self, name) for name in _COLUMNS if name not in ("relay", "p", *first)}
-        return first | others | {"lower_bound": self.marked(Mark.LIMITED | Mark.DISAGREE)}
+        return first | others | {"lower_bound": self.lower_bound}
 
     def _summary(self) -> str:
         return f"{len(self):,} pairs of {len(np.unique(self.relay)):,} relays in {len(np.unique(self.epoch)):,} epochs"
@@ -132,6 +132,11 @@ class Pairs(Tabular):
     def shared(self) -> Floats:
         """What each probe got, on average, while both ran."""
         return np.where(np.isnan(self.first), self.m2, (self.first + self.m2) / 2)
+
+    @property
+    def lower_bound(self) -> Bools:
+        """Something other than the relay held the probes back, so it can carry at least what they got."""
+        return self.marked(Mark.LIMITED | Mark.DISAGREE)
 
     def without_reports(self) -> Self:
         return replace(self, relayed=np.full(len(self), np.nan))

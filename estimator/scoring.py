@@ -1,6 +1,8 @@
 """The one definition of error, coverage and misplaced traffic, which every output and the simulator share.
 
-Arrays have a row for each relay, and NaN where a value is unknown. A relay that lacks one is left out.
+Arrays have a row for each relay, and NaN where a value is unknown. A relay without a truth is left out. One without an
+estimate is not, or a method could score well by answering only where that is easy. It counts as it would in the
+network, which is at its consensus weight.
 """
 
 import math
@@ -19,26 +21,54 @@ class Score:
     coverage: float
     misplaced: float
     relays: int
-    """How many have both a value and a truth."""
+    """How many have both an estimate and a truth. The coverage is of these."""
     missing: int
-    """How many have a truth and no value."""
+    """How many have a truth and no estimate."""
 
 
-def score(values: Floats, truth: Floats, classes: Ints, low: Floats | None = None, high: Floats | None = None) -> Score:
-    errors = relative_errors(values, truth)
-    coverage = math.nan if low is None or high is None else _mean(is_covered(low, high, truth))
-    missing = np.isfinite(truth) & np.isnan(values)
-    moved = total_moved(traffic_moved(truth, values, classes))
-    return Score(_mean(errors), coverage, moved, int(np.isfinite(errors).sum()), int(missing.sum()))
+def score(
+    values: Floats,
+    truth: Floats,
+    classes: Ints,
+    low: Floats | None = None,
+    high: Floats | None = None,
+    weight: Floats | None = None,
+    has_scale: bool = True,
+) -> Score:
+    """Values that have no scale are given the truth's first."""
+    is_scored, has_value = np.isfinite(truth), np.isfinite(values)
+    coverage = math.nan if low is None or high is None else _mean(is_covered(values, low, high, truth))
+    counted = completed(values, weight, classes)
+    errors = relative_errors(counted if has_scale else on_the_scale_of(truth, counted, classes), truth)
+    moved = total_moved(traffic_moved(truth, counted, classes))
+    return Score(
+        _mean(errors), coverage, moved, int((is_scored & has_value).sum()), int((is_scored & ~has_value).sum())
+    )
+
+
+def completed(values: Floats, weight: Floats | None, classes: Ints) -> Floats:
+    """A relay without a value gets its weight, on the scale of its class's values. An unknown weight is the median."""
+    has_value = np.isfinite(values)
+    if has_value.all():
+        return values
+    if weight is None or not (weight > 0).any():
+        return np.where(has_value, values, np.median(values[has_value]) if has_value.any() else np.nan)
+    weight = np.where(np.isfinite(weight), weight, np.nanmedian(weight))
+    _, kinds = np.unique(classes, return_inverse=True)
+    valued, weighed = (np.bincount(kinds, np.where(has_value, each, 0)) for each in (values, weight))
+    overall = valued.sum() / weighed.sum() if weighed.any() else 1.0
+    scales = np.divide(valued, weighed, out=np.full(len(valued), overall), where=weighed > 0)
+    return np.where(has_value, values, weight * scales[kinds])
 
 
 def relative_errors(values: Floats, truth: Floats) -> Floats:
     return np.asarray(np.abs(values / truth - 1))
 
 
-def is_covered(low: Floats, high: Floats, truth: Floats) -> Floats:
-    """1 where the interval holds the truth, and 0 where it does not."""
-    return np.where(np.isfinite(low + truth), (low <= truth) & (truth <= high), np.nan)
+def is_covered(values: Floats, low: Floats, high: Floats, truth: Floats) -> Floats:
+    """1 where the interval holds the truth, and 0 where not. If some values have an interval, one without it misses."""
+    is_judged = np.isfinite(values + truth) & np.isfinite(low).any()
+    return np.where(is_judged, (low <= truth) & (truth <= high), np.nan)
 
 
 def on_the_scale_of(reference: Floats, values: Floats, classes: Ints) -> Floats:
@@ -46,6 +76,9 @@ def on_the_scale_of(reference: Floats, values: Floats, classes: Ints) -> Floats:
     both = np.isfinite(reference + values)
     _, kinds = np.unique(classes, return_inverse=True)
     wanted, present = (np.bincount(kinds, np.where(both, each, 0)) for each in (reference, values))
+    # A class whose values are all 0 is still scored, as if its relays had equal ones.
+    values = np.where(present[kinds] > 0, values, 1.0)
+    present = np.bincount(kinds, np.where(both, values, 0))
     scales = np.divide(wanted, present, out=np.full(len(wanted), np.nan), where=present > 0)
     return np.where(both, values * scales[kinds], np.nan)
 

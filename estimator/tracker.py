@@ -36,6 +36,10 @@ class Estimates(Tabular):
     """The part of each estimate that the probes measured, before any `link_cut`."""
     link_cut: Floats | None = None
     """What was taken off each estimate, so that the relays behind a shared link fit into it."""
+    has_scale: bool = True
+    """False if the capacities mean something only in proportion to each other."""
+    pairs: Pairs | None = None
+    """Those that they were made from, where all are at hand."""
 
     def columns(self) -> Columns:
         """Without those that the method does not have."""
@@ -124,4 +128,5 @@ class Tracker:
             column(found.doubt, float),
             column(found.probes, float),
             column(found.link_cut, float),
+            self.estimator.has_scale,
         )

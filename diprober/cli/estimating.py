@@ -9,9 +9,19 @@ from typing import Annotated
 
 import typer
 
-from diprober.cli.options import ConfigFile, DataFormat, Output, Reports, Traffic, emit, example, is_terminal
+from diprober.cli.options import (
+    ConfigFile,
+    DataFormat,
+    MethodName,
+    Output,
+    Reports,
+    Traffic,
+    emit,
+    example,
+    is_terminal,
+)
 from estimator.errors import InputError
-from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, METHODS, SINGLE_CIRCUIT_METHODS, check_method
+from estimator.methods.names import DEFAULT_TOLERANCE, SINGLE_CIRCUIT_METHODS, check_method
 from estimator.methods.unused_options import unused_options
 
 logger = logging.getLogger(__name__)
@@ -59,9 +69,6 @@ Until = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out this 
 Strict = Annotated[bool, typer.Option("--strict", help="Stop at the first bad row.")]
 Tolerance = Annotated[
     float, typer.Option(metavar="X", help="The paper's methods: how far m1 / (2 m2) may be from 1 in case 1.")
-]
-MethodName = Annotated[
-    str | None, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}. [default: {DEFAULT_METHOD}]")
 ]
 Truth = Annotated[Path | None, typer.Option(metavar="FILE", help="True capacities, for the errors.")]
 Scaled = Annotated[
@@ -112,19 +119,21 @@ def estimate(
         str | None, typer.Option(metavar="NAME_OR_FINGERPRINT", help="Explain this relay's estimate and weight.")
     ] = None,
     reports: Reports = None,
+    truth: Truth = None,
 ) -> None:
     """Estimate capacities from logs or pairs tables. With --config, as that scanner does, and from its log."""
     from diprober.assessment import Method
     from diprober.commands.estimate import estimates_text
-    from diprober.commands.offline import read_pairs, settings_of
+    from diprober.commands.offline import read_pairs, settings_of, truth_about
     from diprober.commands.overwrite_guard import check_output
-    from diprober.text.tables import estimates_csv, estimates_json
+    from diprober.text.tables import estimates_csv, estimates_json, score_text
     from diprober.text.verdict import log_load
+    from estimator.inputs.capacities_table import read_truth
     from estimator.v3bw.publishing import check_replacement
 
     settings = settings_of(config, scale_to_consensus, max_share, vote_for, significant_digits, dirauth_nickname)
     inputs, method = settings.inputs(inputs), settings.method(method)
-    check_output(output, format.value, [*inputs, *(consensus or ()), *settings.files])
+    check_output(output, format.value, [*inputs, *(consensus or ()), truth, *settings.files])
     if relay is not None and format is not Format.table:
         raise InputError("--relay explains a relay in words, which no --format changes. Leave one of the two out.")
     _warn_of_unused_options([method], clients, client_bandwidth, traffic, tolerance)
@@ -141,8 +150,11 @@ def estimate(
             method,
             wide,
         )
-    assessment = settings.assess(measurements, chosen, until)
+    true = truth_about(read_truth(truth), measurements.pairs.fingerprints, truth) if truth else None
+    assessment = settings.assess(measurements, chosen, until, true)
     log_load(assessment.estimates.load)
+    if true and format is not Format.table:
+        logger.info("%s", score_text(assessment))
     if format is Format.table:
         emit(estimates_text(assessment, relay, is_watched=not output and is_terminal()), output)
     elif format is Format.v3bw:
@@ -218,6 +230,7 @@ def compare(
         typer.Argument(metavar="INPUT...", help="Our log, bandwidth files and votes: files, folders or archives."),
     ],
     config: Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Ours is this scanner's log.")] = None,
+    method: MethodName = None,
     in_place_of: Annotated[
         str | None,
         typer.Option(metavar="AUTHORITY", help="Ours replaces this vote. [default: that of our dirauth_nickname]"),
@@ -238,7 +251,7 @@ def compare(
 
     settings = settings_of(config)
     check_output(output, format.value, [*inputs, truth, *settings.files, *(settings.inputs(None) if config else ())])
-    found = compare_inputs(inputs, settings, truth, in_place_of or "", strict)
+    found = compare_inputs(inputs, settings, truth, in_place_of or "", strict, method)
     if format is DataFormat.table:
         emit(comparison_text(found, top), output)
     else:

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from estimator.errors import DiProberError
-from estimator.methods.names import METHODS
+from estimator.methods.names import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
     from diprober.text.layout import Text
 
-Method = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
+_METHODS = f"One of {', '.join(METHODS)}, or your own as file.py:Class."
+Method = Annotated[str, typer.Option(metavar="NAME", help=_METHODS)]
+MethodName = Annotated[str | None, typer.Option(metavar="NAME", help=f"{_METHODS} [default: {DEFAULT_METHOD}]")]
+OrderName = Annotated[str | None, typer.Option(metavar="FILE:CLASS", help="Your own order of visits.")]
 Reports = Annotated[
     bool | None,
     typer.Option("--reports/--no-reports", help="Use the traffic that relays report. [default: yes, or as configured]"),

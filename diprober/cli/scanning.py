@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diprober.cli.options import ConfigFile, DataFormat, Reports, Traffic, emit, example
+from diprober.cli.options import ConfigFile, DataFormat, MethodName, OrderName, Reports, Traffic, emit, example
 from estimator.errors import DiProberError, InputError
 from estimator.files.values import printable
 
@@ -55,13 +55,15 @@ def scan(
     feed_authorities: Annotated[
         bool, typer.Option("--feed-authorities", help="With --chutney: have its authorities vote on our file.")
     ] = False,
+    method: MethodName = None,
+    order: OrderName = None,
 ) -> None:
     """Measure relays and write bandwidth files. Without --epochs, it runs for ever, and reloads on SIGHUP."""
     from diprober.commands.scan import assessment_of, check_config, checked_config_text, choose_setup, run_scan
     from diprober.text.tables import estimates_table
     from diprober.text.verdict import log_load
 
-    read_setup = partial(choose_setup, config, chutney, log, destination, traffic, reports)
+    read_setup = partial(choose_setup, config, chutney, log, destination, traffic, reports, method, order)
     setup = read_setup()
     if feed_authorities and not chutney:
         raise InputError("--feed-authorities needs --chutney. Give any other authority the file as V3BandwidthsFile.")
@@ -103,13 +105,15 @@ def measure(
     destination: Destination = None,
     reports: Reports = None,
     traffic: Traffic = None,
+    method: MethodName = None,
 ) -> None:
     """Measure some relays now, and publish nothing. The exit status is 1 if any could not be measured."""
     from diprober.commands.measure import measure_relays
     from diprober.commands.scan import choose_setup
     from diprober.text.measured import measured_csv, measured_json, measured_text
 
-    found = measure_relays(choose_setup(config, chutney, None, destination, traffic, reports), relays, repeat, log)
+    setup = choose_setup(config, chutney, None, destination, traffic, reports)
+    found = measure_relays(setup, relays, repeat, log, method)
     emit({"table": measured_text, "csv": measured_csv, "json": measured_json}[format](found))
     raise typer.Exit(0 if all(relay.pairs for relay in found) else 1)
 

@@ -1,13 +1,15 @@
 """simulate, sweep and reproduce."""
 
+import ast
 import logging
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from diprober.cli.options import DataFormat, Output, emit, example
+from diprober.cli.options import DataFormat, OrderName, Output, emit, example
 from estimator.errors import InputError
 from estimator.methods.names import DEFAULT_METHOD, DEFAULT_TOLERANCE, SIMULATED_METHODS, check_method
 from estimator.methods.unused_options import unused_options
@@ -21,7 +23,7 @@ commands = typer.Typer()
 Methods = Annotated[
     list[str] | None,
     typer.Option(
-        "--method", metavar="NAME", help=f"Repeat it to compare: {', '.join(SIMULATED_METHODS)}, all, or module:Class."
+        "--method", metavar="NAME", help=f"Repeat it to compare: {', '.join(SIMULATED_METHODS)}, all, or file.py:Class."
     ),
 ]
 Jobs = Annotated[
@@ -30,10 +32,18 @@ Jobs = Annotated[
 ]
 Seeds = Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="How many seeds.")]
 
+Plot = Annotated[Path | None, typer.Option(metavar="DIR", help="Also draw the figures there, as PDF and PNG.")]
+BeforeEpoch = Annotated[
+    str | None, typer.Option(metavar="FILE:FUNCTION", help="Your own function, which may change the world.")
+]
+
 
 def _names(methods: list[str] | None) -> list[str]:
-    given = [name for item in methods or [DEFAULT_METHOD] for name in item.split(",")]
-    named = [name if ":" in name else check_method(name, SIMULATED_METHODS) for name in given if name != "all"]
+    # A comma between brackets parts a plug-in's parameters.
+    given = [
+        name for item in methods or [DEFAULT_METHOD] for name in re.findall(r"(?:\([^:]*\)|[^,])+", item) or [item]
+    ]
+    named = [check_method(name, SIMULATED_METHODS) for name in given if name != "all"]
     return list(dict.fromkeys([*SIMULATED_METHODS * ("all" in given), *named]))
 
 
@@ -43,6 +53,14 @@ def _assignments(settings: list[str] | None) -> Iterator[tuple[str, str]]:
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, such as noise=0.1, not {setting!r}.")
         yield key, value
+
+
+def _typed(key: str, text: str) -> Any:
+    """A scenario reads its own keys from text, but an estimator's parameter gets the number that was meant."""
+    try:
+        return ast.literal_eval(text.strip()) if key.strip().startswith("method.") else text
+    except (ValueError, SyntaxError):
+        return text
 
 
 @commands.command(
@@ -88,11 +106,21 @@ def simulate(
     threads: Annotated[
         int | None, typer.Option(min=1, max=256, metavar="N", help="Changes the speed, never the result.")
     ] = None,
+    plot: Plot = None,
+    before_epoch: BeforeEpoch = None,
+    order: OrderName = None,
+    list_keys: Annotated[bool, typer.Option("--list-keys", help="Only list the scenario keys.")] = False,
 ) -> None:
     """Simulate the whole network in closed loop. This is the paper's Algorithm 1."""
     names = _names(methods)
+    from diprober.commands import simulate as simulating
+    from diprober.commands.overwrite_guard import check_output
     from estimator.files.settings import normal_key
     from sim.flow.scenario import build_scenario, read_scenario_keys
+
+    if list_keys:
+        emit(simulating.keys_text(), output)
+        return
 
     values: dict[str, Any] = read_scenario_keys(scenario) if scenario else {}
     values |= {normal_key(key): value for key, value in _assignments(settings)}
@@ -107,13 +135,6 @@ def simulate(
         "tolerance": tolerance,
     }
     chosen = build_scenario(values | {key: value for key, value in options.items() if value is not None})
-
-    from diprober.commands import simulate as simulating
-    from diprober.commands.overwrite_guard import check_output
-    from diprober.commands.sweep import named_methods
-
-    if report and ":" in names[0]:
-        raise InputError("--report explains the first method, which must be a built-in one. Put one first.")
     if output and report and output.resolve() == report.resolve():
         raise InputError("--output and --report name one file, so the report would replace the results. Name two.")
     for path, kind in ((output, format.value), (report, "html"), (log and log / "truth.csv", "csv")):
@@ -122,7 +143,13 @@ def simulate(
         logger.warning("tolerance has no effect on %s", " or ".join(names))
     kept: list[Any] = []
     outcomes = simulating.run_methods(
-        chosen, named_methods(names), threads or available_cores(), log, kept if report else None
+        chosen,
+        simulating.named_methods(names),
+        threads or available_cores(),
+        log,
+        kept if report else None,
+        before_epoch,
+        order,
     )
     if format is DataFormat.json:
         emit(simulating.outcomes_json(chosen, outcomes), output)
@@ -131,13 +158,15 @@ def simulate(
     if report:
         from diprober.report.sources import simulation_report
 
-        emit(simulation_report(chosen, kept, outcomes), report)
+        emit(simulation_report(chosen, kept, outcomes, names[0]), report)
+    if plot:
+        logger.info("Drew %s in %s", ", ".join(outcomes.plot(plot)), plot)
 
 
 @commands.command(
     epilog=example(
         "sweep examples/noisy.toml --method diprober-net --method diprober-wh --seeds 5 -o sweep.csv",
-        "sweep --set scale=0.05 --set noise=0,0.1,0.2 --method plain --method mine:MyEstimator",
+        "sweep --set scale=0.05 --method plain --method mine.py:Kalman --set method.drift=0.01,0.1 --plot figures",
     )
 )
 def sweep(
@@ -146,7 +175,8 @@ def sweep(
     ] = None,
     methods: Methods = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=A,B,C", help="A scenario key, and the values to try.")
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=A,B,C", help="A scenario key or method.PARAMETER, and the values to try."),
     ] = None,
     seeds: Seeds = 5,
     output: Annotated[
@@ -154,23 +184,34 @@ def sweep(
     ] = Path("sweep.csv"),
     jobs: Jobs = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    plot: Plot = None,
+    each_epoch: Annotated[bool, typer.Option("--each-epoch", help="Keep rows for every epoch in the table.")] = False,
+    before_epoch: BeforeEpoch = None,
+    order: OrderName = None,
 ) -> None:
-    """Run scenarios x settings x methods x seeds into one tidy table. Run it again to resume."""
+    """Compare methods over scenarios, settings and seeds, and write one tidy table. Run it again to resume."""
     names = _names(methods)
-    from diprober.commands.sweep import sweep_over
+    from diprober.commands.sweep import SweepOptions, summary_text, sweep_over
 
-    values = {key: list(dict.fromkeys(map(str.strip, text.split(",")))) for key, text in _assignments(settings)}
+    values = {
+        key: [_typed(key, each) for each in dict.fromkeys(map(str.strip, text.split(",")))]
+        for key, text in _assignments(settings)
+    }
     if len(values) < len(settings or ()):
         raise InputError("--set names a key twice. Give all its values at once, as in noise=0,0.1.")
     if not scenarios and not values:
         raise InputError("Give a scenario file, or --set KEY=A,B,C.")
     keys = {key: each[0] for key, each in values.items() if len(each) == 1}
     grid = {key: each for key, each in values.items() if key not in keys}
-    found = sweep_over(scenarios or [], keys, grid, names, seeds, output, jobs, dask)
+    options = SweepOptions(seeds, output, jobs, dask, each_epoch, before_epoch, order)
+    found = sweep_over(scenarios or [], keys, grid, names, options)
     if str(output) == "-":
         emit(found.csv())
     else:
+        emit(summary_text(found))
         logger.info("Wrote %s", output)
+    if plot:
+        logger.info("Drew %s in %s", ", ".join(found.plot(plot)), plot)
 
 
 @commands.command(epilog=example("reproduce --out paper", "reproduce --scale 0.1 --seeds 1"))

@@ -17,7 +17,7 @@ from estimator.inputs.capacities_table import read_truth
 
 
 def compare_inputs(
-    inputs: Sequence[str], settings: Settings, truth: Path | None, authority: str, strict: bool
+    inputs: Sequence[str], settings: Settings, truth: Path | None, authority: str, strict: bool, method: str | None
 ) -> Comparison:
     true, scanners, log = read_truth(truth) if truth else {}, Scanners(strict), None
     scanners.read(inputs)
@@ -27,7 +27,7 @@ def compare_inputs(
         measurements = read_pairs(settings.inputs(logs), strict=strict)
         if np.isnan(measurements.pairs.m2).any():
             raise InputError("sbws's results hold no pairs. Give its bandwidth file instead.")
-        log = settings.assess(measurements, Method(settings.method(None), settings.load()))
+        log = settings.assess(measurements, Method(settings.method(method), settings.load()))
         log_load(log.estimates.load)
     relays = {*scanners.numbers, *(log.fingerprints if log else ())}
     return compare(scanners, log, truth_about(true, relays, truth), authority)

@@ -16,7 +16,7 @@ from estimator.files.values import format_rate
 from estimator.files.writing import locked, write_atomically
 from estimator.inputs.loading import load_measurements
 from estimator.log.record import Record, joint_test_of
-from estimator.methods.names import UNTOLD_METHODS
+from estimator.methods.names import SINGLE_CIRCUIT_METHODS
 from estimator.v3bw.publishing import LATEST
 from prober.service.main_loop import Service
 from prober.settings.config import EstimatorConfig, PathsConfig
@@ -45,7 +45,8 @@ def run_demo(
         find_program(program)
     network = PrivateNetwork(out / ".network", relays, seed, load, conditions)
     estimator = EstimatorConfig(method)
-    if method not in UNTOLD_METHODS:
+    Method(method).build()  # A mistake in a plug-in should not have to wait for the network.
+    if method in SINGLE_CIRCUIT_METHODS:
         told = network.true_load()
         estimator = EstimatorConfig(method, told.clients, round(told.client_bandwidth or 1))
         logger.info("%s is told --clients %g --client-bandwidth %d", method, told.clients, estimator.client_bandwidth)

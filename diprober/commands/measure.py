@@ -23,9 +23,10 @@ from estimator.interface import Load
 from estimator.log.measurements import from_records
 from estimator.log.record import Record
 from estimator.log.writer import LogWriter
-from estimator.methods.names import DEFAULT_METHOD
+from estimator.methods.names import DEFAULT_METHOD, is_plugin
 from estimator.methods.net.usual_traffic import MOST_CREDIT, reported_total
 from estimator.pairs import Mark, Pairs
+from estimator.plugins import AnyMethod
 from estimator.progress import Progress
 from prober.http.destinations import check_directly
 from prober.live.pausing import visitors_turn
@@ -43,7 +44,13 @@ _SAMPLED_REPORTS = 400
 _REPORTS_DEADLINE, _LEAST_CUT = 60, 0.02
 
 
-def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | None) -> list[MeasuredRelay]:
+def measure_relays(
+    setup: Setup, names: Sequence[str], repeat: int, log: Path | None, method: AnyMethod | None = None
+) -> list[MeasuredRelay]:
+    """Without a `method`, it is a configured plug-in, or else diprober-net, since only that gives intervals."""
+    configured = setup.config.estimator.method
+    chosen = Method.of(method or (configured if is_plugin(configured) else DEFAULT_METHOD))
+    chosen.build()  # A mistake in it should not have to wait for the measurements.
     if not names or repeat < 1:
         raise InputError("Name at least one relay, and measure it at least once.")
     if setup.chutney:  # A wrong name should not have to wait for a consensus.
@@ -73,7 +80,7 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
     given = config.estimator.load
     load = given if given.total_traffic is not None or math.isnan(reported) else replace(given, traffic=reported)
     current = {relay: listed[relay].record(time=0) for relay in targets}
-    assessment = Assessment(from_records(records), Method(DEFAULT_METHOD, load), Deployment(current=current))
+    assessment = Assessment(from_records(records), replace(chosen, load=load), Deployment(current=current))
     return [
         measured_relay(
             assessment,
@@ -86,7 +93,7 @@ def measure_relays(setup: Setup, names: Sequence[str], repeat: int, log: Path | 
 
 
 def _for_a_visit(config: Config, paths: PathsConfig) -> Config:
-    """Only diprober-net gives intervals. One visit leaves nothing to compare covert pairs or joint tests with."""
+    """One visit leaves nothing to compare covert pairs or joint tests with."""
     return replace(
         config,
         scanner=replace(

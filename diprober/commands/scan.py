@@ -19,6 +19,7 @@ from estimator.files.values import parse_bytes
 from estimator.inputs.loading import load_measurements
 from estimator.log.record import Record
 from estimator.log.writer import Backlog, log_files
+from estimator.methods.names import check_method
 from estimator.v3bw.publishing import LATEST
 from prober.http.destination_server import DestinationServer, serving
 from prober.http.open_files import allow_many_streams
@@ -34,6 +35,7 @@ from prober.service.settings_in_force import settings_in_force
 from prober.settings.chutney import ChutneyNetwork, read_chutney
 from prober.settings.config import Config, DestinationConfig
 from prober.settings.config_file import read_config
+from prober.settings.resolving import settings_of
 from prober.tor.private_only import refuse_public_torrc
 
 logger = logging.getLogger(__name__)
@@ -54,6 +56,8 @@ def choose_setup(
     destination: str | None = None,
     traffic: float | str | None = None,
     reports: bool | None = None,
+    method: str | None = None,
+    order: str | None = None,
 ) -> Setup:
     """The arguments after the first two take the place of what is configured."""
     if config_file and not chutney:
@@ -65,9 +69,11 @@ def choose_setup(
     estimator = config.estimator if reports is None else replace(config.estimator, reports=reports)
     if traffic is not None:
         estimator = replace(estimator, traffic=parse_bytes(traffic) if isinstance(traffic, str) else traffic)
+    estimator = replace(estimator, method=check_method(method)) if method else estimator
+    scanner = replace(config.scanner, order=order) if order else config.scanner
     destinations = (DestinationConfig(destination),) if destination else config.destinations
     paths = replace(config.paths, log=log or config.paths.log)
-    return Setup(replace(config, estimator=estimator, destinations=destinations, paths=paths), network)
+    return Setup(replace(config, scanner=scanner, estimator=estimator, destinations=destinations, paths=paths), network)
 
 
 @contextlib.contextmanager
@@ -170,6 +176,7 @@ def check_config(config: Config, needs_destination: bool) -> None:
     if not config.scanner.public_network:
         refuse_public_torrc(config.tor.lines)
     Exclusions(config.scanner.exclude)
+    settings_of(config)  # This loads any plug-in.
     for warning in config_warnings(config):
         logger.warning("%s", warning)
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from diprober.paper import figures as paper_figures
 from estimator.files.writing import write_atomically
 from estimator.pairs import CLASS_NAMES
+from sim.flow import plots
 from sim.flow.network.loading import paper_relays
+from sim.flow.plots import Figures
 from sim.flow.scenario import Scenario
-from sim.flow.sweep import Figures, Run, Sweep, run_sweep
+from sim.flow.sweep import Run, Sweep, run_sweep
 
 _BASELINES = ("actual", "torflow-p", "sbws", "mleflow-q", "mleflow-cf")
 _DUAL = ("diprober-o", "diprober-wh")
@@ -44,7 +45,6 @@ def reproduce(out: Path, scenario: Scenario, seeds: int, jobs: int) -> str:
             f"{load}: {label}",
             replace(scenario, load=load, seed=seed, tolerance=tolerance, exact_observed=True),
             method,
-            keep_errors=True,
         )
         for load in ("full", "under")
         for label, method, tolerance in variants
@@ -57,18 +57,16 @@ def reproduce(out: Path, scenario: Scenario, seeds: int, jobs: int) -> str:
     table = _claims_table(grouped)
     write_atomically(out / "results.csv", Sweep(runs, results).csv())
     write_atomically(out / "claims.md", table)
-    full = grouped["full"]
-    paper_figures.capacities(paper_relays(1, scenario.scale), out / "capacities.png")
-    paper_figures.error_boxes(
-        {k: v for k, v in full.items() if k.startswith("diprober")},
-        "O against WH, full load",
-        out / "o-against-wh.png",
-    )
-    for load, title in (("full", "Full load"), ("under", "Underloaded")):
-        paper_figures.error_boxes(
-            {k: v for k, v in grouped[load].items() if k != "actual"}, title, out / f"errors-{load}.png"
-        )
-    paper_figures.path_bandwidth(full, out / "path-bandwidth.png")
+    full, under = ({name: runs for name, runs in grouped[load].items() if name != "actual"} for load in grouped)
+    relays = paper_relays(1, scenario.scale)
+    drawn = {
+        "capacities": plots.capacities(relays.capacity, relays.classes),
+        "o-against-wh": plots.errors({name: runs for name, runs in full.items() if name.startswith("diprober")}),
+        "errors-full": plots.errors(full),
+        "errors-under": plots.errors(under),
+        "path-bandwidth": plots.clients(grouped["full"]),
+    }
+    plots.saved(drawn, out)
     return table
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from diprober.assessment import Assessment, Method, estimates_of
+from diprober.assessment import Assessment, Method
 from diprober.comparison.scanners import Scanners
 from diprober.comparison.sections import sections
 from diprober.comparison.sides import compare
@@ -21,7 +22,7 @@ from estimator.errors import InputError
 from estimator.interface import InferredLoad, Load
 from estimator.log.measurements import Measurements
 from estimator.methods.names import PLAIN, SINGLE_CIRCUIT_METHODS
-from estimator.pairs import CLASS_NAMES, Mark, Pairs
+from estimator.pairs import CLASS_NAMES, Pairs
 from estimator.tracker import Estimates
 
 _BASELINES = (PLAIN, "diprober-wh", "diprober-o", "mleflow-cf", "sbws")
@@ -61,7 +62,7 @@ def page_data(assessment: Assessment, beside: Beside) -> dict[str, Any]:
         disagreement = _packed(assessment.column(stakes))
     numbers = {key: number for number, key in enumerate(SENTENCES)}
     return {
-        "method": assessment.method.name,
+        "method": _short_name(assessment.method.name),
         "summary": {
             "time": assessment.time,
             "measured": health.weight_measured,
@@ -136,9 +137,9 @@ def _other_methods(assessment: Assessment, beside: Beside) -> dict[str, Mapping[
     counted = replace(ours, load=Load(load.clients, load.client_bandwidth)) if load and is_counted else ours
     found: dict[str, Mapping[str, float]] = {}
     for name in beside.methods or (() if beside.finished else _BASELINES):
-        method: Method = replace(counted if name in SINGLE_CIRCUIT_METHODS else ours, name=name)
+        method: Method = replace(counted if name in SINGLE_CIRCUIT_METHODS else ours, name=name, own=None)
         try:
-            found[name] = estimates_of(assessment.measurements.pairs, method.build()).as_dict()
+            found[name] = method.run(assessment.measurements.pairs).as_dict()
         except InputError:  # The input lacks what this method needs.
             if beside.methods:
                 raise
@@ -150,12 +151,12 @@ def _method(assessment: Assessment, name: str, values: Mapping[str, float], is_g
     """It is scored against the truth if there is one, and else against the assessment, which then gets no score."""
     capacity = assessment.column(values)
     reference = assessment.truth if assessment.has_truth else assessment.capacity
-    lacks_scale = name.startswith("torflow-p")
-    scaled = scoring.on_the_scale_of(reference, capacity, assessment.classes) if lacks_scale else capacity
-    score = scoring.score(scaled, reference, assessment.classes)
+    reference = np.where(assessment.pair_counts > 0, reference, np.nan)
+    has_scale = assessment.estimates.has_scale if name == assessment.method.name else not name.startswith("torflow-p")
+    score = scoring.score(capacity, reference, assessment.classes, weight=assessment.weight, has_scale=has_scale)
     is_scored = assessment.has_truth or name != assessment.method.name
     return {
-        "name": _FORMULAS.get(name, name),
+        "name": _short_name(name),
         "capacity": _packed(capacity),
         "given": is_given,
         "caveat": _broken_assumption(name, assessment.measurements.pairs, assessment.estimates.load),
@@ -164,13 +165,18 @@ def _method(assessment: Assessment, name: str, values: Mapping[str, float], is_g
     }
 
 
+def _short_name(name: str) -> str:
+    """A plug-in's goes without its folder."""
+    return _FORMULAS.get(name, re.sub(r"^[^:]*/(?=[^:]*\.py:)", "", name))
+
+
 def _broken_assumption(method: str, pairs: Pairs, load: InferredLoad | None) -> str:
     """Why a method cannot be expected to do well on these pairs, if it cannot."""
     if method not in SINGLE_CIRCUIT_METHODS:
         return ""
     if np.mean(pairs.width > 1) > _NOTABLE:
         return "defined for probes of one circuit, and these are wider."
-    if np.mean(pairs.marked(Mark.LIMITED | Mark.DISAGREE)) > _NOTABLE:
+    if np.mean(pairs.lower_bound) > _NOTABLE:
         return "lower bounds are taken for measurements, and many of these pairs are lower bounds."
     if method.startswith("mleflow") and load and np.isfinite(load.demand_quartiles).all():
         return "made for clients that take all they can get, and these do not."

@@ -25,7 +25,7 @@ function showOpening() {
     [rate(sum(capacity.filter(known))), `on ${count(capacity.filter(known).length)} relays`],
   ];
   if (data.estimates.low) tiles.push([`±${percent(median(everyone.map((i) => (high[i] - low[i]) / 2 / capacity[i]).filter(known)))}`, "median 95% interval"]);
-  if (data.truth) tiles.push([percent(data.score.error), "mean error against the truth"]);
+  if (data.truth) tiles.push([percent(data.score.error), `mean error against the truth${data.score.missing ? `; ${count(data.score.missing)} relays have no estimate, and count at their weight` : ""}`]);
   byId("tiles").append(...tiles.map(([value, label]) => element("div", [element("b", value), label])));
   byId("load-source").textContent = summary.load;
   byId("verdict").classList.toggle("unsound", summary.problems.length > 0);

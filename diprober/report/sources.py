@@ -25,16 +25,16 @@ from sim.flow.simulation import Simulation
 logger = logging.getLogger(__name__)
 
 
-def simulation_report(scenario: Scenario, epochs: Sequence[Pairs], outcomes: Mapping[str, Outcome]) -> str:
+def simulation_report(scenario: Scenario, epochs: Sequence[Pairs], outcomes: Mapping[str, Outcome], first: str) -> str:
     """Explains the first method's run. The others stand beside it as their own closed loops left them."""
-    first, *rest = outcomes
+    label, *rest = outcomes
     method = DEFAULT_METHOD if first == ACTUAL else first
     finals = {name: outcome.final for name, outcome in outcomes.items()}
     pairs = Pairs.joined(epochs, epochs[0].fingerprints)
     nicknames, measured = nicknames_of(pairs.fingerprints), [pairs.fingerprints[n] for n in np.unique(pairs.relay)]
     latest = {relay: Record.about(relay, 0, nickname=nicknames[relay]) for relay in measured}
     load = Load() if first == ACTUAL else Simulation(scenario, first).told_load()
-    truth = dict(zip(finals[first].fingerprints, finals[first].truth.tolist(), strict=True))
+    truth = dict(zip(finals[label].fingerprints, finals[label].truth.tolist(), strict=True))
     assessment = Assessment(
         Measurements(pairs, [], latest),
         Method(method, load, scenario.tolerance),

@@ -59,13 +59,15 @@ def measured_relay(
     if not (last := assessment.last_record(row)):
         causes = [f"{record.cause} ({record.detail}; at fault: {record.blame})" for record in records]
         return replace(relay, failure=causes[-1] if causes else "no attempt could start")
+    # Not every method tells the parts of its estimate.
+    probes = assessment.last_steps(row)[-1].total if math.isnan(assessment.probes[row]) else assessment.probes[row]
     return replace(
         relay,
         capacity=round(float(assessment.capacity[row]), 1),
         low=round(float(assessment.low[row]), 1),
         high=round(float(assessment.high[row]), 1),
         lower_bound=bool(assessment.is_bound[row]),
-        probes=round(float(assessment.probes[row]), 1),
+        probes=round(float(probes), 1),
         clients=round(float(assessment.clients[row]), 1),
         clients_source=source(last),
         limited_by=assessment.limited_by[row],
@@ -98,12 +100,15 @@ def _facts(relay: MeasuredRelay) -> list[tuple[str, str]]:
     spent = "spent", f"{relay.received / 1e6:,.1f} MB"
     if not relay.pairs:
         return [("failed", relay.failure), spent]
-    capacity = f"{format_rate(relay.capacity)} (95%: {format_rate(relay.low)} to {format_rate(relay.high)})"
+    capacity = "no estimate" if math.isnan(relay.capacity) else format_rate(relay.capacity)
+    if not math.isnan(relay.low):
+        capacity += f" (95%: {format_rate(relay.low)} to {format_rate(relay.high)})"
+    clients = "" if math.isnan(relay.clients) else f"{format_rate(relay.clients)}, {_SOURCES[relay.clients_source]}"
     stated = "" if math.isnan(relay.rate_limit) else format_rate(relay.rate_limit)
     facts = [
         ("capacity", capacity + ". This is a lower bound, since no probe filled it" * relay.lower_bound),
         ("probes got", f"{format_rate(relay.probes)}, in {relay.pairs} pair{'s' * (relay.pairs > 1)}"),
-        ("clients", f"{format_rate(round(relay.clients))}, {_SOURCES[relay.clients_source]}"),
+        ("clients", clients),
         (
             "limited by",
             LIMITS.get(relay.limited_by, "") + f". {SENTENCES['machine']}" * (relay.limited_by == "machine"),

@@ -43,7 +43,8 @@ def _columns(assessment: Assessment) -> dict[str, list[Any]]:
         columns[name] = [values.get(relay) for relay in estimates.fingerprints]
     if estimates.probes is not None:
         columns |= rates("probes", "clients", "from_weight", "link_cut")
-    return columns | rates("vote") | {"limited_by": [assessment.limited_by[row] for row in rows]}
+    columns |= rates("vote") | {"limited_by": [assessment.limited_by[row] for row in rows]}
+    return columns | rates("truth") if assessment.has_truth else columns
 
 
 def _findings(estimates: Estimates) -> dict[str, dict[str, Any]]:
@@ -73,6 +74,7 @@ def estimates_json(assessment: Assessment) -> str:
             "method": assessment.method.name,
             "load": asdict(estimates.load) if estimates.load else None,
             "links": [{"name": group.name, **asdict(group)} for group in estimates.groups],
+            **({"score": asdict(assessment.score)} if assessment.has_truth else {}),
             "relays": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
         }
     )
@@ -108,10 +110,15 @@ def estimates_table(assessment: Assessment, most: int | None = None, with_limits
     if with_limits:
         notes += _on_limits(assessment, rows)
     if assessment.has_truth:
-        score = assessment.score
-        lacking = f", not counting {score.missing:,} relays that have no estimate" if score.missing else ""
-        notes.append(f"\nMean error: {score.error:.1%}{lacking}\n")
+        notes.append(f"\n{score_text(assessment)}\n")
     return [Table(list(columns), list(zip(*columns.values(), strict=True)), 2), *notes]
+
+
+def score_text(assessment: Assessment) -> str:
+    score = assessment.score
+    coverage = "" if math.isnan(score.coverage) else f" Coverage: {score.coverage:.0%}."
+    missing = f" {score.missing:,} relays have no estimate, and count at their weight." if score.missing else ""
+    return f"Mean error: {score.error:.1%}. Misplaced traffic: {score.misplaced:.1%}.{coverage}{missing}"
 
 
 def _kb(rates: Any) -> list[str]:

@@ -1,12 +1,15 @@
 """Reads TOML into dataclasses, with errors that name the key, and with the leniency that typed files need."""
 
+import ast
 import dataclasses
 import difflib
+import inspect
 import math
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import pairwise
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -42,6 +45,11 @@ class Parsed:
     parse: Callable[[str], Any]
 
 
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    name: str
+
+
 class UsuallyDays:
     """Marks a duration that people think of in days, so that a small number without a unit is ambiguous."""
 
@@ -53,8 +61,9 @@ def _checked_budget(text: str) -> str:
 
 
 Bytes = Annotated[float, Parsed(parse_bytes)]
-Seconds = Annotated[float, Parsed(parse_duration)]
-BudgetText = Annotated[str, Parsed(_checked_budget)]
+Rate = Annotated[Bytes, Unit("bytes/s")]
+Seconds = Annotated[float, Parsed(parse_duration), Unit("seconds")]
+BudgetText = Annotated[str, Parsed(_checked_budget), Unit("bytes/time")]
 Fingerprint = Annotated[str, Parsed(parse_fingerprint)]
 
 
@@ -112,6 +121,43 @@ def build(kind: type[_Settings], values: object, folder: Path | None = None, pre
         if field.name not in arguments and field.default is field.default_factory is dataclasses.MISSING:
             raise InputError(f"{prefix}{field.name} is missing. Add it.")
     return kind(**arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class Key:
+    """What the manual says of one field of a dataclass."""
+
+    name: str
+    default: str
+    unit: str
+    meaning: str
+
+
+def keys_of(kind: type) -> list[Key]:
+    """Each field's unit comes from its type, and its meaning from the docstring below it."""
+    hints = get_type_hints(kind, include_extras=True)
+    (definition,) = ast.parse(inspect.getsource(kind)).body
+    assert isinstance(definition, ast.ClassDef)
+    meanings = {
+        ast.unparse(field.target): " ".join(ast.literal_eval(following.value).split())
+        for field, following in pairwise(definition.body)
+        if isinstance(field, ast.AnnAssign) and isinstance(following, ast.Expr)
+    }
+    return [
+        Key(field.name, _as_typed(field.default), next(_units(hints[field.name]), ""), meanings[field.name])
+        for field in dataclasses.fields(kind)
+    ]
+
+
+def _units(hint: Any) -> Iterator[str]:
+    for part in get_args(hint):
+        yield from [part.name] if isinstance(part, Unit) else _units(part)
+
+
+def _as_typed(value: object) -> str:
+    if value is None:
+        return "unset"
+    return f"{value:g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def check_ranges(settings: object) -> None:

@@ -35,7 +35,7 @@ from prober.core.joint import JointPlanner, JointVisit, Participant, draw_sides
 from prober.core.link import LinkBudget, Queue
 from prober.core.memory import Memory
 from prober.core.network import NetworkView, Position, Relay
-from prober.core.order import MostGainForEachByte, Order, Standing
+from prober.core.order import Standing
 from prober.core.settings import Settings
 from prober.core.turns import Turn
 from prober.core.visit import Visit
@@ -87,7 +87,6 @@ class Scanner:
         link: LinkBudget,
         now: float,
         rng: np.random.Generator,
-        order: Order | None = None,
     ) -> None:
         self.settings = settings
         self.memory = memory
@@ -97,7 +96,6 @@ class Scanner:
         self.only: Collection[str] | None = None
         """If given, these relays get a turn and no others, whichever host they belong to."""
         self.rng = rng
-        self.order = order or MostGainForEachByte()
         self._epoch = self._new_epoch(0, -math.inf, [], {})
 
     # Whom to visit
@@ -142,7 +140,7 @@ class Scanner:
         last = self.memory.last_visits(targets)
         is_due = self._waits(targets, last, now, period) == 0
         due = list(compress(targets, is_due.tolist()))
-        ranks = self.order.rank(self._standing(due, last.compress(is_due), now, estimates), self.rng)
+        ranks = self.settings.order.rank(self._standing(due, last.compress(is_due), now, estimates), self.rng)
         ranked = [due[place] for place in ranks.tolist()]
         owed = [relay for relay in self.memory.owed if relay in targets]
         return [*owed, *(relay for relay in ranked if relay not in self.memory.owed)] if owed else ranked

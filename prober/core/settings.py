@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from prober.core.order import MostGainForEachByte, Order
 from prober.core.widening import Allowance
 
 
@@ -23,6 +24,7 @@ class Settings:
     hosts: int = 1
     host_number: int = 1
     public_network: bool = False
+    order: Order = field(default_factory=MostGainForEachByte, compare=False)
 
     @property
     def has_budget(self) -> bool:

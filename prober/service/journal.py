@@ -14,7 +14,7 @@ from estimator.log.history import History
 from estimator.log.measurements import Measurements, from_records
 from estimator.log.record import Record
 from estimator.log.writer import LogWriter, recent_log_files
-from estimator.methods.registry import build_estimator
+from estimator.plugins import estimator_of
 from estimator.tracker import Tracker
 from prober.core.memory import Memory
 from prober.core.settings import Settings
@@ -54,7 +54,7 @@ class Journal:
 
     def _forget(self) -> None:
         self.history = History()
-        self.tracker = Tracker(build_estimator(self._estimator.method, self._estimator.load))
+        self.tracker = Tracker(estimator_of(self._estimator.method, self._estimator.load))
         self.memory = Memory(self._settings)
         self._epoch = 0
 

@@ -14,6 +14,7 @@ from estimator.files.settings import Between, BudgetText, Bytes, Fingerprint, Pa
 from estimator.files.values import parse_budget, parse_nickname
 from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
+from estimator.plugins import anchored
 from prober.settings.exclusion_list import parse_exclusions
 from prober.settings.secrets import public_tor_line, public_url
 
@@ -138,6 +139,8 @@ class ScannerConfig:
     two_hops: bool | None = None
     """Whether a non-exit is the first hop, and takes a connection from each tor client. Otherwise no relay takes
     more than one. By default, on a private network and for the paper's methods."""
+    order: str = ""
+    """Your own order of visits, as file.py:Class."""
 
     @property
     def budget_rate(self) -> float:
@@ -250,11 +253,12 @@ class Config:
         object.__setattr__(self, "destinations", tuple(named))
 
     def anchored_at(self, folder: Path) -> Self:
-        """With the default home, and the paths of certificates and lists of exclusions, taken from `folder`."""
+        """With the default home, and the paths of certificates, exclusions and plug-ins, taken from `folder`."""
         exclude = (e if parse_exclusions(e) else str(folder / os.path.expanduser(e)) for e in self.scanner.exclude)
-        scanner = replace(self.scanner, exclude=tuple(exclude))
+        scanner = replace(self.scanner, exclude=tuple(exclude), order=anchored(self.scanner.order, folder))
+        estimator = replace(self.estimator, method=anchored(self.estimator.method, folder))
         paths = (
             replace(self.paths, home=folder / self.paths.home) if self.paths.home == PathsConfig.home else self.paths
         )
         destinations = tuple(destination.anchored_at(folder) for destination in self.destinations)
-        return replace(self, scanner=scanner, paths=paths, destinations=destinations)
+        return replace(self, scanner=scanner, estimator=estimator, paths=paths, destinations=destinations)

@@ -1,9 +1,17 @@
 """Fills in the scanner's defaults that depend on the network and on the estimator's method."""
 
+import copy
 import math
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from estimator.arrays import Ints
+from estimator.errors import InputError
 from estimator.methods.names import SINGLE_CIRCUIT_METHODS, check_method
-from estimator.methods.registry import build_estimator
+from estimator.plugins import estimator_of, label_of, loaded, reporting
+from prober.core.order import Standing
 from prober.core.settings import Settings
 from prober.core.widening import DEFAULT_MAX_WIDTH, THREE_HOP_MAX_WIDTH, WARM_UP, Allowance
 from prober.settings.config import PUBLIC_COVERT_SHARE, Config, ScannerConfig
@@ -15,8 +23,9 @@ _SHORT_SHARE = 0.9
 def settings_of(config: Config) -> Settings:
     """The core's settings for a whole configuration."""
     method = config.estimator.method
-    needs_m1 = build_estimator(method, config.estimator.load).needs_m1
-    return resolved(config.scanner, check_method(method) in SINGLE_CIRCUIT_METHODS, needs_m1)
+    needs_m1 = estimator_of(method, config.estimator.load).needs_m1
+    settings = resolved(config.scanner, check_method(method) in SINGLE_CIRCUIT_METHODS, needs_m1)
+    return replace(settings, order=OwnOrder(config.scanner.order)) if config.scanner.order else settings
 
 
 def resolved(scanner: ScannerConfig, needs_single_circuits: bool, needs_m1: bool) -> Settings:
@@ -53,3 +62,26 @@ def resolved(scanner: ScannerConfig, needs_single_circuits: bool, needs_m1: bool
         host_number=scanner.host_number,
         public_network=scanner.public_network,
     )
+
+
+class OwnOrder:
+    """A user's order of visits, with its results checked."""
+
+    def __init__(self, given: Any) -> None:
+        """Takes a plug-in's name, a class, or an order."""
+        found = loaded(given)
+        self._name = label_of(found)
+        with reporting(f"Making {self._name}"):
+            is_made = hasattr(found, "rank") and not isinstance(found, type)
+            self._own = copy.deepcopy(found) if is_made else found()
+        if not hasattr(self._own, "rank"):
+            raise InputError(f"{self._name} is no order of visits. Give a class with a method rank(relays, rng).")
+
+    def rank(self, relays: Standing, rng: np.random.Generator) -> Ints:
+        if not (count := len(relays.fingerprints)):
+            return np.zeros(0, np.int64)
+        with reporting(f"{self._name}.rank"):
+            rows = np.asarray(self._own.rank(relays, rng))
+        if rows.shape != (count,) or not np.array_equal(np.sort(rows), np.arange(count)):
+            raise InputError(f"{self._name}.rank must return each row from 0 to {count - 1} once, as np.argsort does.")
+        return rows.astype(np.int64)

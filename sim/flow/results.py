@@ -1,24 +1,27 @@
-"""How far a simulation's estimates are from the truth."""
+"""How far a simulation's estimates are from the truth, what the cheats gained, and how the clients fared."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from estimator import scoring
-from estimator.arrays import Floats, Ints
+from estimator.arrays import Bools, Floats, Ints
 from estimator.interface import InferredLoad
 from estimator.pairs import CLASS_NAMES
 from estimator.tabular import Columns, Tabular
+from sim.flow import plots
 
 ByClass = dict[str, float | None]
+SHOWN_PERCENTILES = 1, 5, 25, 50, 75, 95, 99
 
 
 @dataclass(frozen=True, repr=False)
 class Snapshot(Tabular):
-    """The relays present after an epoch. Those never measured have NaN as their estimate."""
+    """The relays present after an epoch. One whose estimate is NaN is scored at its `weight`."""
 
     names: Sequence[str]
     identity: Ints
@@ -29,6 +32,10 @@ class Snapshot(Tabular):
     high: Floats | None = None
     has_scale: bool = True
     load: InferredLoad | None = None
+    weight: Floats | None = None
+    """In the consensus that follows."""
+    cheats: Bools | None = None
+    """True for a relay that lies, favours probes, colludes or hides a shared link."""
 
     @property
     def fingerprints(self) -> list[str]:
@@ -43,50 +50,68 @@ class Snapshot(Tabular):
             "truth": self.truth,
             "estimate": self.estimate,
             **ends,
+            **({} if self.cheats is None else {"cheats": self.cheats}),
         }
 
     def _summary(self) -> str:
         return f"{len(self.truth):,} relays, {int(np.isfinite(self.estimate).sum()):,} of them with an estimate"
 
+    @cached_property
+    def _counted(self) -> Floats:
+        return scoring.completed(self.estimate, self.weight, self.classes)
+
     def relative_error(self) -> Floats:
-        return (
-            scoring.relative_errors(self.estimate, self.truth) if self.has_scale else np.full(len(self.truth), np.nan)
-        )
+        if not self.has_scale:
+            return np.full(len(self.truth), np.nan)
+        return scoring.relative_errors(self._counted, self.truth)
 
     def share_error(self) -> Floats:
-        """Of each relay's share among the measured relays of its class."""
-        return scoring.relative_errors(scoring.on_the_scale_of(self.truth, self.estimate, self.classes), self.truth)
+        """Of each relay's share of its class."""
+        return scoring.relative_errors(scoring.on_the_scale_of(self.truth, self._counted, self.classes), self.truth)
 
     def misplaced(self) -> float:
         """The part of the traffic that the estimates would send to the wrong relay of its class."""
-        return scoring.total_moved(scoring.traffic_moved(self.truth, self.estimate, self.classes))
+        return scoring.total_moved(scoring.traffic_moved(self.truth, self._counted, self.classes))
 
-    def completed_by(self, weight: Floats) -> "Snapshot":
-        """A relay without an estimate gets the share of its class that it has of these weights."""
-        known = np.isfinite(self.estimate)
-        estimated, weighed = (np.bincount(self.classes[known], each[known], 3) for each in (self.estimate, weight))
-        scale = np.divide(estimated, weighed, out=np.ones(3), where=weighed > 0)
-        return replace(self, estimate=np.where(known, self.estimate, weight * scale[self.classes]))
+    def gain(self) -> float | None:
+        """The cheats' estimates over their capacities, relative to the honest relays'. At 1, cheating does not pay."""
+        if self.cheats is None or self.cheats.all() or not self.cheats.any():
+            return None
+        cheats, honest = (self._counted[each].sum() / self.truth[each].sum() for each in (self.cheats, ~self.cheats))
+        return float(cheats / honest) if honest > 0 else None
 
     def errors(self) -> dict[str, Any]:
+        error, share_error = self.relative_error(), self.share_error()
         return {
-            "error": self.class_means(self.relative_error()),
-            "share_error": self.class_means(self.share_error()),
+            "error": self.class_means(error),
+            "mean_error": float(error.mean()) if self.has_scale else None,
+            "share_error": self.class_means(share_error),
+            "share_error_quartiles": np.percentile(share_error, [25, 50, 75]).tolist(),
             "coverage": self.class_means(self.coverage()),
             "misplaced": self.misplaced(),
+            "unmeasured": int(np.isnan(self.estimate).sum()),
+            "gain": self.gain(),
         }
 
     def coverage(self) -> Floats:
-        """1 where the interval holds the truth, 0 where not, NaN where there is none."""
+        """1 where the interval holds the truth, 0 where not, and NaN without an estimate."""
         if self.low is None or self.high is None:
             return np.full(len(self.truth), np.nan)
-        return scoring.is_covered(self.low, self.high, self.truth)
+        return scoring.is_covered(self.estimate, self.low, self.high, self.truth)
 
     def class_means(self, values: Floats) -> ByClass:
         groups = (values[(self.classes == number) & np.isfinite(values)] for number in range(len(CLASS_NAMES)))
         return {
             name: float(group.mean()) if len(group) else None for name, group in zip(CLASS_NAMES, groups, strict=True)
         }
+
+
+@dataclass(frozen=True)
+class ClientsLot:
+    """Each array has a row for each client flow."""
+
+    rates: Floats
+    is_on_a_full_relay: Bools
 
 
 @dataclass(frozen=True)
@@ -125,7 +150,7 @@ class Outcome(Tabular):
     """The mean, std, min and max of the clients' rates under the final weights."""
     coverage: ByClass
     by_epoch: list[dict[str, Any]]
-    """After each epoch: `error`, `share_error` and `coverage` by class, and `misplaced`."""
+    """After each epoch, what `Snapshot.errors` gives."""
     final: Snapshot
     misplaced: float
     first_misplaced: float
@@ -133,6 +158,18 @@ class Outcome(Tabular):
     last_pass: PassCost
     by_day: list[Day]
     """Empty unless the scenario has `days`."""
+    client_percentiles: list[float]
+    """Of the clients' rates, from the 0th to the 100th. Empty if there are no clients."""
+    overloaded: float | None
+    """The share of the flows whose path has a relay that its clients fill."""
+    unmeasured: int
+    """How many relays have no estimate."""
+    gain: float | None
+    """What `final.cheats` gained, if there are any."""
+
+    def plot(self, folder: plots.Folder = None) -> plots.Plots:
+        """Matplotlib figures by name. With a `folder`, each is also saved there as PDF and as PNG."""
+        return plots.compared({"": [self.figures()]}, folder)
 
     def columns(self) -> Columns:
         """A row for each epoch, or day."""
@@ -156,9 +193,23 @@ class Outcome(Tabular):
             "misplaced": self.misplaced,
             "pass": asdict(self.last_pass),
             **({"by_day": list(map(asdict, self.by_day))} if self.by_day else {}),
-            "unmeasured": int(np.isnan(self.final.estimate).sum()),
+            "mean_error": self.by_epoch[-1]["mean_error"],
+            "unmeasured": self.unmeasured,
+            "cheats": 0 if self.final.cheats is None else int(self.final.cheats.sum()),
+            "gain": self.gain,
+            "client_percentiles": {str(at): self.client_percentile(at) for at in SHOWN_PERCENTILES},
+            "overloaded": self.overloaded,
             "inferred_load": asdict(self.final.load) if self.final.load else None,
         }
+
+    def client_percentile(self, percent: int) -> float | None:
+        return self.client_percentiles[percent] if self.client_percentiles else None
+
+    def figures(self) -> plots.Figures:
+        """All that a sweep keeps, and that the plots need."""
+        errors, classes = self.final.share_error(), self.final.classes
+        by_class = {name: _percentiles(errors[classes == number]) for number, name in enumerate(CLASS_NAMES)}
+        return self.as_dict() | {"percentiles": {"clients": self.client_percentiles, **by_class}}
 
 
 class Outcomes(dict[str, Outcome], Tabular):
@@ -171,16 +222,24 @@ class Outcomes(dict[str, Outcome], Tabular):
     def _summary(self) -> str:
         return ", ".join(self)
 
+    def plot(self, folder: plots.Folder = None) -> plots.Plots:
+        """Matplotlib figures by name. With a `folder`, each is also saved there as PDF and as PNG."""
+        return plots.compared({name: [outcome.figures()] for name, outcome in self.items()}, folder)
+
+
+def _percentiles(values: Floats) -> list[float]:
+    return np.percentile(values, range(101)).tolist() if len(values) else []
+
 
 def summarise(
     final: Snapshot,
     by_epoch: list[dict[str, Any]],
-    client_rates: Floats,
+    clients: ClientsLot,
     first_misplaced: float,
     last_pass: PassCost,
 ) -> Outcome:
     bandwidth = {
-        name: float(getattr(client_rates, name)()) if len(client_rates) else None
+        name: float(getattr(clients.rates, name)()) if len(clients.rates) else None
         for name in ("mean", "std", "min", "max")
     }
     errors = by_epoch[-1]
@@ -195,4 +254,8 @@ def summarise(
         first_misplaced,
         last_pass,
         by_day=[],
+        client_percentiles=_percentiles(clients.rates),
+        overloaded=float(clients.is_on_a_full_relay.mean()) if len(clients.rates) else None,
+        unmeasured=errors["unmeasured"],
+        gain=errors["gain"],
     )

@@ -1,4 +1,7 @@
-"""What to simulate. docs/simulating.md describes each key."""
+"""What to simulate. Each field of `Scenario` is a key, whose docstring `simulate --list-keys` shows.
+
+A *scatter* is the standard deviation of the logarithm of a random factor. `CONDITIONS` names sets of keys.
+"""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -10,13 +13,16 @@ from estimator.errors import InputError, quoted
 from estimator.files.settings import (
     Between,
     BudgetText,
-    Bytes,
+    Rate,
+    Unit,
     build,
     check_ranges,
     normal_key,
     parse_toml,
     read_settings_text,
 )
+from estimator.files.tables import csv_text
+from estimator.files.values import parse_bytes
 from estimator.methods.names import DEFAULT_TOLERANCE
 from prober.core.settings import Settings
 from prober.core.widening import THREE_HOP_MAX_WIDTH
@@ -25,86 +31,171 @@ from prober.settings.resolving import resolved
 
 PAPER, PUBLIC = GENERATED_NETWORKS = "paper", "public"
 MAX_CLIENTS = 2e7
+# As in the paper.
+_CLIENTS_FOR_EACH_RELAY = 165
 START, HOUR = 1767225600, 3600  # 2026-01-01, at midnight.
 HOURS_A_DRAW = 6
 """With `days`, the clients and the consensus are renewed this often, since that is most of the work."""
-_Share = Annotated[float, Between(0, 1)]
+_Share = Annotated[float, Between(0, 1), Unit("share")]
+_Scatter = Annotated[float, Between(0, 1), Unit("scatter")]
+_Degrees = Annotated[float | None, Between(1, 1000), Unit("degrees")]
+_FACTOR, _CIRCUITS, _EPOCHS, _DAYS, _COUNT = map(Unit, ("factor", "circuits", "epochs", "days", "count"))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
+    # The network
     network: str = PAPER
-    scale: Annotated[float, Between(0.001, 30)] = 1.0
-    paths: Literal["three-relay", "one-relay"] = "three-relay"
-    load: Literal["full", "under"] = "full"
-    clients: Annotated[float | None, Between(0, MAX_CLIENTS)] = None
-    epochs: Annotated[int, Between(1, 10_000)] = 50
+    """`paper`, `public`, or the path of a consensus, a table of capacities or a table of days."""
+    scale: Annotated[float, Between(0.001, 30), _FACTOR] = 1.0
+    """Multiplies the relays of `paper` or `public`, and the default number of clients."""
+    epochs: Annotated[int, Between(1, 10_000), _EPOCHS] = 50
+    """The length of the run, in passes over the network."""
     seed: Annotated[int, Between(0, 2**63)] = 1
-    tolerance: _Share = DEFAULT_TOLERANCE
-    tell_load: bool = True
-    initial_weights: Literal["uniform", "actual"] = "uniform"
-    weight_jitter: _Share = 0.0
-    weight_error: _Share = 0.0
-    other_scanners: Annotated[int, Between(0, 20)] = 0
-    steady_weights: bool = False
-
-    days: Annotated[int | None, Between(1, 400)] = None
-    budget: BudgetText | None = None
-    short_visits: bool | None = None
-    daily_churn: _Share = 0.0
-    daily_capacity_changes: _Share = 0.0
-    diprobers: Annotated[int, Between(1, 21)] = 1
-    floods_raise_votes: bool = True
-
-    noise: _Share = 0.0
-    noise_degrees: Annotated[float | None, Between(1, 1000)] = None
-    outliers: _Share = 0.0
-    demand: Literal["uniform", "lognormal", "pareto", "exponential", "bimodal"] = "uniform"
-    demand_mean: Annotated[Bytes, Between(1, 1e10)] = 13_000.0
-    utilisation: Annotated[float | None, Between(0.001, 1)] = None
-    lasting_traffic_error: _Share = 0.0
-    traffic_error_degrees: Annotated[float | None, Between(1, 1000)] = None
-    traffic_error_days: Annotated[float | None, Between(0.01, 1e6)] = None
-    passing_traffic_error: _Share = 0.0
-    follows_capacity: _Share = 0.0
-    costly_relays: _Share = 0.0
-    client_cost: Annotated[float, Between(1, 10)] = 1.5
-    clients_yield: bool = True
-    back_off: _Share = 0.0
-    real_back_off: bool = False
-    daily_swing: _Share = 0.0
-    measured_share: Annotated[float, Between(1e-4, 1)] = 1.0
-    helper_limited: _Share = 0.0
-    scanner_link: Annotated[Bytes | None, Between(1, 1e13)] = None
-    circuit_limit: Annotated[Bytes | None, Between(1, 1e13)] = None
-    unequal_sharing: _Share = 0.0
-    probe_width: Annotated[int, Between(1, 256)] = 1
-    max_width: Annotated[int, Between(1, 256)] = 1
-    slots: Annotated[int, Between(1, 200)] = ScannerConfig.slots
-    failed_attempts: _Share = 0.0
-    unreachable_relays: _Share = 0.0
+    """Fixes every random number."""
     churn: _Share = 0.0
+    """The relays that are replaced in each epoch."""
     capacity_changes: _Share = 0.0
-    guard_lifetime: Annotated[float, Between(1, 1e6)] = 1.0
-    liars: _Share = 0.0
-    lie_factor: Annotated[float, Between(1, 1000)] = 10.0
-    exact_observed: bool = False
+    """The relays whose capacity halves or doubles in each epoch."""
 
-    reports: bool = False
-    report_scatter: _Share = 0.05
-    report_gaps: _Share = 0.0
-    report_liars: _Share = 0.0
+    # The weights
+    initial_weights: Literal["uniform", "actual"] = "uniform"
+    """The first weights are all equal (`uniform`) or follow the capacities (`actual`)."""
+    weight_error: _Scatter = 0.0
+    """A lasting error in the first weights, and in the other scanners' votes."""
+    weight_jitter: _Scatter = 0.0
+    """A fresh error in each epoch's weights."""
+    steady_weights: bool = False
+    """Keeps the first weights, whatever is estimated."""
+    other_scanners: Annotated[int, Between(0, 20), _COUNT] = 0
+    """The consensus is the median of our vote and so many imperfect ones."""
 
-    joint_share: _Share = 0.0
-    covert_share: _Share = 0.0
+    # The clients
+    clients: Annotated[float | None, Between(0, MAX_CLIENTS), Unit("flows")] = None
+    """The mean number of client flows. By default, a million times `scale`."""
+    paths: Literal["three-relay", "one-relay"] = "three-relay"
+    """`three-relay`, or `one-relay` as in the paper's theorems."""
+    load: Literal["full", "under"] = "full"
+    """Clients take all that they can get (`full`), or each has a demand (`under`)."""
+    demand: Literal["uniform", "lognormal", "pareto", "exponential", "bimodal"] = "uniform"
+    """How the demands are distributed: `uniform`, `lognormal`, `pareto`, `exponential` or `bimodal`."""
+    demand_mean: Annotated[Rate, Between(1, 1e10)] = 13_000.0
+    """A flow's mean demand."""
+    utilisation: Annotated[float | None, Between(0.001, 1), Unit("share")] = None
+    """The part of all capacity that the clients want. It takes the place of `demand_mean`."""
+    daily_swing: _Share = 0.0
+    """How far the number of clients rises above its mean each day."""
+    guard_lifetime: Annotated[float, Between(1, 1e6), _EPOCHS] = 1.0
+    """How long a client keeps its guard."""
+    lasting_traffic_error: _Scatter = 0.0
+    """How far a relay's traffic stays from its weight's share."""
+    traffic_error_degrees: _Degrees = None
+    """Makes that error Student's t, up to a factor of ten."""
+    traffic_error_days: Annotated[float | None, Between(0.01, 1e6), _DAYS] = None
+    """That error fades by a factor of e in this time."""
+    passing_traffic_error: _Scatter = 0.0
+    """A fresh error in each epoch's traffic."""
+    follows_capacity: _Share = 0.0
+    """How far traffic follows the capacities instead of the weights."""
+    costly_relays: _Share = 0.0
+    """The relays on which a client's byte costs more than a probe's."""
+    client_cost: Annotated[float, Between(1, 10), _FACTOR] = 1.5
+    """How much more it costs there."""
+    clients_yield: bool = True
+    """If false, probes get only what the clients leave."""
+    back_off: _Share = 0.0
+    """The traffic that clients give up during a probe."""
+    real_back_off: bool = False
+    """Clients give up what real users did at their relay's load, give or take 12 points for each relay."""
+
+    # The probes
+    noise: _Scatter = 0.0
+    """The error of each measured rate, up to a factor of ten."""
+    noise_degrees: _Degrees = None
+    """Makes the noise Student's t."""
+    outliers: _Share = 0.0
+    """The pairs that are off by up to ten times."""
+    measured_share: Annotated[float, Between(1e-4, 1), Unit("share")] = 1.0
+    """The relays that are probed in an epoch."""
+    helper_limited: _Share = 0.0
+    """The pairs that meet a slow helper."""
+    scanner_link: Annotated[Rate | None, Between(1, 1e13)] = None
+    """The most that all probes can get together."""
+    circuit_limit: Annotated[Rate | None, Between(1, 1e13)] = None
+    """What a circuit's path allows on average: 7 MB/s for a scanner in Germany, and 1.1 MB/s in the US."""
+    unequal_sharing: _Scatter = 0.0
+    """How unequal the circuits' shares of a full relay are."""
+    probe_width: Annotated[int, Between(1, 256), _CIRCUITS] = 1
+    """A fixed width for every probe."""
+    tolerance: _Share = DEFAULT_TOLERANCE
+    """For the paper's methods, how far m1 / (2 m2) may be from 1 at a relay with spare capacity."""
+    tell_load: bool = True
+    """Whether the paper's methods are told the true load. No other method ever is."""
+
+    # The real scanner
+    max_width: Annotated[int, Between(1, 256), _CIRCUITS] = 1
+    """Above 1, the real scanner runs, and widens its probes up to this."""
+    slots: Annotated[int, Between(1, 200), Unit("visits")] = ScannerConfig.slots
+    """How many visits run at once."""
     two_hops: bool = True
+    """Whether a relay that is no exit is measured over two hops."""
+    joint_share: _Share = 0.0
+    """The bytes that tests for shared links may take, over those of the pairs."""
+    covert_share: _Share = 0.0
+    """The pairs that are covert."""
+    failed_attempts: _Share = 0.0
+    """The attempts that fail, half of them in mid-download."""
+    unreachable_relays: _Share = 0.0
+    """The relays whose attempts always fail."""
+
+    # Days instead of passes
+    days: Annotated[int | None, Between(1, 400), _DAYS] = None
+    """Runs the real scanner for so long, under its budget. An epoch is then an hour."""
+    budget: BudgetText | None = None
+    """The scanner's traffic. By default, 100 GB/day."""
+    short_visits: bool | None = None
+    """Whether a visit may only confirm the last rate. By default it may, under a budget."""
+    daily_churn: _Share = 0.0
+    """The relays that are replaced each day. On the public network it is about 0.004."""
+    daily_capacity_changes: _Share = 0.0
+    """The relays whose capacity halves or doubles each day. On the public network it is about 0.0013."""
+    diprobers: Annotated[int, Between(1, 21), _COUNT] = 1
+    """How many authorities run DiProber. The first is logged and scored."""
+    floods_raise_votes: bool = True
+    """Whether a visit raises the other scanners' votes, through the relay's observed bandwidth."""
+
+    # What relays say of themselves
+    reports: bool = False
+    """Whether relays report their traffic."""
+    report_scatter: _Scatter = 0.05
+    """The error of those reports."""
+    report_gaps: _Share = 0.0
+    """The relays that report nothing."""
+    exact_observed: bool = False
+    """The observed bandwidth is the smaller of the weight and the capacity, as in the paper."""
+
+    # Attacks
+    report_liars: _Share = 0.0
+    """The relays that overstate their traffic."""
+    liars: _Share = 0.0
+    """The relays that overstate both their traffic and their observed bandwidth."""
+    lie_factor: Annotated[float, Between(1, 1000), _FACTOR] = 10.0
+    """By how much both kinds do."""
     shared_links: _Share = 0.0
+    """The shared addresses whose relays also share a link."""
     hidden_links: _Share = 0.0
+    """The relays that share a link on unrelated addresses."""
     favouritism: _Share = 0.0
+    """The relays that drop their clients for a probe over two hops."""
     favours_covert: bool = False
+    """They do so for covert probes too."""
     colluders: _Share = 0.0
+    """The capacity that is on colluding relays."""
     collusion: Literal["rate-limits", "reports", "slow-helpers", "fickle-helpers"] = "rate-limits"
-    claimed_traffic: Annotated[float, Between(0, 100)] = 2.0
+    """They state false `rate-limits` or `reports`, or are `slow-helpers`, or `fickle-helpers` that slow down when
+    probe 2 starts."""
+    claimed_traffic: Annotated[float, Between(0, 100), _FACTOR] = 2.0
+    """The traffic that their rate limits or reports imply, over the true one."""
 
     def __post_init__(self) -> None:
         check_ranges(self)
@@ -122,13 +213,17 @@ class Scenario:
         if self.max_width == 1 and (self.joint_share or self.covert_share or (self.colluders and self.has_bad_helpers)):
             raise InputError("Joint tests, covert pairs and colluding helpers need wide probes. Set max_width = 16.")
         if self.network not in GENERATED_NETWORKS and self.scale != 1:
-            raise InputError(f'scale needs network = "paper" or "public", not {self.network!r}. Remove one of the two.')
+            raise InputError('scale needs network = "paper" or "public". Remove one of the two.')
         if self.diprobers > self.other_scanners + 1:
             raise InputError(
                 f"diprobers is {self.diprobers}, of only {self.other_scanners + 1} scanners. Raise other_scanners."
             )
         if self.mean_clients > MAX_CLIENTS:
             raise InputError(f"That scale implies over {MAX_CLIENTS:,.0f} clients, which is the limit. Set clients.")
+
+    @property
+    def runs_the_scanner(self) -> bool:
+        return self.max_width > 1 or self.days is not None
 
     @property
     def mean_clients(self) -> float:
@@ -221,6 +316,11 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
     if "probe_width" in chosen or str(chosen.get("max_width")).strip() in ("1", "1.0"):
         overridden |= {"max_width", "joint_share", "covert_share", "two_hops"}
         overridden |= set() if "days" in chosen else {"failed_attempts", "unreachable_relays"}
+    if not isinstance(network := chosen.get("network", PAPER), str | os.PathLike):
+        table = _table_of(network)
+        usual = {} if "clients" in chosen else {"clients": _CLIENTS_FOR_EACH_RELAY * (len(table) - 1)}
+        given = {key: value for key, value in given.items() if normal_key(key) != "network"}
+        given |= usual | {"network": "\n".join(table)}
     if str(chosen.get("load")).strip().lower() == "full":
         overridden |= {"demand", "utilisation", "real_back_off"}
     if chosen.keys() & {"back_off", "clients_yield"}:
@@ -230,12 +330,33 @@ def build_scenario(values: Mapping[str, Any]) -> Scenario:
     return build(Scenario, {key: value for key, value in CONDITIONS[name].items() if key not in overridden} | given)
 
 
+def _table_of(relays: Any) -> list[str]:
+    """The lines of a table of capacities, from a DataFrame or a list. A scenario holds it as text, to stay hashable."""
+    if hasattr(relays, "to_csv"):
+        lines: list[str] = relays.to_csv(index=False).splitlines()
+    else:
+        try:
+            rows = [(row["capacity"], row["class"]) if isinstance(row, Mapping) else row for row in relays]
+            rates = [(parse_bytes(rate) if isinstance(rate, str) else float(rate), kind) for rate, kind in rows]
+        except (TypeError, KeyError, ValueError) as error:
+            raise InputError(f'network must be a list like [(2e6, "guard"), (5e5, "exit")]: {error}') from None
+        lines = csv_text(("capacity", "class"), rates).splitlines()
+    if len(lines) < 2:
+        raise InputError("network has no relays. Give at least one of each class.")
+    return lines
+
+
+def is_a_table(network: str) -> bool:
+    """Whether a scenario's `network` is the table itself, and not a name."""
+    return "\n" in network
+
+
 def unused_keys(scenario: Scenario) -> Iterator[str]:
     """A sentence for each key that is set, and that does nothing without another."""
     needs = {
         **dict.fromkeys(
             ("slots", "failed_attempts", "unreachable_relays"),
-            (scenario.max_width > 1 or scenario.days, "max_width above 1, or days"),
+            (scenario.runs_the_scanner, "max_width above 1, or days"),
         ),
         **dict.fromkeys(
             ("budget", "short_visits", "daily_churn", "daily_capacity_changes", "diprobers", "floods_raise_votes"),
@@ -274,6 +395,6 @@ def read_scenario_keys(path: Path) -> dict[str, Any]:
         network = build_scenario(values).network
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if network not in GENERATED_NETWORKS:
+    if network not in GENERATED_NETWORKS and not is_a_table(network):
         network = os.path.join(path.parent, os.path.expanduser(network))  # Unlike Path, keeps the dot of ./public.
     return {normal_key(key): value for key, value in values.items()} | {"network": network}

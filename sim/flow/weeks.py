@@ -8,15 +8,16 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from estimator.arrays import Bools, Floats
-from estimator.interface import Estimator
 from estimator.log.history import History
 from estimator.log.measurements import from_records
 from estimator.log.record import Record
 from estimator.pairs import Pairs
+from estimator.plugins import AnyMethod
 from estimator.tracker import Tracker
 from estimator.v3bw.eligibility import NEWCOMER_SECONDS, FileOptions, eligibility_of
 from prober.core.network import NetworkView
@@ -27,13 +28,16 @@ from sim.flow.probing.crowd import Crowd
 from sim.flow.results import Day, Outcome, PassCost, summarise
 from sim.flow.scenario import HOUR, HOURS_A_DRAW, START, Scenario
 from sim.flow.simulation import Simulation, joint_bytes
+from sim.flow.world import Hook
 
 # Only the names of the listed relays matter for which of them have a value.
 _ANY_RELAY = Record.about("", 0, advertised=0.0)
 
 
-def simulation_of(scenario: Scenario, method: str | Estimator, threads: int = 1) -> Simulation:
-    return (Weeks if scenario.days else Simulation)(scenario, method, threads)
+def simulation_of(
+    scenario: Scenario, method: AnyMethod, threads: int = 1, before_epoch: Hook | str | None = None, order: Any = None
+) -> Simulation:
+    return (Weeks if scenario.days else Simulation)(scenario, method, threads, before_epoch, order)
 
 
 class Authority:
@@ -93,9 +97,10 @@ class Weeks(Simulation):
         for day in range(self.scenario.days or 0):
             for _ in range(24):
                 on_pairs(self.step())
-            final, listed = self.snapshot, self.population.is_listed
-            weight, is_known, covered = self._consensus()[listed], np.isfinite(final.estimate), final.coverage()
-            errors.append(final.errors() | {"misplaced": final.completed_by(weight).misplaced()})
+            weight = self._consensus()[self.population.is_listed]
+            final = self.snapshot = replace(self.snapshot, weight=weight)
+            is_known, covered = np.isfinite(final.estimate), final.coverage()
+            errors.append(final.errors())
             days.append(
                 Day(
                     day + 1,
@@ -107,14 +112,14 @@ class Weeks(Simulation):
                 )
             )
         outcome = summarise(
-            self.snapshot, errors, self.client_rates(self._weight), self._first_misplaced, self._total(days)
+            self.snapshot, errors, self.clients_under(self._weight), self._first_misplaced, self._total(days)
         )
         return replace(outcome, by_day=days)
 
     def step(self) -> Pairs:
         relays, hour = self.population, self.epoch
         changed = self._advance() if hour else np.zeros(len(relays), bool)
-        if hour % HOURS_A_DRAW == 0:
+        if self._call_the_hook() or hour % HOURS_A_DRAW == 0:
             self._weight = np.where(relays.is_listed, self._consensus() if hour else self._weight, 0.0)
             self._scene, flows = self._set_scene(hour, np.random.default_rng([self.scenario.seed, 2, hour]))
             self._crowd = self._crowd_of(flows)

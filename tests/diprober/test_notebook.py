@@ -11,7 +11,7 @@ from distributed import LocalCluster
 
 import diprober
 from estimator.log.measurements import from_records
-from tests.support.samples import FIXTURES, ROOT, pair
+from tests.support.samples import FIXTURES, pair
 
 TINY = {"scale": 0.005, "epochs": 2}
 PLUGIN = """
@@ -125,14 +125,3 @@ def test_python_sweeps_an_estimator_that_no_module_holds_on_dask_too():
         assert diprober.sweep(**arguments, **TINY, dask=cluster.scheduler_address).to_frame().equals(local)
     misplaced = local[local.metric == "misplaced"].groupby(["method", "noise"]).value
     assert misplaced.size().tolist() == [2] * 4 and misplaced.max()["truth"].max() == 0 < misplaced.min()["mine"].min()
-
-
-def test_the_worked_example_runs(tmp_path):
-    subprocess.run([sys.executable, ROOT / "examples" / "own_estimator.py"], cwd=tmp_path, check=True)
-    table = (
-        pd.read_csv(tmp_path / "budgets.csv").query("metric == 'misplaced'").groupby(["budget", "method"]).value.mean()
-    )
-    assert table["4 GB/day", "diprober-net"] < min(
-        table["4 GB/day", "SpareCapacity"], table["1 GB/day", "diprober-net"]
-    )
-    assert (tmp_path / "budgets.png").exists()

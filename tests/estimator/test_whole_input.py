@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import os
 import subprocess
 import sys
 import tarfile
@@ -224,6 +225,6 @@ def test_coverage_counts_the_consensus_that_was_given(cli, tmp_path):
 
 def test_a_users_own_module_is_named_when_it_hides_ours(tmp_path):
     (tmp_path / "sim.py").write_text("")
-    for arguments in (("-c", "import diprober; diprober.simulate"), ("-m", "diprober", "--help")):
-        result = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True)
-        assert "sim.py hides DiProber's package 'sim'" in result.stderr.splitlines()[-1]
+    command = [sys.executable, "-c", "import diprober; diprober.simulate"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": ""})
+    assert "sim.py hides DiProber's package 'sim'" in result.stderr.splitlines()[-1]

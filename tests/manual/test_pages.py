@@ -5,6 +5,7 @@ from dataclasses import fields
 
 import pytest
 
+from benchmarks.tables import tables
 from estimator.log.record import Record
 from prober.settings import config
 from sim.flow.scenario import Scenario
@@ -44,6 +45,11 @@ def test_the_readme_leads_to_every_page():
 def test_every_key_is_documented(page, names):
     code = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / f"{page}.md").read_text()))
     assert not set(names) - set(re.findall(r"[\w-]+", code))
+
+
+def test_the_reference_tables_are_those_of_the_code():
+    manual = "".join(page.read_text() for page in PAGES)
+    assert all(table in manual for table in tables().values()), "run python -m benchmarks.tables"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -27,6 +27,7 @@ class Attackers:
     """It serves a probe that it recognises before any client."""
     colludes: Bools
     is_victim: Bools
+    hides_a_link: Bools
 
     @property
     def shares_a_link(self) -> Bools:
@@ -54,7 +55,8 @@ def draw_attackers(scenario: Scenario, relays: Relays) -> Attackers:
     colludes = np.zeros(len(seats), bool)
     colludes[order] = np.cumsum(relays.capacity[order]) <= scenario.colluders * relays.capacity.sum()
     is_victim = ~colludes & (rng.random(len(seats)) < _VICTIMS_SHARE)
-    return Attackers(link, headroom, _some(len(seats), scenario.favouritism, rng), colludes, is_victim)
+    favours = _some(len(seats), scenario.favouritism, rng)
+    return Attackers(link, headroom, favours, colludes, is_victim, hides_a_link=np.isin(seats, hidden))
 
 
 def claimed_limits(capacity: Floats, traffic: Floats, scenario: Scenario) -> Floats:

@@ -10,7 +10,7 @@ from estimator.pairs import EXIT, GUARD, MIDDLE
 from sim.flow.network.public_network import public_relays
 from sim.flow.network.relays import Relays, draw_capacities, random_fingerprints
 from sim.flow.network.replayed_network import is_daily_table, replayed_relays
-from sim.flow.scenario import PAPER, PUBLIC
+from sim.flow.scenario import PAPER, PUBLIC, is_a_table
 
 # The paper gives counts, totals and the maximum (kB/s). The percentiles are those of the consensus of 2020-02-29.
 PAPER_COUNTS = (2351, 2576, 1110)
@@ -27,7 +27,7 @@ def load_relays(network: str, seed: int, scale: float = 1.0) -> Relays:
         return paper_relays(seed, scale)
     if network == PUBLIC:
         return public_relays(seed, scale)
-    text = read_document(network)
+    text, network = (network, "The network") if is_a_table(network) else (read_document(network), network)
     if is_consensus(text):
         consensus = parse_consensus(text, network)
         used = np.flatnonzero(consensus.flagged("Running") & (consensus.weights > 0))

@@ -14,7 +14,7 @@ from sim.flow.network.attackers import claimed_limits, draw_attackers
 from sim.flow.network.loading import load_relays
 from sim.flow.network.popularity import Popularity
 from sim.flow.network.relays import random_fingerprints
-from sim.flow.scenario import Scenario
+from sim.flow.scenario import Scenario, is_a_table
 
 _FAR_SHARE = 0.36  # Of the public relays, those outside Europe.
 
@@ -29,9 +29,8 @@ class Population:
         self.classes = relays.classes
         empty = [name for number, name in enumerate(CLASS_NAMES) if number not in self.classes]
         if empty and (scenario.paths == "three-relay" or len(empty) == len(CLASS_NAMES)):
-            raise InputError(
-                f"{scenario.network} has no {' and no '.join(empty)} relays. A path needs one of each class."
-            )
+            name = "The network" if is_a_table(scenario.network) else scenario.network
+            raise InputError(f"{name} has no {' and no '.join(empty)} relays. A path needs one of each class.")
         seats = len(self.classes)
         hourly = 1 / 24 if scenario.days else 0.0
         self._changing = scenario.capacity_changes + hourly * scenario.daily_capacity_changes
@@ -51,6 +50,8 @@ class Population:
         self.capacity = relays.capacity / self.attackers.headroom
         """The true capacity. Behind a shared link, that is the relay's share of it."""
         self.lies = self._rng.random(seats) < scenario.liars
+        self.claims = np.ones(seats)
+        """A hook's factor on what each relay says of its traffic and its observed bandwidth."""
         rng = np.random.default_rng([scenario.seed, 4])
         self.popularity = Popularity(scenario, seats, rng)
         self.back_off_offset = np.random.default_rng([scenario.seed, 12]).standard_normal(seats)

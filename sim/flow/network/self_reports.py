@@ -51,7 +51,8 @@ class SelfReports:
         renewed = (seen >= self._peak) | (self._peak_age >= _DAYS * self._draws_a_day)
         self._peak, self._peak_age = np.where(renewed, seen, self._peak), np.where(renewed, 0, self._peak_age + 1)
         self._floods.append(np.zeros(len(seen)))
-        return self._peak * self.raised_by_floods() * np.where(self._relays.lies, self._scenario.lie_factor, 1)
+        lie = self._relays.claims * np.where(self._relays.lies, self._scenario.lie_factor, 1)
+        return self._peak * self.raised_by_floods() * lie
 
     def note_floods(self, rates: Floats) -> None:
         """What each relay carried in its best 10 s while it was probed, or 0."""
@@ -84,5 +85,5 @@ class SelfReports:
         lie = np.select(
             [colludes, self.lies_of_traffic], [self._scenario.claimed_traffic, self._scenario.lie_factor], 1
         )
-        reported: Floats = mean * self._error * lie
+        reported: Floats = mean * self._error * lie * self._relays.claims
         return reported

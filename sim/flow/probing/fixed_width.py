@@ -54,7 +54,7 @@ def probe(
     link = np.where(measured, scenario.scanner_link or np.inf, 0.0)
     helpers = np.full((len(capacity), 2), np.inf)
     share: _Share = partial(_all_at_once, flows, capacity, threads)
-    if scenario.probes_in_turn:
+    if scenario.probes_in_turn or (attackers and attackers.favours.any()):
         circuits = draw_circuits(np.zeros(len(capacity), bool) if is_far is None else is_far, scenario, rng)
         share = partial(
             Crowd(flows, capacity, threads, attackers, scenario, client_cost, back_off_offset).probe, circuits
@@ -88,13 +88,10 @@ def draw_errors(relays: int, scenario: Scenario, rng: np.random.Generator) -> Fl
     """The logarithm of the error in each of two phases."""
     errors = scenario.noise * rng.standard_normal((relays, 2))
     if degrees := scenario.noise_degrees:
-        errors = np.clip(
-            errors / np.sqrt(rng.chisquare(degrees, errors.shape) / degrees),
-            *np.log([1 / _LARGEST_OUTLIER, _LARGEST_OUTLIER]),
-        )
+        errors /= np.sqrt(rng.chisquare(degrees, errors.shape) / degrees)
     is_outlier = rng.random(relays) < scenario.outliers
     errors[is_outlier] += rng.uniform(-1, 1, (is_outlier.sum(), 2)) * np.log(_LARGEST_OUTLIER)
-    return errors
+    return np.asarray(np.clip(errors, -np.log(_LARGEST_OUTLIER), np.log(_LARGEST_OUTLIER)))
 
 
 def probe_ceilings(link: Floats, helpers: Floats) -> tuple[Floats, Floats]:

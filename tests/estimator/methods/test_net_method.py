@@ -1,5 +1,6 @@
 """diprober-net's accuracy on a twelfth of the paper's network, which tells less of the load than the whole does."""
 
+import csv
 import json
 from dataclasses import replace
 
@@ -48,7 +49,9 @@ def test_closed_loop_settles_fast_beats_wh_and_follows_a_change(load):
     final = simulation.snapshot
     assert (errors(final) < errors(Simulation(replace(scenario, epochs=12), "diprober-wh").run().final)).all()
     assert final.coverage().mean() > 0.9
-    assert simulation.client_rates(final.estimate).std() < 1.5 * simulation.client_rates(final.truth).std()
+    assert (
+        simulation.clients_under(final.estimate).rates.std() < 1.5 * simulation.clients_under(final.truth).rates.std()
+    )
     assert offline(epochs).capacity.tolist() == final.estimate[np.argsort(final.identity)].tolist()
     simulation.population.capacity[::20] *= 2
     simulation.population.capacity[10::20] /= 2
@@ -135,7 +138,9 @@ def test_a_relay_with_only_bounds_says_so_in_every_format_and_keeps_its_weight(c
         cli("estimate", "log", "--traffic=0", f"--format={name}").stdout for name in ("table", "csv", "json", "v3bw")
     )
     assert table.count("*") == 2 and "Only a lower bound" in table
-    assert [row[:40] for row in rows.splitlines() if row.endswith(",1")] == [fingerprint(9)]
+    assert [row["fingerprint"] for row in csv.DictReader(rows.splitlines()) if row["lower_bound"] == "1"] == [
+        fingerprint(9)
+    ]
     (bounded,) = (relay for relay in json.loads(relays)["relays"] if relay["lower_bound"])
     assert bounded["low"] < 2e5 and bounded["capacity"] == pytest.approx(3e6, rel=0.01) and bounded["high"] > 6e6
     assert [line.split()[0] for line in lines.splitlines() if "lower_bound=1" in line] in (["bw=3000"], ["bw=3001"])
