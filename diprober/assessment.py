@@ -5,8 +5,9 @@ A relay's numbers form a chain from its measurements to its vote, and each link 
     probes + clients + from_weight - link_cut = capacity      the estimate, and the parts that the method made it of
     capacity, scaled and capped = vote                        what the bandwidth file would say
 
-`limited_by` is the one main reason for the estimate. It follows from those numbers, and not from anything that the
-relay claims, so an explanation cannot contradict them. Rates are bytes/s, and NaN means unknown.
+`limited_by` is the one main reason for the estimate. It follows from those numbers, so an explanation cannot
+contradict them: a stated rate limit is the reason only if the estimate is near it. A *pair* is the result of one visit
+with two probes. Rates are bytes/s, and NaN means unknown.
 """
 
 import copy
@@ -50,7 +51,10 @@ LIMITS = {
     "budget": "the scanner's limits",
 }
 """The values of `limited_by`, which is empty where the input does not say."""
+# The log has a CPU load only for a relay that runs on the scanner's own machine.
 _FULL_CPU = 0.85
+# A rate this little above a limit is a measurement's error.
+_OUTRUN = 1.05
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ class Method:
         return cls(label_of(given), load or Load(), tolerance, given)
 
     def build(self) -> Estimator:
-        return estimator_of(copy.deepcopy(self.own) or self.name, self.load, self.tolerance)
+        return estimator_of(self.name if self.own is None else copy.deepcopy(self.own), self.load, self.tolerance)
 
     def run(self, pairs: Pairs) -> Estimates:
         return estimates_of(pairs if self.load.reports else pairs.without_reports(), self.build())
@@ -166,7 +170,7 @@ class Assessment(Tabular):
         """Of each position, at the relay's last pair or else as it is described."""
         p = np.zeros((len(self.fingerprints), 3))
         for row in np.flatnonzero(self.last_pairs < 0).tolist():
-            for record in self._descriptions(self.fingerprints[row]):
+            for record in self._descriptions(self.fingerprints[row])[:1]:
                 p[row] = record.p_guard, record.p_middle, record.p_exit
         has_pair = self.last_pairs >= 0
         p[has_pair] = self.measurements.pairs.p[self.last_pairs[has_pair]]
@@ -305,7 +309,7 @@ class Assessment(Tabular):
     @cached_property
     def outran_its_limit(self) -> Bools:
         """The probes measured more than its stated rate limit."""
-        return np.asarray(np.where(np.isnan(self.probes), self.capacity, self.probes) > self.rate_limit)
+        return np.asarray(np.where(np.isnan(self.probes), self.capacity, self.probes) > _OUTRUN * self.rate_limit)
 
     @cached_property
     def limited_by(self) -> list[str]:
@@ -359,7 +363,7 @@ class Assessment(Tabular):
         return health_of(self.history, self.time, self.deployment)
 
     def next_visit(self, row: int) -> float:
-        """About when it is due. That is infinite if it will get none."""
+        """About when it is due. That is infinite if it will get none, and NaN if nothing tells."""
         relay, current = self.fingerprints[row], self.deployment.current
         wait = max(self._usual_wait, self.deployment.options.intervals.get(relay, 0.0))
         if math.isinf(wait) or (current is not None and relay not in current):

@@ -45,8 +45,9 @@ def check_estimator(method: AnyMethod) -> None:
         try:
             check(make)
         except (_Fault, InputError) as error:
-            name, subject = method if isinstance(method, str) else label_of(method), check.__name__.replace("_", " ")
-            raise AssertionError(f"{name} fails the check of{subject}: {error}") from error.__cause__
+            name = method if isinstance(method, str) else label_of(method)
+            subject = check.__name__.replace("_", " ").strip()
+            raise AssertionError(f"{name} fails the check of {subject}: {error}") from error.__cause__
 
 
 class _Fault(Exception):
@@ -71,12 +72,12 @@ def _epoch(
         "m1": alone,
         "m2": both / 2,
         "first": both / 2,
-        "weight": capacity,
+        "weight": _CAPACITY.mean(),
         "observed": _CAPACITY.mean(),
         "relayed": 0.0,
         "marks": Mark.FILLED.value,
     }
-    p = np.outer(capacity / _CAPACITY.sum(), np.ones(3))
+    p = np.full((len(relay), 3), 1 / len(_CAPACITY))
     return Pairs.of(_FINGERPRINTS[:known], relay, p, **columns | changed)
 
 
@@ -128,11 +129,12 @@ def _epochs_with_few_relays(make: _Make) -> None:
     epochs = [*map(_epoch, range(5)), _epoch(5, [1, 1, 8]), _epoch(6, [8])]
     capacity = _after(make, epochs, asks_each_time=True)[0]
     _require(capacity > 0, "a relay lost its estimate in an epoch that did not visit it, or visited it twice.")
+    # Those pairs were in row 0, and of fast relays. Relay 0 is half as fast as relay 6.
     _require(capacity[0] < capacity[6], "a pair was credited to the wrong relay. Index by pairs.relay, not by row.")
 
 
 def _unknown_columns(make: _Make) -> None:
-    """A table of pairs has no more than the two rates and the probabilities."""
+    """A table of pairs may lack the first probe's second rate, and a relay may report no traffic."""
     capacity = _after(make, [_epoch(number, first=np.nan, relayed=np.nan, marks=0) for number in range(5)])[0]
     _require(capacity > 0, "a relay has no estimate if first, relayed and advertised are NaN. Use pairs.shared.")
 

@@ -15,6 +15,7 @@ import importlib
 import os
 import re
 import sys
+import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
@@ -74,7 +75,7 @@ def _module(place: str) -> ModuleType:
     file = _file_of(place, Path())
     if not file and place.endswith(".py"):
         raise InputError(f"There is no file {place}. Check the path.")
-    # It may import its neighbours. Our own folder comes first, so that none of them hides a package of ours.
+    # It may import its neighbours. Our own folder goes before theirs, so that none of them hides a package of ours.
     for folder in (ROOT, file.parent if file else Path.cwd()):
         if str(folder) not in sys.path:
             sys.path.append(str(folder))
@@ -112,8 +113,10 @@ def label_of(given: Any) -> str:
 
 def is_installed(file: str) -> bool:
     """Whether a source file is ours, Python's or a package's, and so not one that the user works on."""
-    places = [*(ROOT / package for package in PACKAGES), Path(sys.prefix), Path(sys.base_prefix)]
-    return "site-packages" in file or any(Path(file).is_relative_to(place) for place in places)
+    places = [*(ROOT / package for package in PACKAGES), Path(sysconfig.get_path("stdlib"))]
+    return (
+        "site-packages" in file or "dist-packages" in file or any(Path(file).is_relative_to(place) for place in places)
+    )
 
 
 @contextlib.contextmanager

@@ -109,7 +109,12 @@ def weight_shares(p: Floats, weight: Floats, network_size: int) -> Floats:
     authorities' and the helpers', and does not count. A size of 0 is unknown.
     """
     if positions := int(np.count_nonzero(p.sum(axis=0))):
-        whole = 0 if len(p) >= network_size > 0 else 1 if positions == 1 and not network_size else p.shape[1]
+        # Over the whole network, each of the three columns adds up to 1.
+        whole = p.shape[1]
+        if len(p) >= network_size > 0:
+            whole = 0
+        elif positions == 1 and not network_size:  # A table of one-relay paths.
+            whole = 1
         shares: Floats = p.sum(axis=1) / max(float(p.sum()), whole)
         return shares
     known: Floats = np.nan_to_num(weight) if np.nansum(weight) else np.ones(len(weight))

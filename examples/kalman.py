@@ -1,7 +1,8 @@
 """An estimator of your own: a Kalman filter on the logarithm of each relay's capacity.
 
 diprober estimate LOG --method kalman.py:Kalman
-diprober sweep --set scale=0.02 --set noise=0.1 --method kalman.py:Kalman --set method.drift=0.01,0.1,1
+diprober sweep --set scale=0.01 --set conditions=internet --set epochs=4 --set report_liars=0 \\
+    --method kalman.py:Kalman --set method.drift=0.01,1
 """
 
 import math
@@ -23,7 +24,7 @@ class Kalman(diprober.Estimator):
         """For each relay, the mean and the variance of its logarithm, and the time of its last pair."""
 
     def update(self, pairs: diprober.Pairs) -> None:
-        # Clients keep about 60% of their usual traffic while the probes run.
+        # `shared` is what each of the two probes got. Clients keep about 60% of their usual traffic meanwhile.
         readings = np.log(2 * pairs.shared + 0.6 * np.nan_to_num(pairs.relayed))
         for relay, reading, time, is_bound in zip(pairs.relay, readings, pairs.time, pairs.lower_bound, strict=True):
             if relay not in self.beliefs:

@@ -15,4 +15,5 @@ class LongestWaitFirst:
     """Visits the relays in rotation. Among new ones, the fastest come first, since they carry the most traffic."""
 
     def rank(self, relays: diprober.Standing, rng: np.random.Generator) -> NDArray[np.intp]:
+        # A new relay has waited for ever.
         return np.lexsort((-relays.rate, -relays.waited))

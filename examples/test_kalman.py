@@ -29,6 +29,8 @@ def test_it_follows_a_relay_that_halves():
 
 
 def test_it_believes_a_liar():
+    """This is a weakness. Turn the assertion round once you have given the filter a defence."""
+
     def lie(world):
         world.claims[0] = 20
 

@@ -38,6 +38,8 @@ def sweep_over(
     keys, grid = ({sweep_key(key): value for key, value in each.items()} for each in (keys, grid))
     if both := keys.keys() & grid.keys():
         raise InputError(f"{min(both)} is set twice. Remove one.")
+    # A value that is given twice would count its seeds twice.
+    grid = {key: list({repr(value): value for value in values}.values()) for key, values in grid.items()}
     stems_differ = len({path.stem for path in files}) == len(set(files))
     scenarios = {path.stem if stems_differ else str(path): read_scenario_keys(path) | keys for path in files}
     runs = grid_runs(

@@ -1,6 +1,6 @@
 """Explains one relay's assessment: the chain of numbers from its probes to its weight, and then the reasons in words.
 
-Nothing is worked out here. Each sentence is chosen by the assessment's numbers, and repeats only those. The report
+No number is worked out here. Each sentence is chosen by the assessment's numbers, and repeats only those. The report
 stores a sentence as its key in SENTENCES and its values, and shows the same chain as `estimate --relay`.
 """
 
@@ -51,7 +51,7 @@ SENTENCES = {
     "unwarranted": "A lower bound does not show what weight it should have.",
     "raise": "If its link allows more, a higher BandwidthRate, RelayBandwidthRate or MaxAdvertisedBandwidth would "
     "raise our vote for it.",
-    # Further findings.
+    # Further findings. The first two are the names of a `Suspicion`.
     "FAVOURS_PROBES": "It gives less to probes that look like clients, so the estimate rests on those alone.",
     "UNCHECKED": "Probes that look like clients get far slower circuits, so its clients count only in part.",
     "group": "It shares a link of {} ({}) with {}, which has room for all their estimates.",

@@ -31,7 +31,7 @@ MAX_RELAYS = 200_000
 _BLOCK_BYTES = 2**20
 # Where several fit, the first is taken.
 _ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be"]
-# A sample must not end within a character, in any of those.
+# A sample must not end within a character. In all of those, one ends at an ASCII byte whose place is a multiple of 4.
 _WHOLE_CHARACTERS = re.compile(rb"(?:(?:.{4})*(?<=[\0-\x7f]))?", re.DOTALL)
 _WORKBOOKS = {
     b"PK\x03\x04": "a zip archive or a workbook. Unpack it, or save the sheet as CSV",
@@ -184,7 +184,7 @@ class _Unpacked(io.RawIOBase):
 def _explaining_errors(name: object) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, ImportError, MemoryError):
         raise
     except tarfile.TarError as error:
         raise InputError(f"{name} is in a damaged or cut archive ({error}). Copy it again.") from None

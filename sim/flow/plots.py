@@ -34,6 +34,7 @@ _MARKERS = "os^Dv"
 _WIDTH = 7.0
 """Inches, which is the text width of a paper with two columns."""
 _LEAST_ERROR = 1e-4
+"""Smaller errors are drawn at this one, since the axis is logarithmic."""
 
 
 def mean_and_margin(values: Sequence[float | None] | Floats) -> tuple[float, float]:
@@ -75,7 +76,7 @@ def errors(series: Series) -> "Figure":
 
 
 def convergence(series: Series) -> "Figure":
-    """The misplaced traffic and the relays' errors after each epoch."""
+    """The misplaced traffic and the quartiles of the relays' errors after each epoch, averaged over the seeds."""
     from matplotlib.ticker import MaxNLocator
 
     figure, (left, right) = _figure(2, 2.6 + 0.18 * math.ceil(len(series) / 3), sharex=True)
@@ -197,7 +198,7 @@ def _make_logarithmic(axes: "Axes") -> None:
 
 
 def _legend(figure: "Figure", series: Mapping[str, object]) -> None:
-    if any(series):
+    if list(series) != [""]:  # A single outcome has no label.
         figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
 
 

@@ -18,13 +18,13 @@ import cloudpickle
 from estimator.errors import InputError
 from estimator.plugins import PACKAGES, ROOT, is_installed, label_of
 
-# cloudpickle gives each class a random identifier, which says nothing of its code.
+# cloudpickle gives each class a random identifier, which says nothing of its code. This matches a pickled UUID4.
 _RANDOM_IDENTIFIER = re.compile(rb"\x8c\x20[0-9a-f]{12}4[0-9a-f]{19}")
 
 
 @dataclass(frozen=True)
 class Portable:
-    """An object with its code, which a worker that lacks the user's files can still run."""
+    """An object with its code. A worker needs the user's files only for what a function imports as it runs."""
 
     pickled: bytes
     digest: str
@@ -63,8 +63,14 @@ def _is_the_users(module: object) -> bool:
 def _source_files(thing: Any) -> set[Path]:
     """Its own file, and all of the user's that it imports. A pickle lacks those that a function imports as it runs."""
     module = sys.modules.get(getattr(thing.func if isinstance(thing, partial) else thing, "__module__", ""))
-    if not module or not _is_the_users(module) or not os.path.isfile(file := str(module.__file__)):
+    if not module or not os.path.isfile(file := str(getattr(module, "__file__", ""))):
         return set()
+    if is_installed(file):  # Its pickle is only a name, so an upgrade shows only in its package's files.
+        package = sys.modules[module.__name__.partition(".")[0]]
+        return {
+            Path(file),
+            *(each for folder in getattr(package, "__path__", ()) for each in Path(folder).rglob("*.py")),
+        }
     folders = [os.path.dirname(file), *(folder for folder in sys.path if not is_installed(os.path.abspath(folder)))]
     finder = modulefinder.ModuleFinder(folders, excludes=list(PACKAGES))
     finder.run_script(file)

@@ -1,6 +1,6 @@
 """Lets a user's function change the simulated network before each epoch, to script a test or an attack.
 
-The function gets a `World` of copies. What it leaves there is checked, and then becomes the truth.
+The function gets a `World` of copies. What it leaves in the four that may change is checked, and becomes the truth.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ class World:
     """Each array has a row for each relay. A change to one of the last four lasts until it is changed again."""
 
     epoch: int
-    """The epoch that is about to run, from 0. With `days`, that is the hour."""
+    """The epoch that is about to run, from 0. With the scenario key `days`, that is the hour."""
     fingerprints: list[str]
     classes: Array
     """`guard`, `middle` or `exit`."""
@@ -37,7 +37,7 @@ class World:
     is_listed: Bools
     """False takes the relay out of the consensus."""
     claims: Floats
-    """The factor by which it overstates its observed bandwidth and, with `reports`, its traffic."""
+    """The factor by which it overstates its observed bandwidth and any traffic that it reports."""
     favours_probes: Bools
     """Whether it drops its clients for a probe that it recognises."""
 
@@ -71,6 +71,7 @@ def apply_hook(hook: Hook, epoch: int, relays: Population, weight: Floats, estim
         raise InputError(f"{name} took away every {emptied[0]}. Leave one relay of each class.")
 
     has_changed = not all(map(np.array_equal, before, (capacity, is_listed, claims, favours)))
+    # The authorities and the probes hold on to these two arrays.
     relays.capacity[:] = capacity
     relays.attackers.favours[:] = favours
     relays.is_listed = is_listed
