@@ -16,7 +16,7 @@ from estimator.methods.net.capacities import Relays
 
 # To flag a relay, it takes this many covert pairs, lying below the overt ones by this many standard deviations and
 # by this much in the logarithm.
-_LEAST_PAIRS, _DEVIATIONS, _LEAST_GAP = 2, 3.0, 0.1
+_LEAST_PAIRS, _DEVIATIONS, _LEAST_GAP = 2, 3.5, 0.1
 # Earlier comparisons are discounted by this factor at each new one, so that a flagged relay can recover.
 _KEPT = 0.95
 # A third hop slows a circuit by about a third. One that gets under this share of a two-hop circuit's rate is starved.
