@@ -68,7 +68,9 @@ def _good_lines(block: bytes, path: object, first: int, into: Collector, bad_row
                 )
             if isinstance(fields, dict) and fields.get("type") == "spent":
                 fields = _NO_RELAY | fields
-            record = msgspec.convert(fields, Record, strict=False)  # Data tools write 1 as 1.0, or as text.
+            # Data tools write 1 as 1.0, or as text.
+            fields = fields | {"v": LOG_VERSION} if version == LOG_VERSION else fields
+            record = msgspec.convert(fields, Record, strict=False)
             if record.type != "spent":
                 into.number(record.fingerprint)
             records += _checked([record])

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import diprober
 from diprober import InputError
 from estimator.dirspec.consensus import read_consensus
-from estimator.files.reading import BadRows
+from estimator.files.reading import BadRows, read_document
 from estimator.files.times import parse_time
 from estimator.files.values import parse_bytes, parse_number
 from estimator.inputs.loading import load_daily
@@ -139,6 +139,23 @@ def test_a_bad_row_is_reported_by_line(save, caplog, old, new):
     assert f"{path}, line 3" in caplog.text
     with pytest.raises(InputError, match="line 3"):
         diprober.load(path, strict=True)
+
+
+def test_a_log_whose_whole_numbers_have_a_point_is_read(save):
+    floats = re.sub(rb'(":\d+)([,}])', rb"\1.0\2", LOG)
+    assert rows(save(floats, "a.jsonl"), strict=True) == rows(FIXTURES / "log-v1.jsonl")
+
+
+def test_a_cut_file_gives_its_whole_lines_and_never_half_a_number(save, caplog):
+    cut = gzip.compress(TABLE.rstrip().encode() + b"1234\n", compresslevel=0)[:-11]
+    assert rows(save(cut)) == rows(save(TABLE.rstrip().rpartition("\n")[0])) and "cut short" in caplog.text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("lines", [1, 2, 40_000])
+def test_text_keeps_its_letters_in_any_encoding(save, encoding, lines):
+    text = 'home = "/home/jos\u00e9/\u20ac"\n' * lines
+    assert read_document(save(text.encode(encoding))) == text
 
 
 def test_the_version_1_log_opens_whole():
