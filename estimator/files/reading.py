@@ -161,19 +161,21 @@ class _Unpacked(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
+        count = 0
         try:
-            data = b"" if self.is_cut else self._file.read1(len(buffer))
+            # A decompressor drops the piece in which it meets a cut, so the pieces are small.
+            while not self.is_cut and (piece := self._file.read1(min(len(buffer) - count, io.DEFAULT_BUFFER_SIZE))):
+                buffer[count : count + len(piece)] = piece
+                count += len(piece)
         except EOFError:
             self.is_cut = True
-            return 0
-        buffer[: len(data)] = data
-        self.size += len(data)
+        self.size += count
         if self.size > max(MAX_DOCUMENT_BYTES, MAX_COMPRESSION_RATIO * self._packed.size):
             raise InputError(
                 f"{self.name} unpacks to over the limit of {MAX_COMPRESSION_RATIO} times its size. "
                 "If it is the right file, unpack it first."
             )
-        return len(data)
+        return count
 
     def check_whole(self) -> None:
         if self.is_cut:

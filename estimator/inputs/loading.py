@@ -172,8 +172,12 @@ def _read_if_data(
                 "Give a log, a pairs table or extra-info descriptors.",
                 unrelated=True,
             )
-        elif parts := _whole_table(blocks, source.name):
-            read_pairs_table(parts, source.name, into, bad_rows, archive)
+        else:
+            parts, cut = _whole_table(blocks, source.name)
+            if any(map(bytes.strip, parts)):
+                read_pairs_table(parts, source.name, into, bad_rows, archive)
+            if cut:
+                raise cut
     except NoHeaderError as error:
         if not (is_optional and error.unrelated):
             raise
@@ -181,16 +185,19 @@ def _read_if_data(
     return True
 
 
-def _whole_table(blocks: Iterator[bytes], path: object) -> list[bytes]:
-    """Nothing if it is blank."""
+def _whole_table(blocks: Iterator[bytes], path: object) -> tuple[list[bytes], TruncatedError | None]:
+    """Its blocks, and the error that ended them early if there was one."""
     parts, size = list[bytes](), 0
-    for block in blocks:
-        parts.append(block)
-        if size <= _HEADER_BYTES < size + len(block) and not has_header(b"".join(parts).decode(), PAIR_COLUMNS):
-            break  # No header is coming, and the table reader will say so.
-        if (size := size + len(block)) > MAX_TABLE_BYTES:
-            raise InputError(f"{path} is over the limit of 1 GiB for one table. Split it into several files.")
-    return parts if any(map(bytes.strip, parts)) else []
+    try:
+        for block in blocks:
+            parts.append(block)
+            if size <= _HEADER_BYTES < size + len(block) and not has_header(b"".join(parts).decode(), PAIR_COLUMNS):
+                break  # No header is coming, and the table reader will say so.
+            if (size := size + len(block)) > MAX_TABLE_BYTES:
+                raise InputError(f"{path} is over the limit of 1 GiB for one table. Split it into several files.")
+    except TruncatedError as error:
+        return parts, error
+    return parts, None
 
 
 # A day at a time

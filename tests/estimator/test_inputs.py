@@ -146,9 +146,12 @@ def test_a_log_whose_whole_numbers_have_a_point_is_read(save):
     assert rows(save(floats, "a.jsonl"), strict=True) == rows(FIXTURES / "log-v1.jsonl")
 
 
-def test_a_cut_file_gives_its_whole_lines_and_never_half_a_number(save, caplog):
-    cut = gzip.compress(TABLE.rstrip().encode() + b"1234\n", compresslevel=0)[:-11]
-    assert rows(save(cut)) == rows(save(TABLE.rstrip().rpartition("\n")[0])) and "cut short" in caplog.text
+@pytest.mark.parametrize("compress", [gzip.compress, lzma.compress])
+def test_a_cut_file_gives_its_whole_lines_and_never_half_a_number(save, caplog, compress):
+    lines = (f"2026-01-13,{fingerprint(number)},0,0.0001,0,2000,1000\n" for number in range(5000))
+    packed = compress(("time,fingerprint,p_guard,p_middle,p_exit,m1,m2\n" + "".join(lines)).encode())
+    pairs = diprober.load(save(packed[: len(packed) // 2])).pairs
+    assert 2300 < len(pairs) < 2600 and set(pairs.m2) == {1000} and "cut short" in caplog.text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
