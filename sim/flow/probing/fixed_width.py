@@ -1,5 +1,6 @@
 """The paper's way of probing: two probes of a fixed width on every relay in each epoch, with no scanner to decide."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ from sim.flow.traffic.allocation import Flows, fair_levels
 HELPER_SHARE = (0.1, 0.9)
 COLLUDERS_SHARE = 0.05
 """The fraction of a circuit's rate that a colluding helper lets through when the target is one of its victims."""
-_LARGEST_OUTLIER = 10.0
+_LARGEST_ERROR = math.log(10)
 PHASE_SECONDS = 5.0
 
 _Share = Callable[[Floats, Floats], tuple[Floats, Bools]]
@@ -90,8 +91,9 @@ def draw_errors(relays: int, scenario: Scenario, rng: np.random.Generator) -> Fl
     if degrees := scenario.noise_degrees:
         errors /= np.sqrt(rng.chisquare(degrees, errors.shape) / degrees)
     is_outlier = rng.random(relays) < scenario.outliers
-    errors[is_outlier] += rng.uniform(-1, 1, (is_outlier.sum(), 2)) * np.log(_LARGEST_OUTLIER)
-    return np.asarray(np.clip(errors, -np.log(_LARGEST_OUTLIER), np.log(_LARGEST_OUTLIER)))
+    if scenario.outliers:
+        errors[is_outlier] += rng.uniform(-1, 1, (is_outlier.sum(), 2)) * _LARGEST_ERROR
+    return np.asarray(np.minimum(np.maximum(errors, -_LARGEST_ERROR), _LARGEST_ERROR))
 
 
 def probe_ceilings(link: Floats, helpers: Floats) -> tuple[Floats, Floats]:
