@@ -24,7 +24,7 @@ groups:
         annotations:
           summary: 'Under 60% of the relays have a value, so the file from {{ $labels.instance }} is not voted on.'
       - alert: DiProberFirstPassSlow
-        # It takes about two weeks on the default budget.
+        # It takes two to three weeks on the default budget.
         expr: diprober_problem{kind="first-pass"} == 1
         for: 21d
         labels: {severity: warning}

@@ -1,5 +1,7 @@
 """One small world, through the mock of tor and through the simulator."""
 
+from dataclasses import replace
+
 import numpy as np
 from msgspec import structs
 
@@ -28,6 +30,10 @@ class ByFingerprint:
         return np.argsort(relays.fingerprints)
 
 
+def order_by_fingerprint(core):
+    core.settings = replace(core.settings, order=ByFingerprint())
+
+
 def visits(records):
     return [
         (record.fingerprint, record.type, record.covert, record.limit, record.blame, record.steps)
@@ -49,7 +55,7 @@ def through_the_mock(config, monkeypatch):
     with Service(config) as service:
         service.scanner.core.rng = random_for_core(SEED)
         records = service.scan_epoch()
-        service.scanner.core.order = ByFingerprint()
+        order_by_fingerprint(service.scanner.core)
         return records + [record for _ in range(PASSES - 1) for record in service.scan_epoch()]
 
 
@@ -65,7 +71,7 @@ def through_the_simulator(config, folder):
     scene, flows = simulation._set_scene(0, np.random.default_rng(1))
     driver, crowd = Driver(settings_of(config), scenario, relays, scene.view()), simulation._crowd_of(flows)
     records = driver.scan(crowd, START, NO_ESTIMATES)
-    driver.core.order = ByFingerprint()
+    order_by_fingerprint(driver.core)
     return records + [
         each for hour in range(1, PASSES) for each in driver.scan(crowd, START + HOUR * hour, NO_ESTIMATES)
     ]

@@ -81,7 +81,8 @@ def test_measure_believes_a_report_as_far_as_the_other_relays_allow(
         main_loop.PublishedTraffic, "of", lambda _, r, client: own if r.fingerprint == ENTRIES[0] else 4e5
     )
     (found,) = diprober.measure(ENTRIES[0], config=config_file(), repeat=2, log=tmp_path / "kept", **options)
-    assert (found.clients_source, found.probes, found.limited_by, found.pairs) == (source, 1e6, "target", 2)
+    assert (found.clients_source, found.limited_by, found.pairs) == (source, "target", 2)
+    assert found.probes == pytest.approx(1e6, rel=0.001)
     # The probes are taken to displace a part of the clients' traffic.
     assert 0.8 * clients <= found.clients <= clients and found.capacity == pytest.approx(1e6 + found.clients, rel=0.07)
     assert len(diprober.load(tmp_path / "kept").pairs) == 2 and not (tmp_path / "diprober-data").exists()

@@ -164,7 +164,8 @@ def test_the_owner_of_a_relay_gets_the_published_value_or_why_there_is_none(conf
         service.scanner.measure_only([*EXITS, ENTRIES[0], *ENTRIES[3:]])
         service.run(epochs=1)
     measured, excluded, new = (cli("estimate", "--config", file, "--relay", relay).stdout for relay in ENTRIES[:3])
-    assert "times 0.1 to match" in measured and re.search(r"bw=100\nConsensus weight +100\n", measured)
+    assert "times 0.1 to match" in measured
+    assert re.search(r"\(bw=100\)\nConsensus weight +100 kB/s \(Bandwidth=100\)\n", measured)
     assert "excluded" in excluded and "not been visited" in new
     assert "has yet to reach 1 of the relays" in cli("status", "--config", file, status=1).stdout
 

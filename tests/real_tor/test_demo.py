@@ -41,7 +41,8 @@ def test_the_idle_demo_is_accurate_and_can_be_re_estimated(cli, tmp_path):
     assert all(0.5 < ratios[relay] < 1.15 for relay in truth.keys() - limited)
     assert all(abs(ratios[relay] - 1) <= 0.08 for relay in truth.keys() - limited - stalled)
     assert median(abs(ratios[relay] - 1) for relay in sorted(truth, key=truth.get)[:5]) <= 0.05
-    assert cli("estimate", out / "log", "--format=csv").stdout == (out / "estimates.csv").read_text()
+    again = cli("estimate", out / "log", "--truth", out / "truth.csv", "--format=csv").stdout
+    assert again == (out / "estimates.csv").read_text()
     assert (out / "report.html").exists() and (out / "latest.v3bw").exists()
     assert not tors_below(tmp_path)
 

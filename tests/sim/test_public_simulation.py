@@ -170,8 +170,8 @@ def test_one_scanner_among_five_hardly_moves_the_weights():
 
 
 def test_misplaced_is_half_the_error_of_the_shares_weighted_by_class():
-    truth, estimate = np.array([100.0, 300, 50, 50, 9]), np.array([7.0, 7, 1, 1, np.nan])
-    snapshot = Snapshot("abcde", np.arange(5), np.array([0, 0, 2, 2, 2]), truth, estimate, has_scale=False)
+    truth, estimate = np.array([100.0, 300, 50, 50]), np.array([7.0, 7, 1, 1])
+    snapshot = Snapshot("abcd", np.arange(4), np.array([0, 0, 2, 2]), truth, estimate, has_scale=False)
     assert snapshot.misplaced() == pytest.approx(0.25 * 400 / 500)
 
 

@@ -104,8 +104,7 @@ def test_another_order_can_take_the_defaults_place():
         def rank(self, relays, rng):
             return np.argsort(relays.fingerprints)[::-1]
 
-    bench = Bench(6, slots=1)
-    bench.scanner.order = HighestNumberFirst()
+    bench = Bench(6, slots=1, order=HighestNumberFirst())
     assert numbers(bench.epoch()) == [5, 4, 3, 2, 1, 0]
 
 
