@@ -99,12 +99,13 @@ class Pairs(Tabular):
         )
 
     @classmethod
-    def joined(cls, parts: Sequence[Self], fingerprints: Sequence[str]) -> Self:
-        """All rows of `parts`, whose `relay` columns must index `fingerprints`."""
+    def joined(cls, parts: Sequence[Self], fingerprints: Sequence[str], rows: Bools | slice = slice(None)) -> Self:
+        """These `rows` of all `parts`, whose `relay` columns must index `fingerprints`."""
         if not parts:
             return cls.of(fingerprints, [], [])
         joint = tuple(test for tests in {id(part.joint): part.joint for part in parts}.values() for test in tests)
-        return cls(fingerprints, joint=joint, **{n: np.concatenate([getattr(p, n) for p in parts]) for n in _COLUMNS})
+        columns = {name: np.concatenate([getattr(part, name) for part in parts])[rows] for name in _COLUMNS}
+        return cls(fingerprints, joint=joint, **columns)
 
     def __len__(self) -> int:
         return len(self.relay)

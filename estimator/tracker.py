@@ -1,5 +1,6 @@
 """Runs an estimator over epochs. The scanner, the simulator and re-estimation all go through here."""
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -59,8 +60,10 @@ class Estimates(Tabular):
 
     def suspected(self) -> dict[str, Suspicion]:
         """The relays that seem to treat probes better than clients."""
-        bits = () if self.suspicions is None else zip(self.fingerprints, self.suspicions.tolist(), strict=True)
-        return {relay: Suspicion(value) for relay, value in bits if value}
+        if self.suspicions is None:
+            return {}
+        rows = np.flatnonzero(self.suspicions).tolist()
+        return {self.fingerprints[row]: Suspicion(int(self.suspicions[row])) for row in rows}
 
     def grouped(self) -> dict[str, Group]:
         return {relay: group for group in self.groups for relay in group.fingerprints}
@@ -106,8 +109,8 @@ class Tracker:
         return self.named(self.estimator.capacities())
 
     def named(self, found: Capacities) -> Estimates:
-        self._order += range(len(self._order), len(self._fingerprints))
-        self._order.sort(key=self._fingerprints.__getitem__)
+        for newcomer in range(len(self._order), len(self._fingerprints)):
+            bisect.insort(self._order, newcomer, key=self._fingerprints.__getitem__)
         order = np.array(self._order)
         capacity = grown(np.asarray(found.capacity, float), len(order), np.nan)
         order = order[np.isfinite(capacity[order])]

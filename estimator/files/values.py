@@ -7,6 +7,7 @@ two ways, such as 1,234 or 13kb/s, is refused.
 import difflib
 import math
 import re
+import sys
 from collections.abc import Iterable, Mapping
 
 from estimator.errors import AmbiguousError, InputError, quoted
@@ -61,7 +62,7 @@ def parse_fingerprint(text: str) -> str:
     match = _FINGERPRINT.fullmatch("".join(text.replace(":", "").split()).upper().lstrip("'"))
     if not match:
         raise InputError(f"{quoted(text)} is not a fingerprint of 40 hex digits" if text.strip() else "no fingerprint")
-    return match[1]
+    return sys.intern(match[1])  # Tables find an identical string much sooner than an equal one.
 
 
 def parse_nickname(text: str) -> str:
@@ -78,10 +79,12 @@ def format_rate(rate: float) -> str:
 
 
 def format_size(size: float) -> str:
-    unit, scale = next(
-        (u, s) for u, s in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)) if size >= s or s == 1e3
-    )
-    return f"{size / scale:.3g} {unit}".replace("1e+03", "1000")
+    """To three significant digits."""
+    rounded = float(f"{size:.3g}")
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if rounded >= scale:
+            return f"{rounded / scale:g} {unit}"
+    return f"{rounded / 1e3:g} kB"
 
 
 def printable(text: str) -> str:

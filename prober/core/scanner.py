@@ -142,7 +142,8 @@ class Scanner:
         due = list(compress(targets, is_due.tolist()))
         ranks = self.settings.order.rank(self._standing(due, last.compress(is_due), now, estimates), self.rng)
         ranked = [due[place] for place in ranks.tolist()]
-        owed = [relay for relay in self.memory.owed if relay in targets]
+        still_targets = self.memory.owed.keys() & targets
+        owed = [relay for relay in self.memory.owed if relay in still_targets]
         return [*owed, *(relay for relay in ranked if relay not in self.memory.owed)] if owed else ranked
 
     def _standing(self, relays: list[str], last: Array, now: float, estimates: Estimates) -> Standing:

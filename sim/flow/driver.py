@@ -35,6 +35,8 @@ from sim.flow.scenario import START, Scenario
 
 # For each width, a visit builds circuits and opens their streams. The first byte then takes a round trip.
 _BUILD_SECONDS, _START_SECONDS = 2.5, 0.5
+# Of the quickest circuit, from a scanner in Europe to a relay there, and to one in America.
+_NEAR_ROUND_TRIP, _FAR_ROUND_TRIP = 0.06, 0.22
 # A cell of 514 bytes carries 498, and TLS adds a little.
 _READ_FOR_EACH_BYTE = 1.04
 # In bytes/s for each relay: a descriptor and an extra-info descriptor every 18 hours, and its line in each consensus.
@@ -171,6 +173,8 @@ class Driver:
         seat, scenario, downloads = _seat_of(visit.relay), self._scenario, _Downloads(self.now)
         has_three_hops = visit.position == "middle"
         paths = Paths(seat, has_three_hops, visit.settings.allowance.max_width, self._relays, scenario, self._rng)
+        if scenario.circuit_limit:
+            visit.allow_for(_FAR_ROUND_TRIP if self._relays.is_far[seat] else _NEAR_ROUND_TRIP)
         failure = self._draw_failure(seat)
         running, is_full = (0, 0), False
         while isinstance(take := visit.next(), Take):

@@ -3,6 +3,7 @@
 import pytest
 
 import diprober
+from estimator.files.values import format_size
 from prober.settings.config_file import read_config
 from tests.support.samples import fingerprint
 
@@ -45,3 +46,10 @@ def test_a_setting_that_could_be_misread_is_refused(tmp_path, value, doubt):
     (tmp_path / "c.toml").write_text(f"[publish]\nkeep = {value}")
     with pytest.raises(diprober.InputError, match=doubt):
         read_config(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    ("size", "text"), [(500, "0.5 kB"), (999_999, "1 MB"), (1.234e9, "1.23 GB"), (2.009e15, "2010 TB")]
+)
+def test_a_size_has_three_significant_digits(size, text):
+    assert format_size(size) == text

@@ -73,7 +73,7 @@ class Beliefs:
             relays = relay[batch]
             belief = self._predicted(relays, time[batch])
             belief *= _likelihood(log_capacity[batch], noise[batch], is_bound[batch])
-            belief /= belief.sum(axis=1, keepdims=True)
+            belief *= 1 / belief.sum(axis=1, keepdims=True)
             self.rows[relays], self._times[relays] = belief, time[batch]
         changed = np.unique(relay[np.isfinite(self._times[relay])])
         for start in range(0, len(changed), _BATCH):
@@ -105,8 +105,13 @@ class Beliefs:
 
 def _student(z: Array) -> Array:
     """The density of Student's t with four degrees of freedom, over its peak."""
-    inverse = DEGREES / (DEGREES + z * z)
-    density: Array = inverse * inverse * np.sqrt(inverse)
+    # In place, since this is where a long log's time goes.
+    inverse = z * z
+    inverse += DEGREES
+    np.divide(DEGREES, inverse, out=inverse)
+    density: Array = np.sqrt(inverse)
+    density *= inverse
+    density *= inverse
     return density
 
 

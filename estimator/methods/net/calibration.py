@@ -19,8 +19,6 @@ from estimator.pairs import Pairs
 
 # The network is fitted again once the pairs have grown by this share, and after every epoch while they are few.
 _GROWTH, _FEW_PAIRS = 0.25, 500
-# A relay's older pairs are forgotten, except for its first, from which the total traffic may be inferred.
-_REMEMBERED_PAIRS = 100
 # The yield and the noise are fitted to so many of the latest pairs. More would only take longer.
 _FITTED_PAIRS = 20_000
 # As shares of the level below which flows crowd a relay.
@@ -36,7 +34,9 @@ _MEDIAN_SIZE = 0.6745
 class RememberedPairs:
     """The pairs so far. What is settled depends only on them, and not on when anyone asks for estimates."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int) -> None:
+        """Of each relay it keeps so many pairs, and its first, from which the total traffic may be inferred."""
+        self._most = most
         self.settled = Pairs.of((), [], [])
         """The pairs to fit the network to."""
         self.recent: list[Pairs] = []
@@ -47,16 +47,18 @@ class RememberedPairs:
         self.recent.append(epoch)
         self._recent_count += len(epoch)
         if len(self.settled) < _FEW_PAIRS or self._recent_count >= _GROWTH * len(self.settled):
-            self.settled = _without_old_pairs(Pairs.joined([self.settled, *self.recent], epoch.fingerprints))
+            self.settled = _without_old_pairs([self.settled, *self.recent], self._most)
             self.recent, self._recent_count = [], 0
 
 
-def _without_old_pairs(pairs: Pairs) -> Pairs:
-    counts = np.bincount(pairs.relay)
-    if counts.max() <= _REMEMBERED_PAIRS + 1:
-        return pairs
-    place = places_within(pairs.relay)
-    return pairs[(place == 0) | (place >= counts[pairs.relay] - _REMEMBERED_PAIRS)]
+def _without_old_pairs(parts: list[Pairs], most: int) -> Pairs:
+    relay = np.concatenate([part.relay for part in parts])
+    counts = np.bincount(relay)
+    if counts.max() > most + 1:
+        place = places_within(relay)
+        is_kept = (place == 0) | (place >= counts[relay] - most)
+        return Pairs.joined(parts, parts[-1].fingerprints, is_kept)
+    return Pairs.joined(parts, parts[-1].fingerprints)
 
 
 def calibrate(pairs: Pairs, given: Load) -> Network:

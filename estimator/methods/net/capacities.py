@@ -39,8 +39,11 @@ class Relays:
         known = self.latest[bounds["relay"]]
         is_higher = (known["probes"] == 0) | (known["is_bound"] & (bounds["log_capacity"] >= known["log_capacity"]))
         # Of several assignments to one relay, the last stays.
-        for rows in (bounds[is_higher], readings[~readings["is_bound"]]):
-            self.latest[rows["relay"]] = rows
+        self.latest[bounds["relay"][is_higher]] = bounds[is_higher]
+        last = np.full(len(self.latest), -1)
+        measured = np.flatnonzero(~readings["is_bound"])
+        last[readings["relay"][measured]] = measured
+        self.latest[last >= 0] = readings[last[last >= 0]]
 
     def describe(self, pairs: Pairs) -> None:
         """Notes each relay's latest weight and rate limit."""

@@ -8,6 +8,7 @@ asks once therefore get the same answer.
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,11 +24,17 @@ from estimator.pairs import Pairs
 
 # The mean rate of a client's flow in the paper, for when the pairs do not show one.
 _USUAL_FLOW_RATE = 13e3
+# Reading more pairs at once is no quicker, and takes more memory.
+_BATCH = 50_000
 
 
 class SelfCalibrating(Estimator):
+    _remembered_pairs = 100
+    """Of each relay."""
+
     def __init__(self, given: Load) -> None:
-        self._given, self._memory = given, RememberedPairs()
+        self._given = given
+        self._memory = RememberedPairs(self._remembered_pairs)
         self._calibrated_on: Pairs | None = None
         self._taken = 0
         """How many of the memory's recent epochs have been taken since the last calibration."""
@@ -78,6 +85,8 @@ class NetworkAware(SelfCalibrating):
     """diprober-net: the model's estimates, with the defences against cheating applied to them."""
 
     needs_m1 = False
+    # So many bring even 10% of noise to half of the probes' own bias.
+    _remembered_pairs = 50
 
     def __init__(self, given: Load) -> None:
         super().__init__(given)
@@ -91,10 +100,14 @@ class NetworkAware(SelfCalibrating):
         self._network, self._relays, self._readings = network, Relays(network.delivered_share), np.zeros(0, READING)
 
     def _take(self, pairs: Pairs) -> None:
-        readings = read(pairs, self._network)
-        self._relays.update(readings)
+        # Flows depend on all pairs of their epoch, so a batch holds whole epochs.
+        starts = np.unique(np.searchsorted(pairs.epoch, pairs.epoch[::_BATCH]))
+        known = len(self._readings)
+        self._readings = np.concatenate([self._readings, np.empty(len(pairs), READING)])
+        for start, end in pairwise([*starts, len(pairs)]):
+            self._readings[known + start : known + end] = read(pairs[start:end], self._network)
+        self._relays.update(self._readings[known:])
         self._relays.describe(pairs)
-        self._readings = np.concatenate([self._readings, readings])
         self._last_epoch = pairs[pairs.epoch == pairs.epoch[-1]]
 
     def _result(self) -> Capacities:

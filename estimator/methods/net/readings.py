@@ -29,6 +29,7 @@ _CROWDING_SHARE = 0.25
 # On real tor, the yield of one relay's clients differs so much from that of the network's.
 _RELAY_YIELD_ERROR = 0.1
 
+# Single precision does for the errors, and a long log has a million readings.
 READING = np.dtype(
     [
         ("relay", np.int64),
@@ -38,13 +39,13 @@ READING = np.dtype(
         ("noise", float),  # The scale of the reading's t distribution.
         ("probes", float),  # P.
         ("traffic", float),  # R.
-        ("below", float),  # How far the errors of R and y reach down from the log capacity, at 95%.
-        ("above", float),
-        ("total_below", float),  # How far the error of an inferred T reaches.
-        ("total_above", float),
+        ("below", np.float32),  # How far the errors of R and y reach down from the log capacity, at 95%.
+        ("above", np.float32),
+        ("total_below", np.float32),  # How far the error of an inferred T reaches.
+        ("total_above", np.float32),
         ("claimed", float),  # P plus a report that was capped, or else NaN.
         ("is_covert", bool),
-        ("circuit_rate", float),
+        ("circuit_rate", np.float32),
     ]
 )
 

@@ -1,5 +1,6 @@
 """The relays over time: who is present, with what capacity, and who lies."""
 
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,7 +42,7 @@ class Population:
                 f"That makes over {MAX_RELAYS:,} relays in all, which is the limit. Lower the churn or the length."
             )
         names = np.array(relays.fingerprints + random_fingerprints(sum(self._departures), self._rng))
-        self.fingerprints: list[str] = np.sort(names).tolist()
+        self.fingerprints: list[str] = list(map(sys.intern, np.sort(names).tolist()))
         """Every relay that will ever be present."""
         identities = np.searchsorted(np.sort(names), names)
         self.identity, self._newcomers = identities[:seats], identities[seats:]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
 from typing import Any, get_args
 
 import msgspec
@@ -43,14 +42,22 @@ class Scene:
     def _hosts(self) -> Array:
         return self.relays.address.astype(str).astype(object)
 
+    @cached_property
+    def _described(self) -> tuple[Array, Array]:
+        """By seat, the relay as the last view had it, and its identity. Few change from one hour to the next."""
+        return np.empty(len(self.weight), object), np.full(len(self.weight), -1)
+
     def view(self) -> NetworkView:
         """What the scanner's core is told."""
         relays = self.relays
-        seats = np.flatnonzero(relays.is_listed)
-        names = [relays.names[seat] for seat in seats.tolist()]
-        bucket_rates = np.where(self.advertised < NO_RATE_LIMIT, self.advertised, math.inf)
-        columns = (column[seats].tolist() for column in (self.weight, self._hosts, bucket_rates))
-        listed = dict(zip(names, map(SimulatedRelay, repeat(self), seats.tolist(), names, *columns), strict=True))
+        described, identities = self._described
+        listed_identities = np.where(relays.is_listed, relays.identity, -1)
+        for seat in np.flatnonzero(relays.is_listed & (identities != listed_identities)).tolist():
+            bucket_rate = float(self.advertised[seat]) if self.advertised[seat] < NO_RATE_LIMIT else math.inf
+            weight = float(self.weight[seat])
+            described[seat] = SimulatedRelay(self, seat, relays.names[seat], weight, self._hosts[seat], bucket_rate)
+        identities[:] = listed_identities
+        listed = {relay.fingerprint: relay for relay in described[relays.is_listed].tolist()}
         exits = np.flatnonzero(relays.classes == CLASS_NAMES.index("exit"))
 
         def signs(fingerprints: Sequence[str]) -> Array:

@@ -886,8 +886,8 @@ def fit(pairs, traffic):
 
 
 def remembered(pairs):
-    """What a fit keeps: each relay's first pair and its latest 100."""
-    return in_order(pair for own in by_relay(pairs).values() for pair in own[:1] + own[1:][-100:])
+    """What a fit keeps: each relay's first pair and its latest 50."""
+    return in_order(pair for own in by_relay(pairs).values() for pair in own[:1] + own[1:][-50:])
 
 
 def split_at_last_fit(pairs):
