@@ -3,6 +3,7 @@
 The scanner makes a `Visit` with the positions that would do, best first. A driver then goes through this:
 
     visit.place(position)                 once it has helpers for a position
+    visit.allow_for(round_trip)           once the first circuits have shown how far away the relay is
     while isinstance(decision := visit.next(), Take):
         book visit.rate on our link, and take that step
         visit.steps.append(step)
@@ -18,7 +19,7 @@ from estimator.log.record import Record, Step
 from prober.core.expectations import Need
 from prober.core.network import Position, Relay
 from prober.core.settings import Settings
-from prober.core.widening import Take, Verdict, decide, unless_crowded
+from prober.core.widening import Take, Verdict, decide, unless_crowded, width_for_distance
 
 
 @dataclass(eq=False)
@@ -60,6 +61,10 @@ class Visit:
         """What to book on our link for the next step."""
         self._expected_rate = self.need.rate
         """What the relay is expected to give once it is full."""
+
+    def allow_for(self, round_trip: float) -> None:
+        """Widens the first step if the relay is far away. Takes the seconds of the quickest circuit's round trip."""
+        self._first_width = max(self._first_width, width_for_distance(self.need.likely_rate, round_trip))
 
     def next(self, helpers: float = math.inf) -> Take | Verdict:
         """The next step, or what the steps show. The circuits go through so many different `helpers`."""

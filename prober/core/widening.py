@@ -36,6 +36,10 @@ SLOWEST_PATH = 0.1
 _STEADY_ERROR = 0.03
 # A relay that its own limit holds has about half of that limit to spare, and less while its clients are busy.
 _NEAR_ITS_LIMIT = 0.25
+# Filling a link drops packets, and each TCP connection then halves its window and regains one packet of 1460 bytes in
+# each round trip. That round trip is about half of the circuit's. So within 1.5 s, the circuits of two probes regain
+# this many bytes/s for each unit of width, over the square of the circuit's round trip.
+_REGAINED = 2 * 2 * 1460 * 1.5 * 2**2
 
 _Helper = TypeVar("_Helper")
 
@@ -177,6 +181,11 @@ def decide(
     if not _has_bytes(steps, remedy.steps, allowance):
         return verdict if pair.gave_way else Verdict(pair, "budget")
     return Take(remedy.first, step_seconds(allowance, held, remedy.steps), remedy.replace_slow_helpers)
+
+
+def width_for_distance(rate: float, round_trip: float) -> int:
+    """With fewer circuits, a far relay's connections recover from loss so slowly that it seems full below its rate."""
+    return math.ceil(rate * round_trip**2 / _REGAINED)
 
 
 def _wavers(step: Step) -> bool:

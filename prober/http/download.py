@@ -88,6 +88,8 @@ class Download:
                 if held:
                     sum(self._pieces(session, 1))
                     self._released.wait()
+                    if self._stopping.is_set():
+                        return
                 with self._meter.stream():
                     while not self._stopping.is_set() and self.received < length:
                         self._count(self._pieces(session, min(length - self.received, _LONGEST_RANGE)))

@@ -30,6 +30,7 @@ _TICK, _REASON_SECONDS = 0.02, 0.25
 _LEAST_GRACE = 3.0
 # The target is blamed once more circuits have failed than this number plus a quarter of all.
 _TOLERATED_FAILURES = 2
+_LONGEST_ROUND_TRIP = 1.5
 
 
 @dataclass(eq=False)
@@ -137,6 +138,14 @@ class CircuitSet:
                 self._downloads.append(transfer.download)
             if transfer.download and transfer in running:
                 transfer.download.release()
+
+    def least_round_trip(self) -> float:
+        """Opens the streams, and waits for the first. It is 0 if none opens soon, which starting them will explain."""
+        self.connect()
+        deadline = time.monotonic() + _LONGEST_ROUND_TRIP
+        while not self.round_trip and time.monotonic() < deadline:
+            self._pause(_TICK)
+        return self.round_trip
 
     def start(self, both: bool, patience: float = math.inf) -> list[Transfer]:
         """Have probe 1 receiving, alone or with probe 2. Returns their transfers, in that order."""

@@ -194,6 +194,8 @@ class DualProbe(Probe):
         while True:
             try:
                 self._get_ready(take.circuits)
+                if not steps and not long_burst:
+                    take = self._allowing_for_distance(take)
                 shorter = replace(take, seconds=max(take.seconds - wasted, allowance.shortest_step))
                 step = self._step(shorter, before, long_burst, allowance.full_seconds - held - wasted)
                 extra_seconds = round(step.extra_seconds + wasted, 2)
@@ -206,6 +208,16 @@ class DualProbe(Probe):
                 needs_two = not take.circuits[1] or not set(before) <= set(self.circuit_set.transfers)
                 if wasted and held + wasted + needs_two * allowance.shortest_step > allowance.full_seconds:
                     raise broken.failure from None
+
+    def _allowing_for_distance(self, take: Take) -> Take:
+        """The first step again, with more circuits ready if the relay has proved to be far away."""
+        self._visit.allow_for(self.circuit_set.least_round_trip())
+        wider = self._visit.next()
+        if not isinstance(wider, Take) or wider == take:
+            return take
+        self._route.widen(wider.circuits[0])
+        self._get_ready(wider.circuits)
+        return wider
 
     def _get_ready(self, circuits: tuple[int, int]) -> None:
         link = self._resources.link

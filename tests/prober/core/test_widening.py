@@ -8,10 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.log.record import Step
-from prober.core.expectations import Expectations
+from prober.core.expectations import Expectations, Need
 from prober.core.link import BOOKABLE_LINK, LinkBudget, Queue
+from prober.core.settings import Settings
+from prober.core.visit import Visit
 from prober.core.widening import MAX_STEPS, Allowance, Take, decide, seconds_on_plateau, unless_crowded
 from prober.settings.config import ScannerConfig
+from tests.support import bench
 from tests.support.bench import learn
 
 USUAL = Allowance()
@@ -269,3 +272,11 @@ def test_the_default_limit_on_bytes_lets_the_fastest_public_relay_be_filled():
         rates = tuple(total * circuits / sum(decision.circuits) for circuits in decision.circuits)
         steps.append(Step(decision.circuits, rates, decision.seconds))
     assert decision.limit == "target"
+
+
+@pytest.mark.parametrize(("round_trip", "width"), [(0.0, 4), (0.06, 4), (0.22, 12), (0.43, 24)])
+def test_a_far_relay_gets_wider_probes_from_the_start(round_trip, width):
+    settings = Settings(allowance=Allowance(max_width=24))
+    visit = Visit(bench.Relay(1), {"middle": Need(8e6, 4)}, settings)
+    visit.allow_for(round_trip)
+    assert visit.next().circuits == (width, 0)
