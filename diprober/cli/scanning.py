@@ -166,12 +166,15 @@ def status(
 def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free port.")] = 28888,
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
+    certificate: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Serve HTTPS with this PEM file of a key and its certificate.")
+    ] = None,
 ) -> None:
     """Serve the large file that probes download. sbws can use it too."""
     from prober.http.destination_server import DestinationServer
     from prober.http.open_files import allow_many_streams
 
     allow_many_streams()
-    with DestinationServer(host, port) as server, contextlib.suppress(KeyboardInterrupt):
+    with DestinationServer(host, port, certificate=certificate) as server, contextlib.suppress(KeyboardInterrupt):
         logger.info("Serving %s", server.url)
         server.serve_forever()

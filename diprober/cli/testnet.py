@@ -1,4 +1,4 @@
-"""demo, setup and testnet."""
+"""demo, setup, shadow and testnet."""
 
 import logging
 import os
@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from diprober.cli.options import Method, Seed, emit, example
+from diprober.cli.options import Method, MethodName, Seed, emit, example
 from estimator.errors import InputError, NotAllowedError
 from estimator.methods.names import DEFAULT_METHOD, check_method
 from sim.testnet import detached
@@ -83,6 +83,25 @@ def demo(
         logger.warning("Going on under ideal conditions, where a single circuit can fill any relay")
         emit(run_demo(out, load.value, epochs, relays, seed, method))
     logger.info("The results are in %s; open %s to see why", out, out / "report.html")
+
+
+@commands.command(epilog=example("shadow tornet", "shadow tornet --observe --method kalman.py:Kalman"))
+def shadow(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="What `tornettools generate` wrote.")],
+    method: MethodName = None,
+    observe: Annotated[bool, typer.Option("--observe", help="Leave the authorities' weights as they are.")] = False,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="When the scanner starts. [default: 5 min after the users]")
+    ] = None,
+    stop: Annotated[str | None, typer.Option(metavar="TIME", help="When it stops. [default: with Shadow]")] = None,
+) -> None:
+    """Add a scanner and a destination to a Shadow experiment, and write its truth.csv."""
+    from diprober.commands.shadow import prepare_experiment
+    from estimator.files.values import parse_duration
+    from sim.shadow.adding import Options
+
+    times = [None if time is None else parse_duration(time) for time in (start, stop)]
+    emit(prepare_experiment(folder, Options(method, observe, *times)))
 
 
 @commands.command(epilog=example("setup"))

@@ -8,11 +8,13 @@ import random
 import re
 import socket
 import socketserver
+import ssl
 import threading
 import time
 from collections.abc import Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from typing import Any
 
 from estimator.errors import InputError
@@ -78,7 +80,15 @@ class DestinationServer(ThreadingHTTPServer):
     request_queue_size = 1024
     _warned_at = -math.inf
 
-    def __init__(self, host: str = "127.0.0.1", port: int = 0, handler: type[FileHandler] = FileHandler) -> None:
+    def __init__(
+        self,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        handler: type[FileHandler] = FileHandler,
+        certificate: Path | None = None,
+    ) -> None:
+        """With a `certificate`, which is a PEM file that also has the key, it serves HTTPS."""
+        tls = _tls_context(certificate) if certificate else None
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__((host, port), handler)
@@ -87,7 +97,11 @@ class DestinationServer(ThreadingHTTPServer):
                 f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --port or --host."
             ) from None
         self.block = memoryview(random.Random(0).randbytes(_BLOCK_BYTES))
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}/file"
+        if tls:
+            # Each connection's own thread shakes hands, so that a slow client holds up no other.
+            self.socket = tls.wrap_socket(self.socket, server_side=True, do_handshake_on_connect=False)
+        scheme = "https" if tls else "http"
+        self.url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}/file"
 
     def get_request(self) -> tuple[socket.socket, Any]:
         try:
@@ -105,6 +119,17 @@ class DestinationServer(ThreadingHTTPServer):
 
     def server_bind(self) -> None:
         socketserver.TCPServer.server_bind(self)  # HTTPServer's own would look up our name in the DNS.
+
+
+def _tls_context(certificate: Path) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, password="")
+    except OSError as error:
+        raise InputError(
+            f"Cannot use {certificate}: {error.strerror}. Give a PEM file with a certificate and its unencrypted key."
+        ) from None
+    return context
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from prober.core.link import LinkBudget
 from prober.core.settings import Settings
 from prober.http.destinations import Destinations
 from prober.http.meter import Meter
-from prober.http.other_traffic import OtherTraffic
+from prober.http.other_traffic import OtherTraffic, received_bytes
 from prober.settings.config import Config, ScannerConfig
 from prober.tor.client_pool import ClientPool
 from prober.tor.dos_limits import CircuitPacer, ConnectionOwners
@@ -38,7 +38,9 @@ class Resources:
         destinations = Destinations(
             config.destinations, budget_rate=scanner.budget_rate, other_traffic=lambda: others.rate()
         )
-        others: OtherTraffic = OtherTraffic(lambda: meter.total + destinations.downloaded)
+        others: OtherTraffic = OtherTraffic(
+            lambda: meter.total + destinations.downloaded, (lambda: 0) if scanner.simulated_time else received_bytes
+        )
 
         def usable_rate() -> float:
             whole = min(scanner.link_rate or math.inf, destinations.ceiling)

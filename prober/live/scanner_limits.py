@@ -68,6 +68,8 @@ class ScannerLimits:
 
     def _cpu_seconds(self) -> Floats:
         """Python's threads take turns, so all downloads together have one core, as each tor client has."""
+        if self._resources.config.simulated_time:  # Computing takes none of that.
+            return np.zeros((1, 2))
         return np.array(
             [(self._resources.meter.cpu_seconds, 0), *(thread_seconds(client.process.pid) for client in self._clients)]
         )

@@ -109,7 +109,9 @@ class Service:
             bookings, turn = Bookings(), ProbingLock(paths)
             self.local = stack.enter_context(
                 LocalRelays(
-                    self.config.scanner.relay_controls, lambda relay: relay in bookings.busy() or turn.is_asked_for()
+                    self.config.scanner.relay_controls,
+                    lambda relay: relay in bookings.busy() or turn.is_asked_for(),
+                    self.config.scanner.oniontrace_logs,
                 )
             )
             stack.callback(self.tors.close)

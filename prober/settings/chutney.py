@@ -11,7 +11,7 @@ from prober.settings.config import Config, PathsConfig, ScannerConfig, TorConfig
 _NETWORK_OPTIONS = ("dirauthority", "alternatedirauthority", "alternatebridgeauthority")
 _TORS_DEFAULT_BURST = 2.0**30
 # A quoted value may hold a #, which otherwise starts a comment.
-_LINE = re.compile(r'\s*\+?(\w+)\s*("(?:[^"\\]|\\.)*"|[^#]*)')
+_LINE = re.compile(r'\s*\+?(%?\w+)\s*("(?:[^"\\]|\\.)*"|[^#]*)')
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The scanner's settings. docs/service.md describes each."""
 
+import glob
 import ipaddress
 import math
 import os
@@ -129,6 +130,10 @@ class ScannerConfig:
     dirauth_nickname: Annotated[str, Parsed(parse_nickname)] = ""
     relay_controls: tuple[str, ...] = ()
     """The control ports of a private network's relays, for their traffic: ports on loopback, or sockets' paths."""
+    oniontrace_logs: str = ""
+    """A pattern for logs with relays' BW events, each in its relay's folder. They give its traffic, as in Shadow."""
+    simulated_time: bool = False
+    """The clock is a simulator's, so the machine's own counters of CPU time and traffic are not read."""
     budget: BudgetText | None = None
     """By default, PUBLIC_BUDGET on the public network and none on a private one."""
     short_visits: bool | None = None
@@ -253,9 +258,12 @@ class Config:
         object.__setattr__(self, "destinations", tuple(named))
 
     def anchored_at(self, folder: Path) -> Self:
-        """With the default home, and the paths of certificates, exclusions and plug-ins, taken from `folder`."""
+        """With the default home, and the paths of certificates, exclusions, logs and plug-ins, taken from `folder`."""
         exclude = (e if parse_exclusions(e) else str(folder / os.path.expanduser(e)) for e in self.scanner.exclude)
         scanner = replace(self.scanner, exclude=tuple(exclude), order=anchored(self.scanner.order, folder))
+        if scanner.oniontrace_logs:
+            pattern = os.path.join(glob.escape(str(folder)), os.path.expanduser(scanner.oniontrace_logs))
+            scanner = replace(scanner, oniontrace_logs=pattern)
         estimator = replace(self.estimator, method=anchored(self.estimator.method, folder))
         paths = (
             replace(self.paths, home=folder / self.paths.home) if self.paths.home == PathsConfig.home else self.paths

@@ -4,9 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from estimator.dirspec.extra_info import PAYLOAD_SHARE
 from estimator.errors import InputError
+from prober.local import watching
 from prober.local.watching import CpuLoad, LocalRelays, QuietMean
 from prober.settings.config import ScannerConfig
+from tests.support.waiting import wait_until
 
 
 @given(st.lists(st.booleans(), max_size=60))
@@ -47,3 +50,22 @@ def test_the_cpu_load_is_the_relays_or_the_machines_in_the_last_seconds(thread, 
 def test_a_port_out_of_range_is_refused():
     with pytest.raises(InputError, match="from 1 to 65535"):
         ScannerConfig(relay_controls=("70000",))
+
+
+def test_oniontraces_log_gives_a_relays_traffic_without_the_probes(tmp_path, monkeypatch):
+    monkeypatch.setattr(watching, "_POLL_SECONDS", 0.01)
+    event = "2000-01-01 00:10:00 946685400.000000 [message] [onLine] Logger: 650 BW 7 {}\n".format
+    for host in ("relay", "client"):
+        (tmp_path / host).mkdir()
+        (tmp_path / host / "oniontrace.1001.stdout").write_text(event(10**7) + event(500) * 3 + event(99999)[:-3])
+    (tmp_path / "relay/fingerprint").write_text(f"relay {'A' * 40}\n")
+    asked, is_probed = [], [False]
+    with LocalRelays((), lambda relay: asked.append(relay) or is_probed[0], f"{tmp_path}/*/oniontrace.*") as local:
+        wait_until(lambda: local.traffic("A" * 40))
+        is_probed[0], polls = True, len(asked)
+        wait_until(lambda: len(asked) > polls + 1)
+        with open(tmp_path / "relay/oniontrace.1001.stdout", "a") as log:
+            log.write("99\n" + event(10**7))
+        wait_until(lambda: len(asked) > polls + 5)
+        assert local.traffic("A" * 40) == PAYLOAD_SHARE * 500
+    assert set(asked) == {"A" * 40}

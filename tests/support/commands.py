@@ -10,7 +10,7 @@ import pytest
 
 from diprober.cli.main import run
 
-OFFLINE_COMMANDS = ("estimate", "report", "compare", "simulate", "sweep", "status", "reproduce")
+OFFLINE_COMMANDS = ("estimate", "report", "compare", "simulate", "sweep", "status", "reproduce", "shadow")
 
 
 def run_in_process(arguments, folder, input=""):

@@ -1,0 +1,86 @@
+"""Relays under tgen's users, with weights as wrong as the public ones. Every relay is both a target and a helper."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.shadow.scans import WEIGHT_ERROR, add_passes, assessment_of, records_of
+from benchmarks.shadow.tools import FAR, NEAR, USERS_START, Relay, Tools, Users, seconds_before, traffic_of
+from estimator.dirspec.extra_info import PAYLOAD_SHARE
+from estimator.log.record import Record
+from sim.flow.network.public_network import public_relays
+from sim.shadow.experiment import Experiment
+
+RELAYS, SLOWEST, FASTEST = 16, 1e6, 6e6
+PASSES = 2
+SCAN_START = USERS_START + 180
+_END = SCAN_START + 660
+# What all three relays together carry for each of tgen's circuits, in the first quarter of an hour.
+_RELAYED_FOR_EACH_CIRCUIT = 5.5e6
+_USER_PROCESSES = 8
+# Whether it is a guard, and whether it is an exit.
+_KINDS = (True, False), (True, True), (False, False), (False, True)
+# A step's rates are those of about its last seconds.
+_STEP_SECONDS = 3
+
+
+def draw_relays(count: int, slowest: float, fastest: float, seed: int) -> list[Relay]:
+    """Evenly spaced among the public network's relays within these rates, and each as far away as it is there."""
+    public, rng = public_relays(seed), np.random.default_rng(seed)
+    assert public.is_far is not None
+    rows = np.flatnonzero((public.capacity >= slowest) & (public.capacity <= fastest))
+    rows = rows[np.argsort(public.capacity[rows])]
+    chosen = [int(part[len(part) // 2]) for part in np.array_split(rows, count)]
+    kinds = itertools.chain.from_iterable(rng.permutation(_KINDS).tolist() for _ in itertools.count())
+    return [
+        Relay(
+            capacity=float(public.capacity[row]),
+            weight=float(public.capacity[row] * rng.lognormal(0, WEIGHT_ERROR)),
+            is_guard=is_guard,
+            is_exit=is_exit,
+            country=str(rng.choice(FAR if public.is_far[row] else NEAR)),
+        )
+        for row, (is_guard, is_exit) in zip(chosen, kinds, strict=False)
+    ]
+
+
+def users_for(relays: list[Relay], load: float, benchmarking: int = 0) -> Users:
+    capacity = sum(relay.capacity for relay in relays)
+    return Users(load * capacity / _RELAYED_FOR_EACH_CIRCUIT, _USER_PROCESSES, benchmarking)
+
+
+def simulate(tools: Tools, folder: Path, seed: int, load: float) -> None:
+    relays = draw_relays(RELAYS, SLOWEST, FASTEST, seed)
+    experiment = tools.generate(folder, relays, users_for(relays, load), seed)
+    add_passes(experiment, PASSES, SCAN_START)
+    tools.simulate(experiment, _END)
+
+
+def result(tools: Tools, folder: Path, seed: int) -> dict[str, Any]:
+    experiment = Experiment(folder / "tornet")
+    found, records = assessment_of(experiment), records_of(experiment)
+    pairs = [record for record in records if record.is_success and record.relayed is not None]
+    usual = {relay: np.mean([pair.relayed for pair in pairs if pair.fingerprint == relay]) for relay in found.rows}
+    filled = [pair for pair in pairs if pair.limit == "target"]
+    rows = [row for relay, row in found.rows.items() if not found.is_bound[row] and relay in usual]
+    return {
+        "load": sum(usual.values()) / sum(relay.capacity for relay in experiment.relays),
+        "error": found.score.error,
+        "coverage": found.score.coverage,
+        "misplaced": found.score.misplaced,
+        "error_without_traffic": assessment_of(experiment, reports=False).score.error,
+        "kept": sum(_kept(experiment, pair) for pair in filled) / sum(pair.relayed or 0 for pair in filled),
+        "inferred_kept": float(found.clients[rows].sum() / sum(usual[found.fingerprints[row]] for row in rows)),
+        "relays": [
+            {"truth": float(truth), "estimate": float(estimate), "is_bound": bool(is_bound)}
+            for truth, estimate, is_bound in zip(found.truth, found.capacity, found.is_bound, strict=True)
+        ],
+    }
+
+
+def _kept(experiment: Experiment, pair: Record) -> float:
+    """What the relay sent besides the probes while both ran, by its own count."""
+    sent = traffic_of(experiment, pair.nickname)[seconds_before(pair.time, _STEP_SECONDS)]
+    return max(PAYLOAD_SHARE * float(sent.mean()) - pair.total, 0.0)

@@ -1,0 +1,47 @@
+"""Sets up the scanner in an experiment, and reads what it found."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import tomlkit
+
+import diprober
+from diprober.assessment import Assessment
+from estimator.log.record import Record
+from sim.shadow.adding import SCANNER, SETTINGS, TRUTH, Options, add_scanner
+from sim.shadow.experiment import Experiment
+
+# With this spread of their logarithms, weights misplace about 17% of the traffic, as the public consensus does.
+WEIGHT_ERROR = 0.44
+
+
+def add_passes(experiment: Experiment, passes: int, start: int, settings: Mapping[str, Any] | None = None) -> None:
+    """The scanner only observes, and ends after so many passes. `settings` go under its [scanner]."""
+    add_scanner(experiment, Options(observes=True, start=start))
+    process = experiment.hosts[SCANNER]["processes"][0]
+    process["args"] += f" --epochs {passes}"
+    process["expected_final_state"] = {"exited": 0}
+    experiment.save()
+    file = experiment.host_folder(SCANNER) / SETTINGS
+    document: Any = tomlkit.parse(file.read_text())
+    document["scanner"].update(settings or {})
+    file.write_text(tomlkit.dumps(document))
+
+
+def log_of(experiment: Experiment) -> Path:
+    return experiment.results_folder(SCANNER) / "log"
+
+
+def assessment_of(experiment: Experiment, reports: bool = True) -> Assessment:
+    return diprober.assess(log_of(experiment), truth=experiment.folder / TRUTH, reports=reports)
+
+
+def records_of(experiment: Experiment) -> list[Record]:
+    decoder = msgspec.json.Decoder(Record)
+    return [
+        record
+        for file in sorted(log_of(experiment).glob("*.jsonl"))
+        for record in decoder.decode_lines(file.read_bytes())
+    ]
