@@ -172,6 +172,10 @@ def decide(
     # If probe 1 gives way but never fills the relay alone, it is meeting greedy clients, and more circuits won't help.
     is_wide_enough = pair.gave_way and (is_known or allowance.is_frugal)
     remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else allowance.max_width, bucket_rate)
+    # Where probes cannot get wider, only time can show whether their total is still rising, as it does far away.
+    may_be_rising = pair.gave_way and not pair.fills_alone and _wavers(pair.both)
+    if may_be_rising and pair.width == allowance.max_width >= MANY_PATHS and not is_repeated:
+        remedy = _Remedy((pair.width, pair.width), 1)
     if remedy is None or len(steps) + remedy.steps > MAX_STEPS:
         return verdict
     # While the total rises and no circuit gives way, the target has not been full at all.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import structs
 
 from estimator.log.record import Step
 from prober.core.expectations import Expectations, Need
@@ -280,3 +281,9 @@ def test_a_far_relay_gets_wider_probes_from_the_start(round_trip, width):
     visit = Visit(bench.Relay(1), {"middle": Need(8e6, 4)}, settings)
     visit.allow_for(round_trip)
     assert visit.next().circuits == (width, 0)
+
+
+def test_the_widest_probes_run_on_once_while_their_total_may_still_be_rising():
+    readings = scripted((57e6, 0), (40e6, 40e6), (44e6, 52e6))
+    verdict, _ = measure(lambda take: structs.replace(readings(take), error=0.05), 24, Allowance(24, is_frugal=True))
+    assert (verdict.limit, verdict.pair.both.total) == ("target", 96e6)
