@@ -210,7 +210,8 @@ class Driver:
             )
         self.filled[seat] = is_full and take.limit == "target"
         self.floods[seat] = max(self.floods[seat], _best_rate(visit.steps))
-        return visit.measured(take, self.now, **self._cost(downloads))
+        # Each circuit has a helper of its own, and so a connection.
+        return visit.measured(take, self.now, connections=2 * take.pair.width, **self._cost(downloads))
 
     def _draw_failure(self, seat: int) -> dict[str, str] | None:
         """Half of the failures are circuits that a helper refuses, and half are downloads that break off."""

@@ -36,7 +36,7 @@ def order_by_fingerprint(core):
 
 def visits(records):
     return [
-        (record.fingerprint, record.type, record.covert, record.limit, record.blame, record.steps)
+        (record.fingerprint, record.type, record.covert, record.limit, record.blame, record.connections, record.steps)
         for record in records
         if record.type != "spent"
     ]

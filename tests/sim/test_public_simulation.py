@@ -222,3 +222,9 @@ def test_any_key_overrides_the_conditions(cli, tmp_path):
 def test_nonsense_is_refused(keys, cause):
     with pytest.raises(diprober.InputError, match=cause):
         diprober.simulate(**keys)
+
+
+def test_noise_alone_makes_the_scanner_repeat_few_pairs(tmp_path):
+    outcome = diprober.simulate(network="public", conditions="internet", scale=0.01, epochs=2, log=tmp_path)
+    relays = len(outcome["diprober-net"].final.truth)
+    assert len(diprober.load(tmp_path).pairs) < 1.2 * 2 * relays
