@@ -20,7 +20,7 @@ from benchmarks.shadow.tools import Tools
 
 RESULT = "result.json"
 # The scanner was developed on other seeds.
-_IDLE_SEED, _LOADED_SEED, _GAIN_SEEDS = 2, 2, (1, 2, 3)
+_IDLE_SEED, _LOADED_SEED, _GAIN_SEEDS = 3, 2, (1, 2, 3)
 _LOADS = 0.35, 0.6
 _SMALL, _LARGE = str(50 * 2**10), str(2**20)
 

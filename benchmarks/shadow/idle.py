@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.pages import ROOT
 from benchmarks.shadow import flood
-from benchmarks.shadow.scans import WEIGHT_ERROR, add_passes, assessment_of, records_of
+from benchmarks.shadow.scans import WEIGHT_ERROR, add_passes, assessment_of, helpers, records_of
 from benchmarks.shadow.tools import FAR, NEAR, USERS_START, Relay, Tools, Users, numbers, seconds_before, traffic_of
 from estimator.arrays import Floats
 from estimator.dirspec.extra_info import PAYLOAD_SHARE
@@ -25,8 +25,6 @@ from sim.shadow.experiment import Experiment
 SIZES = (1e6, 2e6, 4e6, 8e6, 16e6, 32e6, 64e6, 130e6)
 _RATE_LIMITED_SIZES = (1.5e6, 6e6)
 _HELPER_RATE, _HELPERS = 30e6, 64
-# Three quarters of the public network's weight is in Europe.
-_HELPERS_COUNTRIES = (*NEAR, "US", *NEAR[:2], "US")
 _FASTEST_FLOODED, _FLOOD_CIRCUITS = 8e6, 24
 # The flood comes last, or the scanner would take it for the relays' usual traffic.
 _FLOOD_START = USERS_START + 480
@@ -55,29 +53,21 @@ def _targets(rng: np.random.Generator) -> list[Relay]:
     ]
 
 
-def _helpers() -> list[Relay]:
-    countries = itertools.cycle(_HELPERS_COUNTRIES)
-    return [
-        Relay(_HELPER_RATE, _HELPER_RATE, is_guard=True, is_exit=2 * number < _HELPERS, country=next(countries))
-        for number in range(_HELPERS)
-    ]
-
-
 def simulate(tools: Tools, folder: Path, seed: int) -> None:
     targets = _targets(np.random.default_rng(seed))
-    relays = [*targets, *_helpers()]
+    relays = [*targets, *helpers(_HELPERS, _HELPER_RATE, _HELPER_RATE)]
     experiment = tools.generate(folder, relays, Users(), seed)
     placed = {fingerprint: relays[number] for fingerprint, number in numbers(experiment)}
-    helpers = [fingerprint for fingerprint, number in numbers(experiment) if number >= len(targets)]
+    helping = [fingerprint for fingerprint, number in numbers(experiment) if number >= len(targets)]
     # The slots share the helpers out. With one, most circuits get a helper of their own, as all do in public.
-    add_passes(experiment, 1, USERS_START, {"helpers": helpers, "slots": 1})
-    _add_flood(experiment, placed, helpers)
+    add_passes(experiment, 1, USERS_START, {"helpers": helping, "slots": 1})
+    _add_flood(experiment, placed, helping)
     tools.simulate(experiment, _END)
 
 
-def _add_flood(experiment: Experiment, relays: Mapping[str, Relay], helpers: Sequence[str]) -> None:
-    entries = itertools.cycle(helper for helper in helpers if not relays[helper].is_exit)
-    exits = itertools.cycle(helper for helper in helpers if relays[helper].is_exit)
+def _add_flood(experiment: Experiment, relays: Mapping[str, Relay], helping: Sequence[str]) -> None:
+    entries = itertools.cycle(helper for helper in helping if not relays[helper].is_exit)
+    exits = itertools.cycle(helper for helper in helping if relays[helper].is_exit)
     flooded = [name for name, relay in relays.items() if relay.capacity <= _FASTEST_FLOODED and not relay.is_exit]
     paths = [[next(entries), relay, next(exits)] for relay in flooded for _ in range(_FLOOD_CIRCUITS)]
     (experiment.host_folder(SCANNER) / flood.PATHS).write_text(json.dumps(paths))

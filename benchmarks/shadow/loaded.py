@@ -1,4 +1,8 @@
-"""Relays under tgen's users, with weights as wrong as the public ones. Every relay is both a target and a helper."""
+"""Relays under tgen's users, with weights as wrong as the public ones.
+
+On the public network, helpers are among the fastest quarter and have room to spare. Simulating the users of such relays
+would take days, so here the helpers have their spare rate and a weight that draws no users.
+"""
 
 import itertools
 from pathlib import Path
@@ -6,19 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.shadow.scans import WEIGHT_ERROR, add_passes, assessment_of, records_of
-from benchmarks.shadow.tools import FAR, NEAR, USERS_START, Relay, Tools, Users, seconds_before, traffic_of
+from benchmarks.shadow.scans import WEIGHT_ERROR, add_passes, assessment_of, helpers, records_of
+from benchmarks.shadow.tools import FAR, NEAR, USERS_START, Relay, Tools, Users, numbers, seconds_before, traffic_of
 from estimator.dirspec.extra_info import PAYLOAD_SHARE
 from estimator.log.record import Record
 from sim.flow.network.public_network import public_relays
 from sim.shadow.experiment import Experiment
 
-RELAYS, SLOWEST, FASTEST = 16, 1e6, 6e6
-PASSES = 2
-SCAN_START = USERS_START + 180
-_END = SCAN_START + 660
+RELAYS, SLOWEST, FASTEST = 10, 2e6, 10e6
+PASSES = 4
+# The users' traffic stops growing after about four minutes.
+SCAN_START = USERS_START + 300
+_END = SCAN_START + 600
+_HELPERS, _HELPER_RATE, _HELPER_WEIGHT = 32, 20e6, 1e3
 # What all three relays together carry for each of tgen's circuits, in the first quarter of an hour.
-_RELAYED_FOR_EACH_CIRCUIT = 5.5e6
+_RELAYED_FOR_EACH_CIRCUIT = 7e6
 _USER_PROCESSES = 8
 # Whether it is a guard, and whether it is an exit.
 _KINDS = (True, False), (True, True), (False, False), (False, True)
@@ -53,8 +59,10 @@ def users_for(relays: list[Relay], load: float, benchmarking: int = 0) -> Users:
 
 def simulate(tools: Tools, folder: Path, seed: int, load: float) -> None:
     relays = draw_relays(RELAYS, SLOWEST, FASTEST, seed)
-    experiment = tools.generate(folder, relays, users_for(relays, load), seed)
-    add_passes(experiment, PASSES, SCAN_START)
+    all_relays = [*relays, *helpers(_HELPERS, _HELPER_RATE, _HELPER_WEIGHT)]
+    experiment = tools.generate(folder, all_relays, users_for(relays, load), seed)
+    helping = [fingerprint for fingerprint, number in numbers(experiment) if number >= len(relays)]
+    add_passes(experiment, PASSES, SCAN_START, {"helpers": helping, "slots": 1})
     tools.simulate(experiment, _END)
 
 
@@ -66,7 +74,7 @@ def result(tools: Tools, folder: Path, seed: int) -> dict[str, Any]:
     filled = [pair for pair in pairs if pair.limit == "target"]
     rows = [row for relay, row in found.rows.items() if not found.is_bound[row] and relay in usual]
     return {
-        "load": sum(usual.values()) / sum(relay.capacity for relay in experiment.relays),
+        "load": sum(usual.values()) / float(found.truth.sum()),
         "error": found.score.error,
         "coverage": found.score.coverage,
         "misplaced": found.score.misplaced,

@@ -1,5 +1,6 @@
 """Sets up the scanner in an experiment, and reads what it found."""
 
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import msgspec
 import tomlkit
 
 import diprober
+from benchmarks.shadow.tools import NEAR, Relay
 from diprober.assessment import Assessment
 from estimator.log.record import Record
 from sim.shadow.adding import SCANNER, SETTINGS, TRUTH, Options, add_scanner
@@ -15,6 +17,14 @@ from sim.shadow.experiment import Experiment
 
 # With this spread of their logarithms, weights misplace about 17% of the traffic, as the public consensus does.
 WEIGHT_ERROR = 0.44
+# Three quarters of the public network's weight is in Europe.
+_HELPERS_COUNTRIES = (*NEAR, "US", *NEAR[:2], "US")
+
+
+def helpers(count: int, rate: float, weight: float) -> list[Relay]:
+    """Half of them are exits."""
+    countries = itertools.cycle(_HELPERS_COUNTRIES)
+    return [Relay(rate, weight, weight >= rate, 2 * number < count, next(countries)) for number in range(count)]
 
 
 def add_passes(experiment: Experiment, passes: int, start: int, settings: Mapping[str, Any] | None = None) -> None:

@@ -4,7 +4,8 @@ Both run the `diprober` command as anyone would, and stand beside the first auth
 own folders of the template. No other host is changed. In a closed loop, the scanner replaces the file that the
 authorities already read, once its first pass is over.
 
-A second call adds only what is missing, so the user's changes to the two hosts and to the scanner's settings stay.
+A second call adds only what is missing, so the user's changes to the two hosts and to the scanner's settings stay. It
+renews only the paths of Python and of tor, and the place of the bandwidth file.
 """
 
 import ipaddress
@@ -32,7 +33,7 @@ SETTINGS, TRUTH = "diprober.toml", "truth.csv"
 _LINK = "10 Gbit"
 # tgen's users start when Shadow begins to limit the links, and their traffic takes minutes to build up.
 _WARM_UP_SECONDS = 300
-# It differs from the authorities' in its first two bytes, as tornettools numbers those.
+# tornettools' authorities have the addresses 100.0.0.x.
 _FIRST_ADDRESS = ipaddress.IPv4Address("100.1.0.1")
 _SERVER_KEY, _TRUSTED = "server.pem", "authority.pem"
 _ENVIRONMENT = {
@@ -58,11 +59,12 @@ def add_scanner(experiment: Experiment, options: Options) -> None:
     _set_times(experiment, options)
     voted_file = None if options.observes else _voted_file(experiment)
     settings = _settings(experiment, options.method, voted_file)
+    destination = _destination_address(experiment, settings)
     truth = [(relay.fingerprint, round(relay.capacity), relay.name) for relay in experiment.relays]
 
-    _write_certificate(experiment)
+    _write_certificate(experiment, destination)
     write_atomically(experiment.host_folder(SCANNER) / SETTINGS, settings)
-    # A scanner leaves another program's latest.v3bw in place until its own has every relay.
+    # With this link the scanner sees tornettools' file as the one in use, and keeps it until the first pass is over.
     if voted_file and not os.path.lexists(latest := voted_file.with_name(LATEST)):
         latest.symlink_to(voted_file.name)
     write_atomically(experiment.folder / TRUTH, csv_text(("fingerprint", "capacity", "nickname"), sorted(truth)))
@@ -107,7 +109,7 @@ def _set_times(experiment: Experiment, options: Options) -> None:
         process["start_time"] = round(options.start)
     if options.stop is not None:
         process["shutdown_time"] = round(options.stop)
-        process["expected_final_state"] = {"exited": 0}
+    process["expected_final_state"] = {"exited": 0} if "shutdown_time" in process else "running"
     start, stop = scanning_times(experiment)
     if start < limited_from:
         raise InputError(
@@ -124,7 +126,7 @@ def _set_times(experiment: Experiment, options: Options) -> None:
 
 
 def _voted_file(experiment: Experiment) -> Path:
-    """The bandwidth file that all authorities read. Only Shadow's copy of the template may be written to."""
+    """The bandwidth file that all authorities read. It must be in the template, so only Shadow's copy is replaced."""
     files = {
         Path(os.path.abspath(experiment.host_folder(each.name) / each.option("V3BandwidthsFile")))
         for each in experiment.authorities
@@ -150,6 +152,16 @@ def _settings(experiment: Experiment, method: str | None, voted_file: Path | Non
     settings["paths"]["bandwidth_files"] = os.path.relpath(voted_file.parent, folder) if voted_file else "v3bw"
     settings["publish"]["file_name"] = voted_file.name if voted_file else "{}.v3bw"
     return tomlkit.dumps(settings)
+
+
+def _destination_address(experiment: Experiment, settings: str) -> str:
+    address = str(experiment.hosts[DESTINATION]["ip_addr"])
+    if f"//{address}/" not in settings:
+        raise InputError(
+            f"{DESTINATION} has the address {address}, which the scanner's {SETTINGS} does not name. Remove "
+            f"[[destinations]] from that file, and delete {_TRUSTED} beside it, so that both are made anew."
+        )
+    return address
 
 
 def _first_settings(experiment: Experiment) -> dict[str, Any]:
@@ -186,12 +198,12 @@ def _complete(present: MutableMapping[str, Any], wanted: Mapping[str, Any]) -> N
             raise InputError(f"The scanner's {key!r} must be a table of keys and values. Correct it or remove it.")
 
 
-def _write_certificate(experiment: Experiment) -> None:
+def _write_certificate(experiment: Experiment, address: str) -> None:
     """trustme's certificates are valid from January 2000, when Shadow's clock starts."""
     key, trusted = experiment.host_folder(DESTINATION) / _SERVER_KEY, experiment.host_folder(SCANNER) / _TRUSTED
     if key.exists() and trusted.exists():
         return
     authority = trustme.CA()
-    certificate = authority.issue_cert(str(experiment.hosts[DESTINATION]["ip_addr"]))
+    certificate = authority.issue_cert(address)
     write_atomically(key, certificate.private_key_and_cert_chain_pem.bytes())
     write_atomically(trusted, authority.cert_pem.bytes())

@@ -12,7 +12,6 @@ import re
 import shlex
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -29,19 +28,31 @@ from sim.testnet.plan import BUCKET_YIELD
 CONFIG = "shadow.config.yaml"
 FRAMING = 0.87
 """A relay's payload over its link's rate. A cell has 498 of 514 bytes and a packet 1460 of 1500, and TLS, SENDMEs, ACKs
-and half-empty cells take the rest. docs/benchmarks.md has the flood that confirms it."""
+and half-empty cells take the rest. benchmarks/shadow/flood.py confirms it."""
 
 _TEMPLATE = "shadow.data.template"
 _CURE = "Give the folder that `tornettools generate` wrote, which is its --prefix."
+_FLAGS_WITHOUT_A_VALUE = ("--quiet", "--hush", "--allow-missing-torrc", "--ignore-missing-torrc")
 _DEEPEST_INCLUDE = 31  # As in tor.
 
-_QUANTITY = re.compile(r"\s*(\d+(?:\.\d+)?)\s*([^\d\s]*?)s?\s*")
+_QUANTITY = re.compile(r"\s*(\d+(?:\.\d+)?)\s*([^\d\s]*)\s*")
 _PREFIXES = {"": 1, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40}
 _PREFIXES |= {"kilo": 1e3, "mega": 1e6, "giga": 1e9, "tera": 1e12}
 _PREFIXES |= {"kibi": 2**10, "mebi": 2**20, "gibi": 2**30, "tebi": 2**40}
-# Each unit in bytes/s or in seconds, without the "s" that it may end in.
+# Each unit in bytes/s or in seconds. Any of them may also be in the plural.
 _SHADOW_RATES = {f"{prefix}bit": size / 8 for prefix, size in _PREFIXES.items()}
-_SHADOW_TIMES = {"": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
+_SHADOW_TIMES: dict[str, float] = {
+    "": 1,
+    "sec": 1,
+    "second": 1,
+    "m": 60,
+    "min": 60,
+    "minute": 60,
+    "h": 3600,
+    "hr": 3600,
+    "hour": 3600,
+}
+_SHADOW_TIMES |= {"s": 1, "ms": 1e-3, "millisecond": 1e-3, "us": 1e-6, "microsecond": 1e-6, "ns": 1e-9}
 _TOR_PREFIXES = {"": 0, "k": 1, "kilo": 1, "m": 2, "mega": 2, "g": 3, "giga": 3, "t": 4, "tera": 4}
 _TOR_RATES = {
     prefix + unit: size * 1024**power
@@ -53,13 +64,14 @@ _TOR_RATES = {
 @dataclass(frozen=True)
 class Relay:
     name: str
-    """Of its host."""
+    """The name of its host in Shadow."""
     fingerprint: str
     program: str
     """The path of its tor."""
     options: Mapping[str, list[str]]
     """The values of each tor option, by its name in lower case."""
     link_rate: float
+    """In bytes/s, and of the slower direction."""
 
     def option(self, name: str, default: str = "") -> str:
         """The last value counts."""
@@ -137,9 +149,11 @@ class Experiment:
     def _relay(self, name: str) -> Relay | None:
         """Clients run tor too, but only a relay has a fingerprint."""
         host, folder = self.hosts[name], self.host_folder(str(name))
-        tor = next((each for each in host["processes"] if "-f" in _arguments(each, name)), None)
-        if tor is None or not (folder / "fingerprint").is_file():
+        if not (folder / "fingerprint").is_file():
             return None
+        tor = next((each for each in host["processes"] if "--defaults-torrc" in _arguments(each, name)), None)
+        if tor is None:
+            raise InputError(f"The relay {name} runs no tor with --defaults-torrc, as tornettools' do. Restore that.")
         try:
             fingerprint = parse_fingerprint(read_document(folder / "fingerprint").strip().partition(" ")[2])
         except InputError as error:
@@ -150,24 +164,22 @@ class Experiment:
 
 def link_rates(host: Mapping[str, Any], name: str) -> list[float]:
     """Downwards and upwards, in bytes/s."""
-    return [
-        _quantity(host.get(key, "missing"), _SHADOW_RATES, f"{name}'s {key}", "100 Mbit")
-        for key in ("bandwidth_down", "bandwidth_up")
-    ]
+    keys = "bandwidth_down", "bandwidth_up"
+    if missing := [key for key in keys if key not in host]:
+        raise InputError(f"The host {name} has no {missing[0]}. Set it on the host, since the graph's is not read.")
+    return [_quantity(host[key], _SHADOW_RATES, f"{name}'s {key}", "100 Mbit") for key in keys]
 
 
 def seconds_of(time: object, what: str) -> float:
     """A time as Shadow's configuration has it."""
-    if milliseconds := re.fullmatch(r"\s*(\d+)\s*(ms|milliseconds?)\s*", str(time)):
-        return int(milliseconds[1]) / 1000
     return _quantity(time, _SHADOW_TIMES, what, "300 or 5 min")
 
 
 def _quantity(value: object, units: Mapping[str, float], what: str, example: str) -> float:
     found = _QUANTITY.fullmatch(str(value))
-    if not found or found[2] not in units:
+    if not found or not (size := units.get(found[2]) or units.get(found[2].removesuffix("s"))):
         raise InputError(f"{what} is {quoted(value)}. Write it like {example}.")
-    return float(found[1]) * units[found[2]]
+    return float(found[1]) * size
 
 
 def _arguments(process: Mapping[str, Any], host: str) -> list[str]:
@@ -180,7 +192,8 @@ def _arguments(process: Mapping[str, Any], host: str) -> list[str]:
 
 def _options(arguments: list[str], folder: Path) -> dict[str, list[str]]:
     """As tor reads them: the torrc replaces the defaults, and the command line replaces both."""
-    given = {name.lstrip("-").lower(): value for name, value in pairwise(arguments) if name[:1] == "-"}
+    words = [word for word in arguments if word not in _FLAGS_WITHOUT_A_VALUE]
+    given = {name.lstrip("-").lower(): value for name, value in zip(words[::2], words[1::2], strict=False)}
     options: dict[str, list[str]] = {}
     for file in filter(None, (given.get("defaults-torrc"), given.get("f"))):
         found: dict[str, list[str]] = {}
@@ -191,7 +204,7 @@ def _options(arguments: list[str], folder: Path) -> dict[str, list[str]]:
 
 
 def _included_lines(torrc: Path, folder: Path, depth: int = 0) -> Iterator[tuple[str, str]]:
-    """A relative %include starts from the `folder` in which tor runs."""
+    """Each %include must name one file. A relative one starts from the `folder` in which tor runs."""
     if depth > _DEEPEST_INCLUDE:
         raise InputError(f"{torrc} includes itself. Remove that %include line.")
     for name, value in torrc_lines(Path(os.path.normpath(torrc))):

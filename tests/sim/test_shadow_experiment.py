@@ -208,6 +208,9 @@ def test_a_plugin_is_found_from_the_scanners_folder(cli, tornet, tmp_path):
         ("authority/torrc-defaults", "../bwauthority/v3bw", "/etc/passwd", "give --observe"),
         ("limited/torrc", "# Nothing yet.", "%include torrc", "includes itself"),
         ("limited/torrc", "# Nothing yet.", "%include gone", "gone"),
+        ("../../shadow.config.yaml", "    bandwidth_up: 40 Mbits\n", "", "wide has no bandwidth_up"),
+        ("../../shadow.config.yaml", "stop_time: 1h", "stop_time: 3600 ms", "stop at 3.6 s"),
+        ("../../shadow.config.yaml", "--defaults-torrc torrc-defaults ", "", "runs no tor"),
         ("wide/fingerprint", WIDE, "xyz", "not a fingerprint"),
     ],
 )
@@ -220,3 +223,23 @@ def test_a_faulty_folder_is_explained_and_left_as_it_is(cli, tornet, file, old, 
 
 def test_another_folder_is_no_experiment(cli, tmp_path):
     assert "tornettools generate" in cli("shadow", tmp_path, status=2).stderr
+
+
+def test_a_limit_on_tors_command_line_counts(cli, tornet):
+    edit(tornet / "shadow.config.yaml", "-f torrc", "-f torrc --quiet BandwidthRate '100 KB'")
+    cli("shadow", tornet)
+    assert set(read_truth(tornet / "truth.csv").values()) == {round(BUCKET_YIELD * 102400)}
+
+
+def test_a_destination_that_was_moved_is_not_left_with_its_old_certificate(cli, tornet):
+    cli("shadow", tornet)
+    edit(tornet / "shadow.config.yaml", shadow_hosts(tornet)["diprober-destination"]["ip_addr"], "100.9.9.9")
+    assert "100.9.9.9" in cli("shadow", tornet, status=2).stderr
+
+
+def test_shadow_expects_the_scanner_to_end_only_if_it_is_stopped(cli, tornet):
+    cli("shadow", tornet, "--stop=30min")
+    assert shadow_hosts(tornet)["diprober"]["processes"][0]["expected_final_state"] == {"exited": 0}
+    edit(tornet / "shadow.config.yaml", "      shutdown_time: 1800\n", "")
+    cli("shadow", tornet)
+    assert shadow_hosts(tornet)["diprober"]["processes"][0]["expected_final_state"] == "running"
