@@ -2,40 +2,51 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -p no:cacheprovider
 
-GROUPS := test-units test-demo test-measuring test-faults test-internet
-SIMULATING := tests/estimator/methods tests/sim
+QUICK := quick-demo quick-scanner quick-simulator quick-others
+SLOW := slow-measuring slow-faults slow-internet slow-scanner slow-others
+IN_PARALLEL := $(MAKE) --no-print-directory --keep-going --jobs --output-sync=target
 
-.PHONY: demo test $(GROUPS) test-simulating test-scanning test-parts lint setup
+.PHONY: demo test test-all compiled $(QUICK) $(SLOW) lint setup
 
+# Where tor cannot be installed, the demo says so, and uses the simulator.
 demo: .venv/installed
-	@$(BIN)/diprober setup
-	$(BIN)/diprober demo --conditions internet,dedicated-helpers --or-ideal --epochs 2
+	@$(BIN)/diprober setup || true
+	@$(BIN)/diprober demo
+
+# The simulator's inner loops are compiled while the demo's network starts, or each group would compile them itself.
+test: setup
+	@$(IN_PARALLEL) $(QUICK)
+
+test-all: test
+	@$(IN_PARALLEL) $(SLOW)
 
 # The tests against real tor mostly wait, so they run beside the others, which give way to them.
-# The simulator's inner loops are compiled first, or each group would do so itself.
-test: setup
-	@$(BIN)/diprober simulate --set scale=0.01 --epochs 1 --method actual >/dev/null 2>&1
-	@$(MAKE) --no-print-directory --keep-going --jobs --output-sync=target $(GROUPS)
+quick-demo:
+	$(PYTEST) -m "not slow" tests/real_tor
 
-test-units: test-simulating test-scanning test-parts
+quick-scanner:
+	nice -n 10 $(PYTEST) -m "not slow" tests/prober
 
-test-simulating:
-	nice -n 10 $(PYTEST) $(SIMULATING)
+quick-simulator: compiled
+	nice -n 10 $(PYTEST) -m "not slow" tests/sim tests/estimator/methods
 
-test-scanning:
-	nice -n 10 $(PYTEST) tests/prober
+quick-others: compiled
+	nice -n 10 $(PYTEST) -m "not slow" $(addprefix --ignore tests/,real_tor prober sim estimator/methods)
 
-test-parts:
-	nice -n 10 $(PYTEST) --ignore tests/real_tor --ignore tests/prober $(addprefix --ignore ,$(SIMULATING))
+compiled:
+	@nice -n 10 $(BIN)/diprober --quiet simulate --set scale=0.01 --epochs 1 --method actual >/dev/null
 
-test-demo:
-	$(PYTEST) tests/real_tor/test_demo.py
+slow-faults slow-internet:
+	nice -n 5 $(PYTEST) -m slow tests/real_tor/$(subst slow-,test_,$@).py
 
-test-faults test-internet:
-	nice -n 5 $(PYTEST) tests/real_tor/$(subst -,_,$@).py
+slow-measuring:
+	$(PYTEST) -m slow tests/real_tor $(foreach name,faults internet,--ignore tests/real_tor/test_$(name).py)
 
-test-measuring:
-	$(PYTEST) tests/real_tor $(foreach name,demo faults internet,--ignore tests/real_tor/test_$(name).py)
+slow-scanner:
+	nice -n 10 $(PYTEST) -m slow tests/prober
+
+slow-others:
+	nice -n 10 $(PYTEST) -m slow --ignore tests/real_tor --ignore tests/prober
 
 lint: .venv/dev
 	$(BIN)/ruff check .

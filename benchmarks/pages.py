@@ -17,12 +17,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(["", first, "|---" * len(header) + "|", *rest, "", ""])
 
 
-def _pages(root: Path) -> list[Path]:
+def pages(root: Path = ROOT) -> list[Path]:
     return [root / "README.md", *sorted((root / "docs").glob("*.md"))]
 
 
 def figure_names(root: Path = ROOT) -> set[str]:
-    return {name for page in _pages(root) for name in _FIGURE.findall(page.read_text())}
+    return {name for page in pages(root) for name in _FIGURE.findall(page.read_text())}
 
 
 def write_figures(figures: Mapping[str, str], root: Path = ROOT) -> None:
@@ -31,7 +31,7 @@ def write_figures(figures: Mapping[str, str], root: Path = ROOT) -> None:
 
     for name, text in figures.items():
         print(f"{name}: {text}", flush=True)
-    for page in _pages(root):
+    for page in pages(root):
         write_atomically(page, _FIGURE.sub(filled, page.read_text()))
     if missing := sorted(figures.keys() - figure_names(root)):
         raise DiProberError(f"No page has a place for {', '.join(missing)}. Add <!--{missing[0]}--><!--/--> to one.")

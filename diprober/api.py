@@ -1,4 +1,4 @@
-"""The public functions. docs/python.md shows them in use."""
+"""The public functions. docs/python.md shows them in use, and its tables are made from these docstrings."""
 
 import logging
 import math
@@ -51,9 +51,13 @@ def load(
     until: _Time = None,
     strict: bool = False,
 ) -> Measurements:
-    """Read logs, pairs tables, sbws results and extra-info descriptors, as `diprober estimate` does.
+    """Reads logs, pairs tables, sbws's results and extra-info descriptors into `Measurements`.
 
-    A pandas DataFrame may stand for a pairs table.
+    inputs: Files, folders or archives, or DataFrames of pairs.
+    consensus: Consensus files, for tables without position probabilities.
+    since: Leaves out what came before this time.
+    until: Leaves out this time and what came after.
+    strict: Whether a bad row is an error, and not a warning.
     """
     if unknown := [each for each in inputs if not isinstance(each, str | os.PathLike) and not is_frame(each)]:
         raise InputError(f"A {type(unknown[0]).__name__} holds no measurements. Give a path or a DataFrame.")
@@ -78,7 +82,16 @@ def estimate(
     traffic: float | str | None = None,
     reports: bool = True,
 ) -> Estimates:
-    """Run a built-in method, or a fresh estimator of your own, over all epochs."""
+    """Runs a method over all epochs, and returns its `Estimates`.
+
+    measurements: `Measurements`, `Pairs`, a DataFrame or a path.
+    method: A method's name, or an `Estimator` or its class.
+    tolerance: For the paper's methods, how far m1 / (2 m2) may be from 1 at a relay with spare capacity.
+    clients: The mean number of client flows. By default it is inferred.
+    client_bandwidth: A flow's mean rate. By default it is inferred. In bytes/s.
+    traffic: All clients' traffic, counted once for each path. By default it is inferred. In bytes/s.
+    reports: Whether to use the traffic that relays report.
+    """
     if isinstance(measurements, Pairs):  # A selection of rows may be in any order.
         pairs = measurements[np.lexsort((measurements.time, measurements.relay, measurements.epoch))]
     else:
@@ -102,9 +115,16 @@ def assess(
     traffic: float | str | None = None,
     reports: bool | None = None,
 ) -> Assessment:
-    """All that is known of each relay, from its measurements to its vote, as the commands and the report show it.
+    """Returns an `Assessment` of each relay, from its measurements to its vote, as the commands show it.
 
-    With a scanner's `config`, the method, the load and the vote are that scanner's.
+    measurements: `Measurements`, a DataFrame or a path.
+    method: A method's name, or an `Estimator` or its class. By default it is the configuration's, or `diprober-net`.
+    config: A scanner's configuration, whose method, load and vote are then used.
+    truth: A table of true capacities.
+    clients: The mean number of client flows. By default it is inferred.
+    client_bandwidth: A flow's mean rate. By default it is inferred. In bytes/s.
+    traffic: All clients' traffic, counted once for each path. By default it is inferred. In bytes/s.
+    reports: Whether to use the traffic that relays report.
     """
     settings = settings_of(None if config is None else Path(config))
     loaded = measurements if isinstance(measurements, Measurements) else load(measurements)
@@ -115,10 +135,11 @@ def assess(
 
 
 def score(estimates: Estimates | Assessment | Mapping[str, float], truth: _Path | Mapping[str, float]) -> Score:
-    """How close any method's estimates are to the truth, as `diprober estimate --truth` says.
+    """Returns a `Score` of how close any method's estimates are to the truth.
 
-    `truth` is a table's path, or capacities by fingerprint. Estimates that are only such capacities have no classes or
-    weights, so they are scored as one class, and a relay that they lack counts at their median.
+    estimates: `Estimates`, an `Assessment`, or capacities by fingerprint. Those last are scored as one class, and a
+        relay that they lack counts at their median.
+    truth: A table's path, or capacities by fingerprint.
     """
     true = truth if isinstance(truth, Mapping) else read_truth(Path(truth))
     if isinstance(estimates, Assessment):
@@ -147,7 +168,18 @@ def measure(
     reports: bool | None = None,
     method: AnyMethod | None = None,
 ) -> list[MeasuredRelay]:
-    """Measure these relays now, as `diprober measure` does. Give either `config` or `chutney`."""
+    """Measures some relays now, and returns a `MeasuredRelay` for each.
+
+    relays: Nicknames or fingerprints.
+    config: A scanner's configuration. Give either this or `chutney`.
+    chutney: A chutney network's `net/nodes` folder.
+    repeat: How often each relay is measured.
+    log: A folder in which to keep the pairs.
+    destination: A URL to download from, in place of the configured ones.
+    traffic: All clients' traffic, counted once for each path. In bytes/s.
+    reports: Whether to use the traffic that relays report.
+    method: A method's name, or an `Estimator` or its class.
+    """
     # Offline work should not have to load stem and requests.
     from diprober.commands.measure import measure_relays
     from diprober.commands.scan import choose_setup
@@ -165,10 +197,14 @@ def simulate(
     order: Any = None,
     **scenario: Any,
 ) -> Outcomes:
-    """Run each method in closed loop. An estimator goes by its class's name.
+    """Runs each method in closed loop on the simulator, and returns their `Outcomes`.
 
-    `before_epoch` is given the `World`, and may change it. `order` ranks the relays for the scanner. The other keyword
-    arguments are scenario keys, and `network` may also be a list or a DataFrame of capacities and classes.
+    methods: Names, estimators or their classes, or a dict of them by label.
+    log: A folder for the scanner's log and `truth.csv`.
+    before_epoch: A function that gets the `World`, and may change it.
+    order: An order of visits.
+    scenario: Any scenario keys. `network` may also be a list like `[(2e6, "guard"), ("500 kB/s", "exit")]`, or a
+        DataFrame with the columns `capacity` and `class`. That has 165 client flows a relay, unless you set `clients`.
     """
     folder = None if log is None else Path(log)
     return run_methods(
@@ -190,9 +226,19 @@ def sweep(
     order: Any = None,
     **scenario: Any,
 ) -> Sweep:
-    """Run each method on each combination of the grid's values, as `diprober sweep` does. It resumes an `output`.
+    """Runs each method on each combination of the grid's values and on several seeds, and returns a `Sweep`.
 
-    A key like "method.drift" varies that parameter of your estimator's class.
+    methods: Names, estimators or their classes, or a dict of them by label.
+    grid: The values to try, by scenario key. A key like `method.drift` varies a parameter of your estimator.
+    scenarios: Scenario files.
+    seeds: How many seeds each combination gets.
+    output: A CSV file for the results. With it, an interrupted sweep resumes.
+    jobs: How many runs go at once. By default there is one for each core.
+    dask: The address of a Dask scheduler to run on.
+    each_epoch: Whether the table has rows for every epoch.
+    before_epoch: A function that gets the `World`, and may change it.
+    order: An order of visits.
+    scenario: Any scenario keys that all runs share.
     """
     files = [Path(file) for file in ([scenarios] if isinstance(scenarios, str | os.PathLike) else scenarios)]
     values = {key: _listed(each) for key, each in (grid or {}).items()}

@@ -127,6 +127,7 @@ class Assessment(Tabular):
 
     @cached_property
     def fingerprints(self) -> list[str]:
+        """The relays in the input, and any others in the consensus. Each array has a row for each."""
         pairs = self.measurements.pairs
         measured = (pairs.fingerprints[relay] for relay in np.flatnonzero(np.bincount(pairs.relay)).tolist())
         return sorted({*measured, *self.measurements.latest, *(self.deployment.current or ())})
@@ -182,7 +183,7 @@ class Assessment(Tabular):
 
     @cached_property
     def weight(self) -> Floats:
-        """Its consensus weight."""
+        """Each relay's consensus weight. In bytes/s."""
         return self._described("weight", self.measurements.pairs.weight)
 
     @cached_property
@@ -244,6 +245,7 @@ class Assessment(Tabular):
 
     @cached_property
     def estimates(self) -> Estimates:
+        """The method's `Estimates`."""
         return self.method.run(self.measurements.pairs)
 
     def estimates_over_time(self, most: int) -> list[tuple[float, Estimates]]:
@@ -353,6 +355,7 @@ class Assessment(Tabular):
         return 1000 * self.column(self.values.bw)
 
     def bandwidth_file(self) -> str:
+        """The text of the bandwidth file."""
         options, current = self.deployment.options, self.deployment.current
         capacities = self.estimates.as_dict()
         return bandwidth_file(capacities, self.history, self.time, options, current, self.estimates.bounded())
@@ -415,11 +418,12 @@ class Assessment(Tabular):
 
     @cached_property
     def truth(self) -> Floats:
+        """Each relay's true capacity, if that was given. In bytes/s."""
         return self.column(self._truth)
 
     @cached_property
     def score(self) -> scoring.Score:
-        """Against the truth."""
+        """The `Score` against the truth."""
         return self.score_of(self.estimates, self._truth)
 
     def score_of(self, estimates: Estimates, truth: Mapping[str, float]) -> scoring.Score:

@@ -31,10 +31,10 @@ _Make = Callable[[], Estimator]
 
 
 def check_estimator(method: AnyMethod) -> None:
-    """Raises AssertionError at the first fault, and says what the estimator was given and what it did.
+    """Raises AssertionError at an estimator's first fault, and says what it was given and what it did.
 
-    Takes an estimator's class, a fresh estimator, or a name as `--method` does. It warns if the estimator takes a lower
-    bound for a measurement, as the paper's methods do.
+    method: An estimator's class, a fresh estimator, or a name as `--method` takes it. There is only a warning if
+        it takes a lower bound for a measurement, as the paper's methods do.
     """
     is_built_in = isinstance(method, str) and not is_plugin(method)
 

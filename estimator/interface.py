@@ -56,27 +56,29 @@ class InferredLoad:
     """What self-calibration found. A figure that the data do not reveal is NaN."""
 
     clients: float
+    """The mean number of client flows."""
     client_bandwidth: float
-    """The mean rate that a flow gets."""
+    """The mean rate that a flow gets. In bytes/s."""
     demand_quartiles: tuple[float, ...]
-    """What flows would take if no relay held them back; infinite where they take all they get."""
+    """What flows would take if no relay held them back. It is infinite where they take all they get. In bytes/s."""
     daily_swing: float
-    """How far the count rises above its mean, as a fraction."""
+    """How far the number of clients rises above its mean each day, as a fraction."""
     peak_hour: float
+    """The hour of the day, in UTC, at which the count is highest."""
     noise: float
     """The standard deviation of the logarithm of a probe's rate."""
     uncertainty: float
     """The standard deviation of the logarithm of the clients' total traffic."""
     identified: bool
-    """False if that uncertainty matters to the capacities; their intervals then allow for it."""
+    """False if that uncertainty matters to the capacities, whose intervals then allow for it."""
     traffic: float
-    """All clients' bytes/s, counted once for each path."""
+    """All clients' traffic, counted once for each path. In bytes/s."""
     source: str
-    """What decided it: "given", "reports", "weights", "yielding", "steadiness" or "prior"."""
+    """What decided the traffic: `given`, `reports`, `weights`, `yielding`, `steadiness` or `prior`."""
     traffic_range: tuple[float, float]
-    """The ends of its 95% interval."""
+    """The ends of the traffic's 95% interval. In bytes/s."""
     contradicting_traffic: float
-    """What the log suggests, if that rules out the traffic that was given."""
+    """What the log suggests, if that rules out the traffic that was given. In bytes/s."""
 
 
 @dataclass(frozen=True)
@@ -109,8 +111,11 @@ class Capacities:
     """Bytes/s for each relay number, NaN where a relay has no estimate."""
 
     capacity: Floats
+    """The estimate for each relay's number, or NaN if it has none. In bytes/s."""
     low: Floats | None = None
+    """The lower end of its 95% interval, if the method has one. In bytes/s."""
     high: Floats | None = None
+    """The upper end. In bytes/s."""
     load: InferredLoad | None = None
     is_bound: Bools | None = None
     """True for a relay that no pair has filled. It has at least `low`, and its estimate depends on its weight."""
@@ -130,16 +135,16 @@ class Estimator(ABC):
     """Takes pairs one epoch at a time. A relay keeps its number in `pairs.relay` from epoch to epoch."""
 
     has_scale: bool = True
-    """False if the estimates mean something only in proportion to each other."""
+    """Set it to False if the estimates mean something only in proportion to each other."""
     needs_pairs: bool = True
     """False if the method can do without m2 and the position probabilities."""
     needs_m1: bool = True
-    """False if the method also takes short visits, whose m1 is NaN. Others are never given those."""
+    """Set it to False to receive short visits too, whose m1 is NaN."""
 
     @abstractmethod
     def update(self, pairs: Pairs) -> None:
-        """Take in one epoch, in which a relay may have any number of pairs."""
+        """Takes one epoch of `Pairs`, in which a relay may have any number of them."""
 
     @abstractmethod
     def capacities(self) -> Capacities:
-        """The estimates so far."""
+        """Returns the estimates so far, as `Capacities`."""

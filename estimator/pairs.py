@@ -50,29 +50,36 @@ class Pairs(Tabular):
     """One row for each measurement. Rates are bytes/s, times are Unix times, and NaN means unknown."""
 
     fingerprints: Sequence[str]
+    """The relays, by their numbers."""
     relay: Ints
-    """Index into `fingerprints`."""
+    """The relay's number, which is its index in `fingerprints`."""
     epoch: Ints
+    """The epoch's number."""
     time: Floats
+    """When the visit ended. In Unix time."""
     m1: Floats
+    """Probe 1's rate alone. It is NaN for a short visit, in which both probes start together. In bytes/s."""
     m2: Floats
+    """Probe 2's rate while both ran. In bytes/s."""
     first: Floats
-    """Probe 1's rate while probe 2 ran."""
+    """Probe 1's rate while both ran. In bytes/s."""
     p: Floats
-    """Shape (rows, 3): the probability that a client picks the relay as guard, middle and exit."""
+    """Three columns with the probability that a client picks the relay as guard, middle and exit."""
     weight: Floats
-    """The consensus weight in force."""
+    """The consensus weight in force. In bytes/s."""
     observed: Floats
-    """What the relay says of itself."""
+    """The observed bandwidth in the relay's descriptor. In bytes/s."""
     marks: Ints
+    """The bits of `Mark`: 1 disagree, 2 unsettled, 4 limited, 16 filled, 32 covert, 64 unmeasured, 128 short and 256
+    counted."""
     width: Ints
     """The circuits in each probe. The three rates are each probe's total."""
     flows: Floats
     """The fair shares of the relay that a probe claims: its width, or its connections if those are fewer."""
     advertised: Floats
-    """The rate limit in the relay's descriptor."""
+    """The rate limit in the relay's descriptor. In bytes/s."""
     relayed: Floats
-    """The traffic that the relay reports: its mean payload rate while it is not probed, for all positions together."""
+    """The relay's mean traffic while it is not probed, from its report or our count. In bytes/s."""
     joint: tuple[JointTest, ...]
     """The joint tests of the same scan. They are not rows, so every selection of rows has them all."""
 
@@ -131,12 +138,13 @@ class Pairs(Tabular):
 
     @property
     def shared(self) -> Floats:
-        """What each probe got, on average, while both ran."""
+        """The mean of `first` and `m2`, or `m2` if `first` is unknown. Twice this is what the probes got together. In
+        bytes/s."""
         return np.where(np.isnan(self.first), self.m2, (self.first + self.m2) / 2)
 
     @property
     def lower_bound(self) -> Bools:
-        """Something other than the relay held the probes back, so it can carry at least what they got."""
+        """True if something other than the relay held the probes back, so that it can carry at least what they got."""
         return self.marked(Mark.LIMITED | Mark.DISAGREE)
 
     def without_reports(self) -> Self:
@@ -146,7 +154,7 @@ class Pairs(Tabular):
         return (self.marks & mark.value).astype(bool)
 
     def epochs(self) -> Iterator[Self]:
-        """The runs of rows that share an epoch."""
+        """Yields the `Pairs` of each epoch."""
         if len(self):
             for start, end in pairwise([0, *(np.flatnonzero(np.diff(self.epoch)) + 1), len(self)]):
                 yield self[start:end]

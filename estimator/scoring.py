@@ -18,12 +18,15 @@ class Score:
     """How close some values are to the truth. docs/glossary.md defines each figure."""
 
     error: float
+    """The mean of each estimate's relative error."""
     coverage: float
+    """The share of the 95% intervals that hold the truth."""
     misplaced: float
+    """The share of the traffic that the estimates would send to the wrong relay."""
     relays: int
-    """How many have both an estimate and a truth. The coverage is of these."""
+    """How many relays have both an estimate and a truth. The coverage is of these."""
     missing: int
-    """How many have a truth and no estimate."""
+    """How many have a truth and no estimate. They count at their weight."""
 
 
 def score(

@@ -20,17 +20,22 @@ class Estimates(Tabular):
     """Capacities in bytes/s, in the order of `fingerprints`, with 95% intervals where the method has them."""
 
     fingerprints: list[str]
+    """The relays that have an estimate. Each array has a row for each."""
     capacity: Floats
+    """The estimate. In bytes/s."""
     low: Floats | None = None
+    """The lower end of its 95% interval, if the method has one. In bytes/s."""
     high: Floats | None = None
+    """The upper end. In bytes/s."""
     load: InferredLoad | None = None
+    """What the method inferred of the clients."""
     is_bound: Bools | None = None
     """True for a relay that has nothing but lower bounds, where the method tells them apart."""
     inferred: Floats | None = None
     """The fraction of each estimate that is attributed to clients, and that the probes did not measure."""
     suspicions: Ints | None = None
     groups: tuple[Group, ...] = ()
-    """Relays that share a link."""
+    """The groups of relays that share a link, each with its `fingerprints` and the link's `capacity`."""
     doubt: Floats | None = None
     """The relative error that one more pair is expected to remove."""
     probes: Floats | None = None
@@ -52,6 +57,7 @@ class Estimates(Tabular):
         return f"{len(self.fingerprints):,} relays with {self.capacity.sum() / 1e6:,.1f} MB/s"
 
     def as_dict(self) -> dict[str, float]:
+        """The capacities by fingerprint."""
         return dict(zip(self.fingerprints, self.capacity.tolist(), strict=True))
 
     def bounded(self) -> set[str]:
@@ -66,6 +72,7 @@ class Estimates(Tabular):
         return {self.fingerprints[row]: Suspicion(int(self.suspicions[row])) for row in rows}
 
     def grouped(self) -> dict[str, Group]:
+        """For each relay that shares a link, its group."""
         return {relay: group for group in self.groups for relay in group.fingerprints}
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import diprober
 from benchmarks.real_tor.link_watch import LinkWatch
 from benchmarks.real_tor.scanners import DiProber, Pass, Sbws
-from diprober.commands.demo import write_truth
 from estimator import scoring
 from estimator.pairs import CLASS_NAMES
 from sim.testnet.clients.load import LoadName
@@ -66,7 +65,7 @@ class Trial:
         conditions = parse_conditions(self.conditions)
         network = PrivateNetwork(folder / "nodes", load=load, conditions=conditions, utilisation=self.load or None)
         with network, contextlib.ExitStack() as stack:
-            write_truth(network, folder / "truth.csv")
+            network.write_truth(folder / "truth.csv")
             passes, wires = _passes(network, self._scanner(network, folder, stack)), network.machines.delay_line
             result = {"passes": passes, "late_packets": wires.counts().troubled_share if wires else None}
         if not self.is_sbws:

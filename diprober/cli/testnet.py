@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -31,11 +32,12 @@ group = typer.Typer(
 
 class Load(StrEnum):
     idle = "idle"
+    light = "light"
     under = "under"
     full = "full"
 
 
-_LOAD_HELP = "Background clients: none, capped or greedy."
+_LOAD_HELP = "The clients: none, too few to swamp a relay, paced to 60% of the capacity, or greedy."
 LoadOption = Annotated[Load, typer.Option(case_sensitive=False, help=_LOAD_HELP)]
 OptionalLoad = Annotated[
     Load | None, typer.Option(case_sensitive=False, help=f"{_LOAD_HELP} [default: idle; under with bursty users]")
@@ -52,15 +54,15 @@ Relays = Annotated[int, typer.Option(min=6, max=60, metavar="N", help="How many 
 Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The network's folder.")]
 
 
-@commands.command(epilog=example("demo --load idle --epochs 2", "demo --conditions internet"))
+@commands.command(epilog=example("demo", "demo --load under --epochs 3 --relays 12", "demo --conditions internet"))
 def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("diprober-demo"),
-    load: LoadOption = Load.under,
+    load: LoadOption = Load.light,
     epochs: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="[default: 3 of about 35 s; with ordinary helpers, 2 of about 150 s]"),
+        typer.Option(min=1, metavar="N", help="How many passes. [default: 1; 2 under heavier loads or conditions]"),
     ] = None,
-    relays: Relays = 12,
+    relays: Relays = 8,
     seed: Seed = 1,
     method: Method = DEFAULT_METHOD,
     conditions: ConditionNames = "ideal",
@@ -68,21 +70,22 @@ def demo(
         bool, typer.Option("--or-ideal", help="Where the system forbids the conditions, say so and use ideal ones.")
     ] = False,
 ) -> None:
-    """Measure a private network of real tor relays. Prints the estimates beside the truth."""
+    """Measure a private network of real tor relays, and show the estimates beside the truth."""
     method, chosen = check_method(method), parse_conditions(conditions)
-    epochs = epochs or (2 if Conditions.ORDINARY_HELPERS in chosen else 3)
+    # Wrong weights swamp the slow relays, until a first pass has corrected them.
+    epochs = epochs or (2 if chosen or load in (Load.under, Load.full) else 1)
     namespace.isolate()
-    from diprober.commands.demo import run_demo
+    from diprober.commands.demo import Demo, run_demo
 
+    wanted = Demo(out, load.value, epochs, relays, seed, method, chosen)
     try:
-        emit(run_demo(out, load.value, epochs, relays, seed, method, chosen))
+        emit(run_demo(wanted))
     except NotAllowedError as error:
         if not or_ideal:
             raise
         logger.warning("%s", str(error).removesuffix(" Or use --conditions ideal."))
         logger.warning("Going on under ideal conditions, where a single circuit can fill any relay")
-        emit(run_demo(out, load.value, epochs, relays, seed, method))
-    logger.info("The results are in %s; open %s to see why", out, out / "report.html")
+        emit(run_demo(replace(wanted, conditions=Conditions.IDEAL)))
 
 
 @commands.command(epilog=example("shadow tornet", "shadow tornet --observe --method kalman.py:Kalman"))

@@ -4,7 +4,6 @@ import json
 import time
 from pathlib import Path
 
-from diprober.commands.demo import write_truth
 from estimator.files.writing import locked, write_atomically
 from estimator.v3bw.publishing import LATEST
 from prober.settings.config import Config, PathsConfig
@@ -23,7 +22,7 @@ def hold_network(
     with locked(folder), PrivateNetwork(folder / "nodes", relays, seed, load, conditions) as network:
         # A folder for each network, since an earlier one's log describes relays that no longer exist.
         home = Path(f"scanner-{network.hosts[0].fingerprint[:8]}")
-        write_truth(network, folder / "truth.csv")
+        network.write_truth(folder / "truth.csv")
         write_atomically(folder / "scanner.toml", config_text(network.scanner_config(PathsConfig(home))))
         network.redraw_flows()
         detached.announce(folder, network.shaped)

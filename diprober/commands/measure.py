@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from diprober.assessment import Assessment, Method
-from diprober.commands.demo import show_record
 from diprober.commands.scan import Setup, ready_to_probe
 from diprober.text.measured import MeasuredRelay, measured_relay
+from diprober.text.records import show_record
 from estimator.errors import DiProberError, InputError
 from estimator.files.values import find_relay
 from estimator.files.writing import is_locked, locked

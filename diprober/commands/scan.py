@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 
 from diprober.assessment import Assessment, Method
-from diprober.commands.demo import show_record
+from diprober.text.records import show_record
 from estimator.errors import DiProberError, InputError
 from estimator.files.values import parse_bytes
 from estimator.inputs.loading import load_measurements

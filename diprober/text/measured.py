@@ -28,26 +28,35 @@ class MeasuredRelay:
     """One relay's row of an assessment, with what its visits cost. Rates are bytes/s, and NaN means unknown."""
 
     fingerprint: str
+    """The relay's fingerprint."""
     nickname: str
+    """Its nickname."""
     capacity: float = math.nan
+    """The estimate. In bytes/s."""
     low: float = math.nan
+    """The lower end of its 95% interval. In bytes/s."""
     high: float = math.nan
+    """The upper end. In bytes/s."""
     lower_bound: bool = False
-    """No probe filled the relay."""
+    """True if no probe filled the relay."""
     probes: float = math.nan
-    """What both probes got between them."""
+    """What both probes got between them. In bytes/s."""
     clients: float = math.nan
-    """The part of the capacity that is attributed to clients."""
+    """The part of the capacity that is attributed to clients. In bytes/s."""
     clients_source: str = ""
+    """Where that figure came from, such as `report` or `control-port`."""
     limited_by: str = ""
+    """The main reason for the estimate, as in the estimates' CSV."""
     rate_limit: float = math.nan
-    """As its descriptor states it."""
+    """The limit that its descriptor states. In bytes/s."""
     outran_rate_limit: bool = False
+    """True if the probes got more than that."""
     pairs: int = 0
+    """How many pairs it got."""
     received: int = 0
-    """The bytes that its probes downloaded, failed attempts included."""
+    """What its probes downloaded, failed attempts included. In bytes."""
     failure: str = ""
-    """Why it has no pair."""
+    """Why it has no pair, if it has none."""
 
 
 def measured_relay(

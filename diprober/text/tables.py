@@ -19,6 +19,10 @@ from estimator.tracker import Estimates
 _LOWER_BOUND_NOTE = (
     "* Only a lower bound is known, since no probe filled the relay. The estimate depends on its weight.\n"
 )
+_PAIR_NOTE = (
+    "Probe 1 got m1 alone. Then probe 2 joined it and got m2, about half as much, so the relay was full.\n"
+    "The estimate is what both probes got together, plus what the relay's clients kept meanwhile.\n"
+)
 
 
 def _estimated_rows(assessment: Assessment) -> list[int]:
@@ -112,6 +116,24 @@ def estimates_table(assessment: Assessment, most: int | None = None, with_limits
     if assessment.has_truth:
         notes.append(f"\n{score_text(assessment)}\n")
     return [Table(list(columns), list(zip(*columns.values(), strict=True)), 2), *notes]
+
+
+def pairs_table(assessment: Assessment) -> Text:
+    """Shows the dual probe at work: each relay's last pair, its estimate's parts, and its truth."""
+    rows = sorted(_estimated_rows(assessment), key=lambda row: -assessment.truth[row])
+    pairs = assessment.measurements.pairs[assessment.last_pairs[rows]]
+    capacity, truth = assessment.capacity[rows], assessment.truth[rows]
+    rates = {"m1": pairs.m1, "m2": pairs.m2, "probes": assessment.probes[rows], "clients": assessment.clients[rows]}
+    rates |= {"estimate": capacity, "truth": truth}
+    columns = {
+        "relay": [assessment.label(row) + " *" * bool(assessment.is_bound[row]) for row in rows],
+        **{f"{name} kB/s": _formatted(rate / 1000, ",.0f") for name, rate in rates.items() if np.isfinite(rate).any()},
+        "error": _formatted(capacity / truth - 1, "+.1%"),
+    }
+    notes = [_PAIR_NOTE, *[_LOWER_BOUND_NOTE] * bool(assessment.is_bound[rows].any())]
+    notes += _on_findings(assessment.estimates, assessment.estimates.fingerprints)
+    table = Table(list(columns), list(zip(*columns.values(), strict=True)))
+    return [table, "\n", *notes, f"\n{score_text(assessment)}\n"]
 
 
 def score_text(assessment: Assessment) -> str:

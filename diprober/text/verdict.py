@@ -105,12 +105,13 @@ def describe_traffic(load: InferredLoad) -> str:
 
 
 def describe_load(load: InferredLoad) -> str:
-    flows = "unknown" if math.isnan(load.clients) else f"{load.clients:,.0f}"
-    rate = "" if math.isnan(load.client_bandwidth) else f" at {format_rate(load.client_bandwidth)}"
-    swing = "unknown" if math.isnan(load.daily_swing) else f"{load.daily_swing:.0%}"
-    return (
-        f"{describe_traffic(load)} Clients: {flows}{rate}. Daily swing: {swing}. Measurement noise: {load.noise:.1%}."
-    )
+    """Leaves out what is unknown."""
+    sentences = [describe_traffic(load)]
+    if not math.isnan(load.clients + load.client_bandwidth):
+        sentences.append(f"That is {load.clients:,.0f} flows at {format_rate(load.client_bandwidth)}.")
+    if not math.isnan(load.daily_swing):
+        sentences.append(f"It rises {load.daily_swing:.0%} above its mean each day.")
+    return " ".join([*sentences, f"The measurements' noise is {load.noise:.1%}."])
 
 
 def load_warning(load: InferredLoad) -> str:

@@ -136,17 +136,23 @@ class Key:
 def keys_of(kind: type) -> list[Key]:
     """Each field's unit comes from its type, and its meaning from the docstring below it."""
     hints = get_type_hints(kind, include_extras=True)
+    meanings = field_docstrings(kind)
+    units = {name: next(_units(hint), "") for name, hint in hints.items()}
+    return [
+        Key(field.name, _as_typed(field.default, units[field.name]), units[field.name], meanings[field.name])
+        for field in dataclasses.fields(kind)
+    ]
+
+
+def field_docstrings(kind: type) -> dict[str, str]:
+    """The text below each of a class's annotated fields, which Python itself does not keep."""
     (definition,) = ast.parse(inspect.getsource(kind)).body
     assert isinstance(definition, ast.ClassDef)
-    meanings = {
+    return {
         ast.unparse(field.target): " ".join(ast.literal_eval(following.value).split())
         for field, following in pairwise(definition.body)
         if isinstance(field, ast.AnnAssign) and isinstance(following, ast.Expr)
     }
-    return [
-        Key(field.name, _as_typed(field.default), next(_units(hints[field.name]), ""), meanings[field.name])
-        for field in dataclasses.fields(kind)
-    ]
 
 
 def _units(hint: Any) -> Iterator[str]:
@@ -154,10 +160,15 @@ def _units(hint: Any) -> Iterator[str]:
         yield from [part.name] if isinstance(part, Unit) else _units(part)
 
 
-def _as_typed(value: object) -> str:
-    if value is None:
+def _as_typed(value: object, unit: str) -> str:
+    if value is dataclasses.MISSING:
+        return "required"
+    if value in (None, "", ()):
         return "unset"
-    return f"{value:g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
+    if not isinstance(value, float):
+        return str(value).lower() if isinstance(value, bool) else str(value)
+    size, name = {"seconds": (86400, "d"), "bytes": (2**30, " GiB")}.get(unit, (math.inf, ""))
+    return f"{value / size:g}{name}" if value >= size else f"{value:g}"
 
 
 def check_ranges(settings: object) -> None:

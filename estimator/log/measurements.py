@@ -25,10 +25,11 @@ _COVERT, _UNMEASURED, _SHORT, _COUNTED = (
 @dataclass(frozen=True, repr=False)
 class Measurements(Tabular):
     pairs: Pairs
-    """Sorted by epoch, fingerprint and time."""
+    """The `Pairs`, sorted by epoch, fingerprint and time."""
     failures: list[Record]
+    """The log's records of failed attempts."""
     latest: dict[str, Record]
-    """Each relay's newest record, for its name and its descriptor's figures."""
+    """Each relay's newest record, by fingerprint, for its name and its descriptor's figures."""
     listed: dict[str, Record] | None = None
     """The relays in the consensus that was in force at the newest pair, if that was given."""
     last_pairs: dict[str, Record] = field(default_factory=dict)

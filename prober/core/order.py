@@ -52,14 +52,15 @@ class Standing:
     """What the scanner knows of the relays that are due. Each array has a row for each, and NaN means unknown."""
 
     fingerprints: list[str]
+    """The relays that are due. Each array has a row for each."""
     waited: Floats
-    """The seconds since its last attempt, and infinite for a new relay."""
+    """The time since its last attempt, which is infinite for a new relay. In seconds."""
     age: Floats
-    """The seconds since its last pair, and infinite if it has none."""
+    """The time since its last pair, which is infinite if it has none. In seconds."""
     rate: Floats
-    """What the probes will probably get, in bytes/s. A visit's cost is in proportion to it."""
+    """What the probes will probably get. A visit's cost is in proportion to it. In bytes/s."""
     capacity: Floats
-    """Its estimate, in bytes/s."""
+    """Its estimate. In bytes/s."""
     doubt: Floats
     """The relative error that one more pair is expected to remove."""
     then: Array

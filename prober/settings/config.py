@@ -1,4 +1,4 @@
-"""The scanner's settings. docs/service.md describes each."""
+"""The scanner's settings. Each class is a section of the file, and docs/settings.md is made from their docstrings."""
 
 import glob
 import ipaddress
@@ -11,7 +11,7 @@ from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from estimator.errors import InputError, quoted
-from estimator.files.settings import Between, BudgetText, Bytes, Fingerprint, Parsed, Seconds, UsuallyDays
+from estimator.files.settings import Between, BudgetText, Bytes, Fingerprint, Parsed, Rate, Seconds, Unit, UsuallyDays
 from estimator.files.values import parse_budget, parse_nickname
 from estimator.interface import MAX_CLIENTS, Load
 from estimator.methods.names import DEFAULT_METHOD
@@ -37,6 +37,8 @@ def _contact(text: str) -> str:
     return text
 
 
+_Size = Annotated[Bytes, Unit("bytes")]
+_Share = Annotated[float, Unit("share")]
 Country = Annotated[str, Parsed(_country)]
 Contact = Annotated[str, Parsed(_contact)]
 
@@ -44,13 +46,18 @@ Contact = Annotated[str, Parsed(_contact)]
 @dataclass(frozen=True)
 class DestinationConfig:
     url: str = field(repr=False)
+    """The address of a large file. On the public network it must use HTTPS."""
     verify: bool | str = True
-    """Or the path of a certificate to trust."""
+    """Whether to check the server's certificate, or the path of a certificate to trust."""
     country: Country = "ZZ"
+    """The server's country, for the bandwidth file's header."""
     check_directly: bool = True
+    """Whether to check the server without tor. Turn it off if only exits can reach it. A slow link or server is then
+    noticed only after several relays."""
     max_failures: Annotated[int, Between(1, 1000)] = 10
+    """The destination is paused once so many downloads through tor have failed in a row."""
     contact: Contact = ""
-    """For the requests' User-Agent. By default, the scanner's."""
+    """Goes into the requests' User-Agent. By default it is the scanner's."""
 
     def __post_init__(self) -> None:
         try:
@@ -100,52 +107,74 @@ class DestinationConfig:
 @dataclass(frozen=True)
 class ScannerConfig:
     public_network: bool = False
+    """Must be true to scan the public Tor network. Otherwise `tor.lines` must name private authorities."""
     country: Country = "ZZ"
+    """The scanner's country, for the bandwidth file's header."""
     slots: Annotated[int, Between(1, 200)] = 4
-    link_rate: Annotated[Bytes | None, Between(1e4, 1e13)] = None
+    """How many visits may run at once."""
+    link_rate: Annotated[Rate | None, Between(1e4, 1e13)] = None
+    """How fast this host's link is. By default, direct downloads measure it."""
     max_tor_clients: Annotated[int, Between(2, 32)] = 8
-    max_width: Annotated[int | None, Between(1, 256)] = None
-    """Circuits in each probe. By default, what the estimator's method is made for."""
+    """The most tor processes that the scanner starts."""
+    max_width: Annotated[int | None, Between(1, 256), Unit("circuits")] = None
+    """The most circuits in one probe. By default it is 24, or 16 with `two_hops`, or 1 for the paper's methods. Use 32
+    if the scanner is far from most relays."""
     max_full_time: Annotated[Seconds, Between(1, 3600)] = 10.0
+    """For how long a visit may hold a relay full. Its last step can overrun that by a few seconds."""
     period: Annotated[Seconds | None, Between(1, _DAY)] = None
-    """No relay is measured twice in one period. By default, the consensus's."""
+    """The least time between two visits to one relay. By default it is the time between two consensuses."""
     helpers: tuple[Fingerprint, ...] = ()
-    max_bandwidth: Annotated[Bytes | None, Between(1e4, 1e13)] = None
-    max_bytes_per_relay: Annotated[Bytes, Between(1e5, 1e13)] = 2.0**33
-    """The fastest public relay, at 137 MB/s, takes about 3 GB. Time is what normally ends a visit."""
-    max_burst: Annotated[Bytes, Between(0, 1e13)] = 0.0
-    """A rate limit's burst up to this size is spent before the relay is measured, however long that takes."""
+    """The fingerprints of dedicated helpers, which are not measured. By default any fast relay helps."""
+    max_bandwidth: Annotated[Rate | None, Between(1e4, 1e13)] = None
+    """Throttles all probes together, which can turn pairs into lower bounds."""
+    max_bytes_per_relay: Annotated[_Size, Between(1e5, 1e13)] = 2.0**33
+    """The most that one visit downloads. The fastest public relay, at 137 MB/s, takes about 3 GB."""
+    max_burst: Annotated[_Size, Between(0, 1e13)] = 0.0
+    """A rate limit's burst up to this size is spent before the relay is measured, however long that takes. With
+    `--chutney` it is 1 GiB."""
     attempts: Annotated[int, Between(1, 10)] = 3
+    """How often a relay is tried before its turn counts as failed."""
     build_timeout: Annotated[Seconds, Between(0.1, 600)] = 15.0
+    """How long a circuit may take to be built."""
     connect_timeout: Annotated[Seconds, Between(0.1, 600)] = 10.0
+    """How long a download may take to begin."""
     phase_timeout: Annotated[Seconds, Between(1, 600)] = 8.0
+    """The longest that one step waits for its rates to become steady."""
     window: Annotated[Seconds, Between(0.2, 600)] = 2.5
+    """A step's rates are averaged over at least this time."""
     hosts: Annotated[int, Between(1, 1000)] = 1
+    """How many hosts share the scan."""
     host_number: Annotated[int, Between(1, 1000)] = 1
+    """Which of those hosts this is, from 1."""
     metrics_port: Annotated[int | None, Between(1, 65535)] = None
-    joint_share: Annotated[float, Between(0, 1)] = DEFAULT_JOINT_SHARE
+    """Serves Prometheus metrics on this port of the loopback address."""
+    joint_share: Annotated[_Share, Between(0, 1)] = DEFAULT_JOINT_SHARE
     """The bytes that tests for shared links may take, over those of the pairs."""
-    covert_share: Annotated[float | None, Between(0, 1)] = None
-    """Of the pairs. By default, none on a private network."""
+    covert_share: Annotated[_Share | None, Between(0, 1)] = None
+    """The share of two-hop pairs that are made covert. By default it is 0.25 on the public network, and otherwise 0."""
     dirauth_nickname: Annotated[str, Parsed(parse_nickname)] = ""
+    """The authority that the bandwidth file is for. It goes into the header."""
     relay_controls: tuple[str, ...] = ()
-    """The control ports of a private network's relays, for their traffic: ports on loopback, or sockets' paths."""
+    """The control ports of a private network's relays, which give their traffic. Each is a port on the loopback address
+    or a socket's path."""
     oniontrace_logs: str = ""
-    """A pattern for logs with relays' BW events, each in its relay's folder. They give its traffic, as in Shadow."""
+    """A pattern for oniontrace's logs, each in its relay's folder. They give the relays' traffic in Shadow."""
     simulated_time: bool = False
-    """The clock is a simulator's, so the machine's own counters of CPU time and traffic are not read."""
+    """Says that the clock is a simulator's, so that the machine's own counters of CPU time and traffic are not read."""
     budget: BudgetText | None = None
-    """By default, PUBLIC_BUDGET on the public network and none on a private one."""
+    """Limits all that the scanner downloads. By default it is `100 GB/day` on the public network, and otherwise
+    `none`."""
     short_visits: bool | None = None
-    """By default, under a budget."""
+    """Whether a visit may only confirm the last rate, for half the bytes. By default it may, under a budget."""
     exclude: tuple[str, ...] = ()
-    """Fingerprints and addresses, and files of them."""
+    """Fingerprints, addresses and prefixes of relays to leave alone, or files of them."""
     contact: Contact = ""
+    """A URL or a mail address for the requests' User-Agent."""
     two_hops: bool | None = None
-    """Whether a non-exit is the first hop, and takes a connection from each tor client. Otherwise no relay takes
-    more than one. By default, on a private network and for the paper's methods."""
+    """Whether a relay that is no exit is measured as the first of two hops, and not as the middle of three. By default
+    it is, on a private network and for the paper's methods."""
     order: str = ""
-    """Your own order of visits, as file.py:Class."""
+    """Your own order of visits, as `file.py:Class`."""
 
     @property
     def budget_rate(self) -> float:
@@ -175,9 +204,13 @@ class ScannerConfig:
 @dataclass(frozen=True)
 class EstimatorConfig:
     method: str = DEFAULT_METHOD
+    """The estimator's name, or your own as `file.py:Class`."""
     clients: Annotated[float | None, Between(0, MAX_CLIENTS)] = None
-    client_bandwidth: Annotated[Bytes | None, Between(1, 1e13)] = None
-    traffic: Annotated[Bytes | None, Between(0, 1e13)] = None
+    """The mean number of client flows. By default it is inferred."""
+    client_bandwidth: Annotated[Rate | None, Between(1, 1e13)] = None
+    """A flow's mean rate. By default it is inferred."""
+    traffic: Annotated[Rate | None, Between(0, 1e13)] = None
+    """All clients' traffic, counted once for each path. By default it is inferred."""
     reports: bool = True
     """Whether to fetch, log and use the traffic that relays report."""
 
@@ -192,17 +225,22 @@ class EstimatorConfig:
 @dataclass(frozen=True)
 class PublishConfig:
     scale_to_consensus: bool | None = None
-    """By default, on the public network."""
-    max_share: Annotated[float | None, Between(1e-5, 1)] = None
-    """By default, sbws's on the public network, and none on a private one."""
+    """Whether to match the consensus's total, which a median across votes needs. By default it does on the public
+    network."""
+    max_share: Annotated[_Share | None, Between(1e-5, 1)] = None
+    """The most of the total that one relay gets. By default it is 0.05 on the public network, as in sbws, and otherwise
+    there is no cap."""
     interval: Annotated[Seconds, Between(0, _DAY)] = 0.0
-    """The least time between two files."""
+    """The least time between two bandwidth files."""
     keep: Annotated[Seconds, UsuallyDays(), Between(0, 3650 * _DAY)] = 7 * _DAY
+    """How long the dated files are kept."""
     file_name: str = "{}.v3bw"
-    """The braces stand for the time."""
+    """The dated files' name, in which the braces stand for the time."""
     vote_for: Annotated[Seconds, UsuallyDays(), Between(3600, 100 * _DAY)] = 28 * _DAY
-    """How long a relay that fails or leaves keeps its vote after its last pair."""
+    """How long a relay keeps its vote after its last pair. If the budget or its interval delays its next visit for
+    longer, the vote lasts until that visit fails."""
     significant_digits: Annotated[int | None, Between(1, 10)] = None
+    """Rounds the values to so many digits."""
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[^/{}.\0][^/{}\0]*|([^/{}.\0][^/{}\0]*)?\{\}[^/{}\0]*", self.file_name):
@@ -214,9 +252,14 @@ class PublishConfig:
 @dataclass(frozen=True)
 class PathsConfig:
     home: Path = Path("diprober-data")
+    """The scanner's folder."""
     log: Path | None = None
+    """The log's folder. By default it is `log` in `home`."""
     bandwidth_files: Path | None = None
+    """The folder of `latest.v3bw` and the dated files. By default it is `v3bw` in `home`."""
     keep_logs: Annotated[Seconds, UsuallyDays(), Between(_DAY, 3650 * _DAY)] = 100 * _DAY
+    """How long the log is kept, and so how far back the estimates look. A day is not deleted while a vote rests on
+    it."""
 
     @property
     def log_folder(self) -> Path:
@@ -233,7 +276,8 @@ class PathsConfig:
 @dataclass(frozen=True)
 class TorConfig:
     lines: tuple[str, ...] = ()
-    """Added to every client's torrc."""
+    """Added to every tor client's torrc, except for options that the scanner sets. A fixed port goes to the first
+    client only."""
 
     def __post_init__(self) -> None:
         for line in self.lines:

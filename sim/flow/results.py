@@ -145,21 +145,27 @@ class Outcome(Tabular):
     """One method's results. Errors are mean relative errors, as fractions, by class."""
 
     error: ByClass
+    """The mean relative error of the final estimates, by class."""
     share_error: ByClass
+    """The same for each relay's share of its class."""
     path_bandwidth: dict[str, float | None]
-    """The mean, std, min and max of the clients' rates under the final weights."""
+    """The `mean`, `std`, `min` and `max` of the clients' rates under the final weights. In bytes/s."""
     coverage: ByClass
+    """The share of the 95% intervals that hold the truth, by class."""
     by_epoch: list[dict[str, Any]]
-    """After each epoch, what `Snapshot.errors` gives."""
+    """The errors after each epoch."""
     final: Snapshot
+    """The relays at the end, with `fingerprints`, `classes`, `truth`, `estimate`, `low`, `high` and `cheats`."""
     misplaced: float
+    """The share of the traffic that the final estimates would send to the wrong relay."""
     first_misplaced: float
-    """Of the consensus that the run started from."""
+    """The same for the consensus that the run started from."""
     last_pass: PassCost
+    """What the last pass took: its `bytes`, `joint_bytes` and `hours`, and the `filled` share of the capacity."""
     by_day: list[Day]
-    """Empty unless the scenario has `days`."""
+    """Each day's figures, if the scenario has `days`."""
     client_percentiles: list[float]
-    """Of the clients' rates, from the 0th to the 100th. Empty if there are no clients."""
+    """The clients' rates, from the 0th percentile to the 100th. In bytes/s."""
     overloaded: float | None
     """The share of the flows whose path has a relay that its clients fill."""
     unmeasured: int

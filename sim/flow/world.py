@@ -26,14 +26,15 @@ class World:
     epoch: int
     """The epoch that is about to run, from 0. With the scenario key `days`, that is the hour."""
     fingerprints: list[str]
+    """The relays. Each array has a row for each."""
     classes: Array
-    """`guard`, `middle` or `exit`."""
+    """Each one's class: `guard`, `middle` or `exit`."""
     weight: Floats
-    """The consensus weight in bytes/s."""
+    """The consensus weight. In bytes/s."""
     estimate: Floats
-    """The method's estimate so far, or NaN."""
+    """The method's estimate so far, or NaN. In bytes/s."""
     capacity: Floats
-    """The true capacity in bytes/s."""
+    """The true capacity. In bytes/s."""
     is_listed: Bools
     """False takes the relay out of the consensus."""
     claims: Floats

@@ -16,6 +16,7 @@ import numpy as np
 
 from estimator.errors import DiProberError
 from estimator.files.reading import BadRows
+from estimator.files.tables import csv_text
 from estimator.files.writing import write_atomically
 from estimator.interface import Load
 from estimator.progress import Progress
@@ -90,6 +91,10 @@ class PrivateNetwork:
         """Each shaped relay's capacity in payload bytes/s."""
         return {host.fingerprint: host.node.capacity for host in self.targets}
 
+    def write_truth(self, path: Path) -> None:
+        rows = [(h.fingerprint, round(h.node.capacity), h.node.nickname, h.node.role) for h in self.targets]
+        write_atomically(path, csv_text(("fingerprint", "capacity", "nickname", "class"), sorted(rows)))
+
     def scanner_config(self, paths: PathsConfig) -> Config:
         helpers = tuple(host.fingerprint for host in self.hosts if host.node.role == "helper")
         covert_share = PUBLIC_COVERT_SHARE if Conditions.FAVOURITISM in self.conditions else None
@@ -147,7 +152,7 @@ class PrivateNetwork:
     def start_flows(self, paths: list[tuple[str, ...]]) -> None:
         if paths:
             self._start_clients(self._client_names)
-        mean = self.true_load().client_bandwidth or 0 if self.load == "under" else math.inf
+        mean = self.true_load().client_bandwidth or 0 if self.load != "full" else math.inf
         self.traffic.replace([Flow(path, mean * self._rng.uniform(*DEMAND_SPREAD)) for path in paths])
 
     def renew_descriptors(self, wait: bool = False) -> None:
@@ -168,7 +173,7 @@ class PrivateNetwork:
 
     def _start(self) -> None:
         if not self.shaped:
-            logger.warning("No network namespace here, so tor's own rate limit is used: the truth is only approximate")
+            logger.warning("There is no network namespace here, so tor limits the rates, and the truth is approximate")
         for name in [*(host.node.nickname for host in self.hosts), *self._client_names, *self._user_names]:
             shutil.rmtree(self.folder / name, ignore_errors=True)
         # A socket's path may have 107 bytes, which the network's folder can exceed. Only our user can enter this one.
@@ -191,6 +196,10 @@ class PrivateNetwork:
             self.start_relay(host)
         # Clients that ask before there is a full consensus back off, or keep a partial one.
         self._await_consensus([host for host in self.hosts if host.node.role == "authority"])
+        # The relays have asked in vain, and would wait up to a minute to ask again. A reload makes them ask now.
+        for host in self.hosts:
+            if host.node.role != "authority":
+                self.processes[host.fingerprint].control.sendall(b"SIGNAL RELOAD\r\n")
         proxies = [self._start_proxy(name) for name in self._user_names]
         self._stack.callback(self._stop_clients)
         # An idle network needs one client, to see the consensus.

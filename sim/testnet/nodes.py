@@ -11,7 +11,7 @@ from estimator.errors import DiProberError
 from prober.tor.process import torrc_string, write_torrc
 from prober.tor.programs import find_program
 from sim.testnet.conditions import Conditions
-from sim.testnet.plan import LIVE_QUEUE_CELLS, WINDOW_CELLS, Node
+from sim.testnet.plan import BUCKET_YIELD, LIVE_QUEUE_CELLS, WINDOW_CELLS, Node
 
 VOTING_INTERVAL = 10
 
@@ -129,7 +129,8 @@ def relay_lines(
     else:
         lines += ["DirCache 0"]  # Serving the directory would take from the capacity that is being measured.
     if node.link_rate and not shaped:
-        lines += [f"{option} {round(node.link_rate)} bytes" for option in ("BandwidthRate", "BandwidthBurst")]
+        limit = round(node.capacity / BUCKET_YIELD)
+        lines += [f"{option} {limit} bytes" for option in ("BandwidthRate", "BandwidthBurst")]
     if node.rate_limit:  # A connection that the relay has just used as a client escapes the Relay* limits.
         for prefix in ("Relay", ""):
             lines += [

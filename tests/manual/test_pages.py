@@ -1,19 +1,17 @@
 """The manual's links lead somewhere, and its reference pages are complete."""
 
 import re
-from dataclasses import fields
 
 import pytest
 
+from benchmarks.pages import pages
 from benchmarks.tables import tables
+from benchmarks.walkthroughs import followed, walkthroughs
 from estimator.log.record import Record
-from prober.settings import config
-from sim.flow.scenario import Scenario
 from sim.testnet.conditions import Conditions
 from tests.support.samples import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SECTIONS = ("Scanner", "Destination", "Estimator", "Publish", "Paths", "Tor")
+PAGES = pages()
 
 
 def anchors(page):
@@ -21,7 +19,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_to_a_file_and_a_heading(page):
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -36,8 +34,6 @@ def test_the_readme_leads_to_every_page():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("simulating", [field.name for field in fields(Scenario)]),
-        ("service", [field.name for name in SECTIONS for field in fields(getattr(config, f"{name}Config"))]),
         ("formats", Record.__struct_encode_fields__),
         ("private-network", [str(condition) for condition in ~Conditions.IDEAL]),
     ],
@@ -55,3 +51,14 @@ def test_the_reference_tables_are_those_of_the_code():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_figure_has_been_measured(page):
     assert not re.findall(r"<!--([\w-]+)--><!--/-->", page.read_text())
+
+
+def wording(text):
+    """The last digits of a simulation may differ between processors, and with them a table's widths."""
+    return re.sub(r"[-+#]+|[\d,.]+", " ", text).split()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", walkthroughs(), ids=lambda page: page.name)
+def test_a_pages_commands_work_and_print_what_it_shows(page, tmp_path):
+    assert wording(followed(page, tmp_path)) == wording(page.read_text()), "run python -m benchmarks.walkthroughs"

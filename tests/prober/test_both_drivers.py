@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from msgspec import structs
 
 from estimator.log.record import Step
@@ -77,6 +78,7 @@ def through_the_simulator(config, folder):
     ]
 
 
+@pytest.mark.slow
 def test_both_drivers_make_the_same_visits(config, tmp_path, monkeypatch):
     weights = [rate / 1000 for rate in CAPACITIES.values()] + [1e6] * len(HELPERS)
     (tmp_path / "consensus").write_text(current_consensus([("Fast", round(weight)) for weight in weights]))

@@ -5,6 +5,8 @@ import os
 import signal
 import time
 
+import pytest
+
 from estimator.log.writer import day_of
 from prober.service.main_loop import Service
 from tests.support.forwarding_tor import fingerprint_of
@@ -13,6 +15,7 @@ from tests.support.mock_scanning import measuring
 DAY = 86400
 
 
+@pytest.mark.slow
 def test_records_that_wait_for_room_outlast_a_reload(scan):
     with scan.running():
         scan.until(lambda: "relays to measure" in scan.said)
@@ -47,6 +50,7 @@ def test_expired_files_are_deleted_although_nothing_can_be_written(config, monke
     assert not expired.exists() and (config.paths.bandwidth_folder / "latest.v3bw").exists()
 
 
+@pytest.mark.slow
 def test_a_scan_whose_file_cannot_be_written_fails(scan, cli):
     scan.configure(
         sections='[paths]\nbandwidth_files = "scan.toml/v3bw"',

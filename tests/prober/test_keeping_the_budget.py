@@ -20,6 +20,7 @@ def log_spending(scan, notes):
             )
 
 
+@pytest.mark.slow
 def test_the_scanner_waits_for_its_budget(scan):
     # A visit is expected to take 6 MB, which this budget earns in four seconds.
     rate, started = 1.5e6, time.time()
@@ -35,6 +36,7 @@ def test_the_scanner_waits_for_its_budget(scan):
 
 @pytest.mark.parametrize("has_credit", [False, True])
 @pytest.mark.parametrize("budget", ["80 GB/day", "10 GB/day"])
+@pytest.mark.slow
 def test_a_lower_budget_repays_nothing_of_the_last_month(scan, budget, has_credit):
     fields = {"credit": -7e8, "budget": 1e11 / DAY} if has_credit else {}
     log_spending(scan, [(offset, 1e11 / 144, fields) for offset in range(-30 * DAY, -3599, 600)])
@@ -43,6 +45,7 @@ def test_a_lower_budget_repays_nothing_of_the_last_month(scan, budget, has_credi
         scan.until(lambda: scan.records("pair"))
 
 
+@pytest.mark.slow
 def test_a_clock_that_was_set_back_a_day_repays_nothing_of_that_day(scan):
     log_spending(scan, [(offset, 5e6, {}) for offset in range(-600, DAY, 5)])
     scan.configure("check_directly = false", budget="100 GB/day")
@@ -50,6 +53,7 @@ def test_a_clock_that_was_set_back_a_day_repays_nothing_of_that_day(scan):
         scan.until(lambda: scan.records("pair"))
 
 
+@pytest.mark.slow
 def test_a_scanner_that_is_killed_during_a_visit_has_paid_for_it(scan):
     # The saved credit is 9 MB, and a visit is expected to take 6.25 MB.
     log_spending(scan, [(-DAY / 2, 1, {})])

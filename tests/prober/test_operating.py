@@ -63,6 +63,7 @@ def test_only_one_tor_client_gets_a_fixed_port_and_none_another_data_folder():
     assert len(list(config_warnings(Config(tor=TorConfig(tuple(lines)))))) == 3
 
 
+@pytest.mark.slow
 def test_check_says_where_the_file_will_appear_and_creates_nothing(cli, tmp_path):
     (tmp_path / "blocked").write_text("")
     for home, said in (("home", "home/v3bw/latest.v3bw can be written"), ("blocked", "blocked is a file")):

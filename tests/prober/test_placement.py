@@ -50,6 +50,7 @@ def test_a_relay_that_only_its_second_position_fills_starts_there_from_then_on(c
 
 
 @pytest.mark.parametrize(("two_hops", "is_one"), [(False, True), (True, False)])
+@pytest.mark.slow
 def test_without_two_hops_only_one_of_our_clients_connects_to_a_relay(config, tmp_path, monkeypatch, two_hops, is_one):
     (tmp_path / "consensus").write_text(current_consensus([("Fast", 9000)] * 24))
     clients, circuit = defaultdict(set), TorClient.circuit

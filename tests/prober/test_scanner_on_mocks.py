@@ -212,6 +212,7 @@ def test_it_locks_its_folder_publishes_and_resumes(config, monkeypatch):
         assert {resumed.scanner.core.memory.expectations.rate(relay, 0) for relay in resumed.scanner.targets()} == {1e6}
 
 
+@pytest.mark.slow
 def test_the_setting_that_a_missing_tor_suggests_works(cli, tmp_path, config):
     (tmp_path / "c.toml").write_text(
         '[scanner]\nattempts = 1\nbuild_timeout = 0.1\n[[destinations]]\nurl = "http://127.0.0.1/f"\n'
@@ -298,6 +299,7 @@ def test_a_relay_that_tor_could_not_connect_to_is_retried_only_when_tor_will_try
     assert len(launches) == 2 and launches[1] - launches[0] >= 1
 
 
+@pytest.mark.slow
 def test_joint_tests_and_covert_pairs_find_their_helpers_on_the_public_network(
     config, tmp_path, monkeypatch, shared_data
 ):

@@ -41,6 +41,7 @@ def test_no_secret_of_a_faulty_sbws_ini_is_shown(cli, tmp_path, line):
     assert "S3CRET" not in said.stderr
 
 
+@pytest.mark.slow
 def test_no_secret_reaches_the_log_or_the_report(scan, cli):
     scan.server.url = scan.server.url.replace("//", "//scan:S3CRET@") + "?token=S3CRET"
     with scan.running():

@@ -97,6 +97,7 @@ def test_votes_go_on_once_a_clock_that_was_a_year_ahead_is_put_right(config, mon
     assert abs(int(text.split()[0]) - real()) < 3600 and text.count("node_id=") == 24 and "vote=0" not in text
 
 
+@pytest.mark.slow
 def test_sighup_reloads_the_configuration_and_a_bad_one_changes_nothing(config_file, tmp_path):
     file, said = config_file(), tmp_path / "said"
     text = "[scanner]\nbuild_timeout = 0.1\n" + file.read_text()

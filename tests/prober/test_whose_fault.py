@@ -17,6 +17,7 @@ from tests.support.servers import PickyServer, with_tls
 from tests.support.waiting import wait_until
 
 
+@pytest.mark.slow
 def test_a_destination_that_slows_down_after_its_survey_gives_lower_bounds(scan):
     with scan.running():
         scan.until(lambda: scan.records("pair"))
@@ -25,6 +26,7 @@ def test_a_destination_that_slows_down_after_its_survey_gives_lower_bounds(scan)
     assert {pair["limit"] for pair in scan.records("pair") if pair["m1"] < 1.5e5} <= {"destination", "paths", "cpu"}
 
 
+@pytest.mark.slow
 def test_a_destination_that_is_slow_only_for_exits_gives_lower_bounds(scan):
     scan.server.rate = 1e5
     with scan.running():
@@ -33,6 +35,7 @@ def test_a_destination_that_is_slow_only_for_exits_gives_lower_bounds(scan):
 
 
 @pytest.mark.parametrize("refusal", [403, "close"])
+@pytest.mark.slow
 def test_a_destination_that_refuses_exits_is_paused_and_costs_no_relay_its_measurement(scan, refusal):
     scan.server.refusal = refusal
     with scan.running():
@@ -44,6 +47,7 @@ def test_a_destination_that_refuses_exits_is_paused_and_costs_no_relay_its_measu
     assert {failure.get("blame") for failure in scan.records("failure")} == {"destination"}
 
 
+@pytest.mark.slow
 def test_https_data_that_comes_in_bunches_is_no_lack_of_cpu(tmp_path):
     with serving(server := with_tls(PickyServer(), tmp_path / "ca.pem")):
         scan = Scan(tmp_path, server)
@@ -69,6 +73,7 @@ def test_a_request_that_crosses_the_servers_keep_alive_is_sent_again():
     assert (download.failure, download.received) == (None, 1000)
 
 
+@pytest.mark.slow
 def test_a_helper_whose_descriptor_tor_refuses_is_replaced(scan):
     # A probe starts with two of the twenty possible first hops, and half of them are refused.
     refused = [number for number in range(1, 31) if number % 3 == 1]
@@ -78,6 +83,7 @@ def test_a_helper_whose_descriptor_tor_refuses_is_replaced(scan):
     assert {failure["fingerprint"] for failure in scan.records("failure")} <= set(map(fingerprint_of, refused))
 
 
+@pytest.mark.slow
 def test_distrusted_relays_are_no_helpers(scan):
     flags = {number: "BadExit" if number % 2 else "MiddleOnly" for number in range(1, 21)}
     scan.set_world(relays=40, flags=flags)

@@ -22,6 +22,17 @@ def tors_below(folder):
     ]
 
 
+@pytest.mark.smoke
+def test_the_demo_measures_every_relay_beside_its_clients(cli, tmp_path):
+    said = cli("demo").stdout
+    assert "These were real tor relays" in said and "diprober-demo/report.html" in said
+    rows = list(csv.DictReader((tmp_path / "diprober-demo/estimates.csv").read_text().splitlines()))
+    assert len(rows) == 8 and all(row["nickname"] in said for row in rows)
+    assert sum(float(row["clients"]) for row in rows) > 0
+    # A busy machine spoils some pairs, so the mean is for the benchmarks.
+    assert 0.7 < median(float(row["capacity"]) / float(row["truth"]) for row in rows) < 1.15
+
+
 @pytest.mark.skipif(not is_isolated(), reason="the exact truth needs a network namespace")
 def test_the_idle_demo_is_accurate_and_can_be_re_estimated(cli, tmp_path):
     assert "Mean error" in cli("demo", "--load=idle", "--epochs=2", "--relays=6", "--out=a b#c").stdout

@@ -139,6 +139,7 @@ def transfer(sender, receiver, data):
 
 
 @needs_tun
+@pytest.mark.slow
 def test_wired_hosts_have_their_own_address_delay_link_and_cubic():
     conditions = Conditions.DELAY | Conditions.WINDOWS
     machines = Machines([Node("relay", "guard", link_rate=4e5)], ["client"], 1, conditions)
@@ -159,6 +160,7 @@ def test_wired_hosts_have_their_own_address_delay_link_and_cubic():
 
 
 @needs_tun
+@pytest.mark.slow
 def test_the_wires_lose_one_packet_in_a_thousand():
     machines = Machines([], ["client"], 1, Conditions.LOSS)
     with machines.connected(), socket.socket(type=socket.SOCK_DGRAM) as sender:
@@ -219,6 +221,7 @@ def test_a_forbidden_tun_device_is_an_error_that_names_the_cure(monkeypatch, tmp
 
 
 @pytest.mark.parametrize("command", [["demo"], ["testnet", "start"]], ids=" ".join)
+@pytest.mark.slow
 def test_without_a_namespace_nothing_falls_back_to_ideal_conditions(cli, tmp_path, command):
     result = cli(*command, "--conditions=internet", status=1, env=os.environ | {"DIPROBER_NO_NAMESPACE": "1"})
     assert "no network namespace" in result.stderr and not list(tmp_path.rglob("torrc"))

@@ -175,6 +175,7 @@ def test_misplaced_is_half_the_error_of_the_shares_weighted_by_class():
     assert snapshot.misplaced() == pytest.approx(0.25 * 400 / 500)
 
 
+@pytest.mark.slow
 def test_the_papers_estimator_fails_in_public(cli, tmp_path):
     options = "--network=public", "--conditions=internet", "--set=scale=0.1", "--epochs=3", "--format=json"
     found = json.loads(cli("simulate", *options, "--method=diprober-wh,actual").stdout)

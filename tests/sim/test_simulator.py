@@ -160,6 +160,7 @@ def test_a_sweep_resumes(cli, tmp_path):
     assert len({(row["method"], row["seed"]) for row in csv.DictReader(whole.splitlines())}) == 4
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results(tmp_path):
     from distributed import LocalCluster
 
@@ -169,6 +170,7 @@ def test_a_dask_cluster_gives_the_same_results(tmp_path):
         assert run_sweep(runs, tmp_path / "a", 1, cluster.scheduler_address) == run_sweep(runs, tmp_path / "b", 1)
 
 
+@pytest.mark.slow
 def test_the_reproduction_writes_its_figures(cli, tmp_path):
     table = cli("reproduce", "--scale=0.01", "--seeds=1", "--epochs=2", "--jobs=1").stdout
     assert "| full | diprober-wh, exact | 18 / 14 / <10 |" in table

@@ -72,6 +72,7 @@ def fast_scan(**keys):
     return weeks, weeks.run().by_day[-1].consensus_misplaced
 
 
+@pytest.mark.slow
 def test_the_consensus_follows_a_majority_of_diprobers():
     assert fast_scan(diprobers=3)[1] < 0.6 * fast_scan()[1]
 

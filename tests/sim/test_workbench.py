@@ -154,6 +154,7 @@ def test_a_sweep_varies_a_parameter_and_pairs_the_seeds(swept):
     assert values["plain", 1].equals(values["plain", 3]) and (values["Scaled", 3] > values["Scaled", 1]).all()
 
 
+@pytest.mark.slow
 def test_a_sweep_draws_each_series_once(swept, tmp_path):
     figures = swept.plot(tmp_path)
     labels = [label.get_text() for label in figures["errors"].axes[0].get_yticklabels()]
@@ -170,6 +171,7 @@ def test_a_parameter_that_no_method_takes_is_refused():
         diprober.sweep(["plain", Scaled], {"method.exist": [1]}, **SMALL)
 
 
+@pytest.mark.slow
 def test_the_commands_print_a_summary_and_draw_even_without_clients(cli, tmp_path):
     tiny = "--set=scale=0.005", "--set=epochs=2", "--method=plain,diprober-o"
     assert "\u00b1" in cli("sweep", *tiny, "--seeds=2", "--jobs=1", "--each-epoch").stdout
@@ -204,6 +206,7 @@ EXTREMES = {key.name: [1] for key in keys_of(Scenario) if key.unit in ("share", 
 
 @settings(max_examples=150)
 @given(st.lists(st.sampled_from([(key, value) for key in EXTREMES for value in EXTREMES[key]]), max_size=6))
+@pytest.mark.slow
 def test_no_scenario_gives_impossible_rates(extremes):
     with tempfile.TemporaryDirectory() as log:
         try:

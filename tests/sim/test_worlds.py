@@ -74,6 +74,7 @@ def test_reports_are_on_under_internet_conditions_and_can_be_turned_off_without_
 
 @pytest.mark.parametrize("world", ["Traffic follows capacity", "Clients yield nothing", "No clients"])
 @pytest.mark.parametrize("reports", [True, False])
+@pytest.mark.slow
 def test_the_intervals_hold_in_worlds_that_break_the_model(world, reports):
     """All intervals share the error of the total traffic, so coverage is a mean over networks."""
     keys = PUBLIC | WORLDS[world] | {"scale": 0.05, "reports": reports}

@@ -67,6 +67,7 @@ def test_an_honest_relay_that_changes_its_link_is_never_accused(factor, changed_
     assert found.capacity[0] == pytest.approx(5e6 * factor, rel=0.05)
 
 
+@pytest.mark.slow
 def test_slow_circuits_leave_honest_relays_unmarked():
     keys = {"network": "public", "conditions": "internet", "seed": 7, "circuit_limit": "1.1MB/s"}
     simulation = Simulation(build_scenario(keys | {"scale": 0.02, "epochs": 24}), "diprober-net")
@@ -94,12 +95,14 @@ def simulated(**keys):
     return simulation.snapshot.estimate, simulation.snapshot.truth, simulation.population.attackers
 
 
+@pytest.mark.slow
 def test_the_gain_stays_bounded_in_closed_loop():
     estimate, truth, attackers = simulated(scale=0.04, epochs=24, favouritism=0.03, other_scanners=0)
     cheats, honest = (estimate[seats].sum() / truth[seats].sum() for seats in (attackers.favours, ~attackers.favours))
     assert cheats / honest < 1.33
 
 
+@pytest.mark.slow
 def test_helpers_that_collude_hardly_move_their_victims():
     estimate, truth, attackers = simulated(scale=0.08, epochs=3, colluders=0.1, collusion="fickle-helpers")
     victims, others = (np.median((estimate / truth)[seats]) for seats in (attackers.is_victim, ~attackers.is_victim))

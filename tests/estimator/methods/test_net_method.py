@@ -39,6 +39,7 @@ def moving():
 
 
 @pytest.mark.parametrize("load", ["full", "under"])
+@pytest.mark.slow
 def test_closed_loop_settles_fast_beats_wh_and_follows_a_change(load):
     scenario = replace(SMALL, load=load, epochs=17)
     simulation, epochs = Simulation(scenario, "diprober-net"), []
@@ -101,6 +102,7 @@ def test_steady_weights_are_said_not_to_identify_the_load_and_the_intervals_hold
     assert np.mean((found.low < true) & (true < found.high)) > 0.9
 
 
+@pytest.mark.slow
 def test_sparse_scans_with_slow_helpers_and_wild_pairs():
     scenario = replace(SMALL, scale=0.2, epochs=40, measured_share=0.25, helper_limited=0.2, outliers=0.02)
     final = Simulation(scenario, "diprober-net").run().final

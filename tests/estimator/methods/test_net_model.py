@@ -63,6 +63,7 @@ def test_one_more_pass_makes_no_leap(relays, seeds):
             assert np.mean((before.low <= after.capacity) & (after.capacity <= before.high)) > 0.8
 
 
+@pytest.mark.slow
 def test_the_simulated_public_network_is_estimated_well():
     outcome = diprober.simulate(network="public", conditions="internet", scale=0.15, epochs=3, seed=7)["diprober-net"]
     assert outcome.misplaced < 0.05 < 0.15 < outcome.first_misplaced

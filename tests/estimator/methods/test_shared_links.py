@@ -105,6 +105,7 @@ def test_every_table_names_the_group_in_a_log_from_real_tor(cli):
     assert table.count(link["name"]) == 4 and "3 relays share a link of" in table
 
 
+@pytest.mark.slow
 def test_simulated_links_are_found_within_the_budget_and_again_from_the_log(tmp_path):
     keys = {"network": "public", "conditions": "internet", "scale": 0.08, "epochs": 4, "shared_links": 0.5, "seed": 7}
     outcome = diprober.simulate(log=tmp_path, **keys)["diprober-net"]

@@ -90,6 +90,7 @@ def decisions(bench, epochs, seed):
     st.lists(EPOCHS, min_size=1, max_size=3),
     st.integers(0, 999),
 )
+@pytest.mark.slow
 def test_after_any_history_cut_at_any_point_the_next_decisions_are_the_same(relays, chosen, history, future, seed):
     live = Bench(relays, fickle_world(seed + 1), view=view_of(relays, connections={"first": 4}), **chosen)
     run(live, history)
