@@ -64,6 +64,7 @@ def test_a_spent_record_needs_no_relay(cli, tmp_path):
 
 
 @pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+@pytest.mark.slow
 def test_compiled_code_whose_cache_is_damaged_is_compiled_again(cli, tmp_path, damaged):
     command = ("simulate", "--set=scale=0.005", "--epochs=1", "--method=actual", "--format=json")
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

@@ -112,6 +112,7 @@ def test_the_command_sweeps_a_plugin_over_a_grid_and_resumes_until_its_code_chan
     assert "No module named" in cli("sweep", "--set=noise=0", "--method=nowhere:Mine", status=2).stderr
 
 
+@pytest.mark.slow
 def test_python_sweeps_an_estimator_that_no_module_holds_on_dask_too():
     exec(PLUGIN.format(factor=1), cell := {"__name__": "__main__"})
     arguments = {

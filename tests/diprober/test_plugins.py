@@ -82,6 +82,7 @@ def test_a_configuration_names_it_and_an_order_from_its_own_folder(cli, folder):
     assert ",8000000" in cli("compare", "--config=c.toml", "theirs.v3bw", "--format=csv").stdout
 
 
+@pytest.mark.slow
 def test_its_file_may_have_the_name_of_one_of_our_packages(folder):
     (folder / "mine.py").rename(folder / "estimator.py")
     command = ["sweep", *TINY, "--method=estimator:Mine", "--seeds=2", "--jobs=2"]
@@ -156,6 +157,7 @@ def test_it_cannot_change_the_pairs_that_others_see(folder):
 
 
 @pytest.mark.parametrize("importing", ["import knobs\n{}", "{}"], ids=["at the top", "as it runs"])
+@pytest.mark.slow
 def test_a_sweep_resumes_in_a_new_process_until_an_imported_module_changes(folder, importing):
     factor = "knobs.FACTOR" if "knobs" in importing else "knobs_now().FACTOR"
     lazy = "\ndef knobs_now():\n    import knobs\n    return knobs\n"

@@ -49,6 +49,7 @@ def test_csv_cells_are_no_formulas_and_tables_hold_no_escapes(cli, hostile_log):
     assert "?[2Jplain" in cli("estimate", *options).stdout
 
 
+@pytest.mark.slow
 def test_ten_thousand_relays_keep_the_page_small(browser, tmp_path):
     diprober.simulate("actual", scale=1.66, clients=1e5, epochs=2, log=tmp_path / "log")
     page = render(diprober.assess(tmp_path / "log", "sbws"), Beside(["sbws"]))

@@ -115,6 +115,7 @@ def test_taking_a_lower_bound_for_a_measurement_draws_a_warning():
         check_estimator("diprober-o")
 
 
+@pytest.mark.slow
 def test_the_examples_own_tests_pass(tmp_path):
     for name in ("kalman.py", "test_kalman.py"):
         shutil.copy(ROOT / "examples" / name, tmp_path)
@@ -123,6 +124,7 @@ def test_the_examples_own_tests_pass(tmp_path):
 
 
 @pytest.mark.parametrize(("example", "shown"), [("kalman", "method.drift"), ("attack", "gain"), ("order", "day")])
+@pytest.mark.slow
 def test_the_simulation_at_the_top_of_each_example_runs(cli, tmp_path, example, shown):
     shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
     lines = (tmp_path / f"{example}.py").read_text().replace("\\\\\n", "").splitlines()

@@ -81,6 +81,7 @@ def test_a_total_far_from_the_consensus_warns_and_can_be_rescaled(caplog):
 
 @pytest.mark.parametrize("digits", [None, 2])
 @pytest.mark.parametrize("relays", [24, 300])
+@pytest.mark.slow
 def test_a_file_that_becomes_the_next_consensus_keeps_its_total_for_200_rounds(relays, digits):
     rng = np.random.default_rng(relays)
     capacity, totals = rng.lognormal(14, 1.5, relays), []

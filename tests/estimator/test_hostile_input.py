@@ -123,6 +123,7 @@ for path in sorted(pathlib.Path().iterdir()):
 """
 
 
+@pytest.mark.slow
 def test_long_runs_of_one_character_are_read_or_refused_at_once(tmp_path):
     for number, piece in enumerate([" ", "\n", "1", "a.", "(", "[destinations.", "\u0301\u0316", "=", "- "]):
         run = piece * (900_000 // len(piece.encode()))
@@ -140,6 +141,7 @@ def test_long_runs_of_one_character_are_read_or_refused_at_once(tmp_path):
     subprocess.run([sys.executable, "-c", READER], cwd=tmp_path, check=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_a_table_takes_a_few_times_its_size_and_a_cell_may_be_as_long_as_a_line(tmp_path):
     text = "\n".join([HEADER, *(row(EIGHT + number, number % 500) for number in range(100_000))])
     (tmp_path / "big.csv").write_text(text)
