@@ -35,11 +35,11 @@ def draw_budgets(last_days: Mapping[int, Day]) -> None:
         axes.plot(budgets, shares, "o-", label=label, color=colour)
         for point in zip(budgets, shares, strict=True):
             axes.annotate(f"{point[1]:.1f}", point, xytext=(3, 6), textcoords="offset points", fontsize=8)
-    axes.set(xscale="log", xlabel="Budget, GB a day", ylabel="Misplaced traffic on day 30, %", ylim=(0, 20))
+    axes.set(xscale="log", xlabel="Budget, GB a day", ylabel="Misplaced traffic on day 30, %", ylim=(0, 24))
     axes.set_xticks(budgets, list(map(str, budgets)))
     axes.minorticks_off()
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="center right")
+    axes.legend(frameon=False, loc="upper right")
     figure.savefig(IMAGES / "budgets.png", dpi=120)
 
 
