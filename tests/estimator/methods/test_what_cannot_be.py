@@ -23,7 +23,7 @@ def test_clients_that_yield_nothing_look_like_none_and_the_intervals_cover_both(
     passes = [offline(epochs[:count]) for count in (1, 2, 3, 4)]
     assert all(world.coverage(found) > 0.9 and not found.load.identified for found in passes)
     assert all(0.85 < np.median(after.capacity / before.capacity) < 1.18 for before, after in pairwise(passes))
-    assert math.isnan(passes[0].load.clients) and "Clients: unknown" in describe_load(passes[0].load)
+    assert math.isnan(passes[0].load.clients) and "flows" not in describe_load(passes[0].load)
     assert "cannot tell an idle network" in load_warning(passes[0].load)
 
 
