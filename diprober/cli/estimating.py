@@ -61,30 +61,36 @@ Consensus = Annotated[
     list[Path] | None,
     typer.Option(
         metavar="PATH",
-        help="Consensus files, folders or archives: for tables without p_* columns, and for v3bw's coverage.",
+        help="Consensus files, folders or archives. They supply unvisited relays, and a table's missing p_* columns.",
     ),
 ]
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out what came before this time (UTC).")]
 Until = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out this time and what came after.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Stop at the first bad row.")]
 Tolerance = Annotated[
-    float, typer.Option(metavar="X", help="The paper's methods: how far m1 / (2 m2) may be from 1 in case 1.")
+    float, typer.Option(metavar="X", help="The paper's methods see spare capacity if m1 / (2 m2) is this near to 1.")
 ]
-Truth = Annotated[Path | None, typer.Option(metavar="FILE", help="True capacities, for the errors.")]
+Truth = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table of true capacities, against which to score the estimates.")
+]
 Scaled = Annotated[
     bool | None,
     typer.Option(
         "--scale-to-consensus/--no-scale-to-consensus",
-        help="v3bw: match the consensus's total. [default: on the public network]",
+        help="Scale the bandwidth file to the consensus's total. [default: on the public network]",
     ),
 ]
 MaxShare = Annotated[
-    float | None, typer.Option(metavar="X", help="v3bw: the most of the total for one relay. [default: 0.05 in public]")
+    float | None,
+    typer.Option(metavar="X", help="Cap a relay at this share of the file's total. [default: 0.05 in public]"),
 ]
 VoteFor = Annotated[
-    str | None, typer.Option(metavar="TIME", help="v3bw: how long a relay's last pair counts. [default: 28d]")
+    str | None,
+    typer.Option(metavar="TIME", help="How long a relay stays in the file after its last pair. [default: 28d]"),
 ]
-Digits = Annotated[int | None, typer.Option(metavar="N", min=1, max=10, help="v3bw: round to so many; sbws has 2.")]
+Digits = Annotated[
+    int | None, typer.Option(metavar="N", min=1, max=10, help="Round the file's values to so many digits. sbws uses 2.")
+]
 
 
 @commands.command(
@@ -113,7 +119,7 @@ def estimate(
     vote_for: VoteFor = None,
     significant_digits: Digits = None,
     dirauth_nickname: Annotated[
-        str | None, typer.Option(metavar="NAME", help="v3bw: the authority that the file is for.")
+        str | None, typer.Option(metavar="NAME", help="Name the authority that the bandwidth file is for.")
     ] = None,
     relay: Annotated[
         str | None, typer.Option(metavar="NAME_OR_FINGERPRINT", help="Explain this relay's estimate and weight.")
@@ -121,7 +127,7 @@ def estimate(
     reports: Reports = None,
     truth: Truth = None,
 ) -> None:
-    """Estimate capacities from logs or pairs tables. With --config, as that scanner does, and from its log."""
+    """Estimate capacities from logs or pairs tables. With --config, it uses that scanner's log and settings."""
     from diprober.assessment import Method
     from diprober.commands.estimate import estimates_text
     from diprober.commands.offline import read_pairs, settings_of, truth_about
@@ -171,13 +177,14 @@ def report(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE")] = Path("report.html"),
     methods: Annotated[
         list[str] | None,
-        typer.Option("--method", metavar="NAME", help="The first is explained; others stand beside it."),
+        typer.Option("--method", metavar="NAME", help="The method to explain. Repeat it to show others beside it."),
     ] = None,
     compare: Annotated[
         list[Path] | None, typer.Option(metavar="PATH", help="Other scanners' bandwidth files, or authorities' votes.")
     ] = None,
     truth: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="True capacities. [default: a truth.csv beside the log]")
+        Path | None,
+        typer.Option(metavar="FILE", help="A table of true capacities. [default: a truth.csv beside the log]"),
     ] = None,
     clients: Clients = None,
     client_bandwidth: ClientBandwidth = None,
@@ -229,20 +236,24 @@ def compare(
         list[str],
         typer.Argument(metavar="INPUT...", help="Our log, bandwidth files and votes: files, folders or archives."),
     ],
-    config: Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Ours is this scanner's log.")] = None,
+    config: Annotated[
+        Path | None, typer.Option("--config", metavar="FILE", help="Take this scanner's log as ours.")
+    ] = None,
     method: MethodName = None,
     in_place_of: Annotated[
         str | None,
         typer.Option(metavar="AUTHORITY", help="Ours replaces this vote. [default: that of our dirauth_nickname]"),
     ] = None,
     truth: Truth = None,
-    top: Annotated[int, typer.Option(metavar="N", min=1, help="How many relays each list of the table has.")] = 10,
+    top: Annotated[int, typer.Option(metavar="N", min=1, help="How many relays to list.")] = 10,
     format: Annotated[DataFormat, typer.Option(case_sensitive=False)] = DataFormat.table,
-    rows: Annotated[ComparedRows, typer.Option(case_sensitive=False, help="Of the CSV.")] = ComparedRows.relays,
+    rows: Annotated[
+        ComparedRows, typer.Option(case_sensitive=False, help="What each row of the CSV stands for.")
+    ] = ComparedRows.relays,
     output: Output = None,
     strict: Strict = False,
 ) -> None:
-    """Set scanners side by side: where they disagree, and what our vote would change."""
+    """Set scanners side by side. It shows where they disagree, and what our vote would change."""
     from diprober.commands.compare import compare_inputs
     from diprober.commands.offline import settings_of
     from diprober.commands.overwrite_guard import check_output

@@ -21,8 +21,12 @@ logger = logging.getLogger(__name__)
 commands = typer.Typer()
 
 Chutney = Annotated[Path | None, typer.Option(metavar="NODES_DIR", help="A chutney network's net/nodes folder.")]
-Log = Annotated[Path | None, typer.Option(metavar="DIR", help="The log's folder, in place of the configured one.")]
-Destination = Annotated[str | None, typer.Option(metavar="URL", help="In place of the configured ones.")]
+Log = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Use this folder for the log, and not the configured one.")
+]
+Destination = Annotated[
+    str | None, typer.Option(metavar="URL", help="Download from here, and not from the configured destinations.")
+]
 
 
 class Format(StrEnum):
@@ -53,7 +57,7 @@ def scan(
     reports: Reports = None,
     traffic: Traffic = None,
     feed_authorities: Annotated[
-        bool, typer.Option("--feed-authorities", help="With --chutney: have its authorities vote on our file.")
+        bool, typer.Option("--feed-authorities", help="Make chutney's authorities vote on our file.")
     ] = False,
     method: MethodName = None,
     order: OrderName = None,
@@ -136,14 +140,17 @@ def status(
     chutney: Chutney = None,
     log: Log = None,
     max_age: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Older results are a problem. [default: 6h, or 1.5 periods]")
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Report a problem if the newest result is older. [default: 6h, or 1.5 periods]"
+        ),
     ] = None,
     format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.table,
     authority_torrc: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Check that its V3BandwidthsFile is the scanner's file.")
     ] = None,
 ) -> None:
-    """Show coverage, age and failures. The exit status is 0 if all is well, and 1 if not."""
+    """Say whether a scanner's results are fit to vote on. The exit status is 0 if all is well, and 1 if not."""
     from diprober.commands.status import check_health, health_json, health_text
     from estimator.files.values import parse_duration
 
@@ -164,7 +171,9 @@ def status(
 
 @commands.command(epilog=example("serve --port 8080"))
 def serve(
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free port.")] = 28888,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="The port to listen on. 0 takes any free one.")
+    ] = 28888,
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
     certificate: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Serve HTTPS with this PEM file of a key and its certificate.")

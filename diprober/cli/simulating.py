@@ -78,33 +78,44 @@ def simulate(
         str | None,
         typer.Option(
             metavar="paper|public|FILE",
-            help="The paper's, one like that of 2026, a consensus, or a table of capacities.",
+            help="The paper's network, one like the public network of 2026, or a consensus or a table of capacities.",
         ),
     ] = None,
     conditions: Annotated[
         str | None,
-        typer.Option(metavar="ideal|internet", help="Sets many keys, which others override. [default: ideal]"),
+        typer.Option(
+            metavar="ideal|internet", help="internet adds delays, real users, failures and liars. [default: ideal]"
+        ),
     ] = None,
     load: Annotated[
-        str | None, typer.Option(metavar="full|under", help="Greedy or capped clients. [default: full]")
+        str | None,
+        typer.Option(
+            metavar="full|under", help="Whether clients take all that they can, or have a cap. [default: full]"
+        ),
     ] = None,
     methods: Methods = None,
-    epochs: Annotated[int | None, typer.Option(metavar="N", help="[default: 50]")] = None,
-    clients: Annotated[float | None, typer.Option(metavar="N", help="Mean number of flows. [default: 1e6]")] = None,
+    epochs: Annotated[int | None, typer.Option(metavar="N", help="How many epochs to simulate. [default: 50]")] = None,
+    clients: Annotated[
+        float | None, typer.Option(metavar="N", help="The mean number of client flows. [default: 1e6]")
+    ] = None,
     noise: Annotated[
-        float | None, typer.Option(metavar="S", help="Measurement noise; 0.1 is 10%. [default: 0]")
+        float | None, typer.Option(metavar="S", help="The noise of a measurement, where 0.1 is 10%. [default: 0]")
     ] = None,
-    seed: Annotated[int | None, typer.Option(metavar="N", help="[default: 1]")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds every random choice. [default: 1]")] = None,
     tolerance: Annotated[
-        float | None, typer.Option(metavar="X", help="The paper's test of m1 = 2 m2; 0 is exact. [default: 0.2]")
+        float | None,
+        typer.Option(metavar="X", help="How far m1 / (2 m2) may be from 1 in the paper's methods. [default: 0.2]"),
     ] = None,
-    settings: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key.")] = None,
-    log: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the prober's log and truth.csv here.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Set a scenario key. --list-keys names them all."),
+    ] = None,
+    log: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the scanner's log and truth.csv here.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
     format: Annotated[DataFormat, typer.Option(case_sensitive=False)] = DataFormat.table,
     output: Output = None,
     threads: Annotated[
-        int | None, typer.Option(min=1, max=256, metavar="N", help="Changes the speed, never the result.")
+        int | None, typer.Option(min=1, max=256, metavar="N", help="How many threads to use. The result is the same.")
     ] = None,
     plot: Plot = None,
     before_epoch: BeforeEpoch = None,
@@ -180,7 +191,8 @@ def sweep(
     ] = None,
     seeds: Seeds = 5,
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="Finished runs are kept in FILE.runs.")
+        Path,
+        typer.Option("--output", "-o", metavar="FILE", help="The table to write. Finished runs are kept in FILE.runs."),
     ] = Path("sweep.csv"),
     jobs: Jobs = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
@@ -189,7 +201,7 @@ def sweep(
     before_epoch: BeforeEpoch = None,
     order: OrderName = None,
 ) -> None:
-    """Compare methods over scenarios, settings and seeds, and write one tidy table. Run it again to resume."""
+    """Compare methods over scenarios, settings and seeds. It writes one table, and resumes if it is run again."""
     names = _names(methods)
     from diprober.commands.sweep import SweepOptions, summary_text, sweep_over
 
@@ -219,10 +231,10 @@ def reproduce(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures and tables go.")] = Path("reproduction"),
     seeds: Seeds = 5,
     scale: Annotated[float, typer.Option(metavar="X", help="A fraction of the paper's size, for a quick look.")] = 1.0,
-    epochs: Annotated[int, typer.Option(metavar="N")] = 50,
+    epochs: Annotated[int, typer.Option(metavar="N", help="How many epochs to simulate.")] = 50,
     jobs: Jobs = None,
 ) -> None:
-    """Reproduce the paper's figures. Prints our results beside its claims."""
+    """Reproduce the paper's figures. It prints our results beside the paper's claims."""
     from diprober.paper.reproduction import reproduce as run
     from sim.flow.scenario import Scenario
 

@@ -50,7 +50,7 @@ ConditionNames = Annotated[
         f"{', '.join(map(str, ~Conditions.INTERNET))}; no-NAME takes one away.",
     ),
 ]
-Relays = Annotated[int, typer.Option(min=6, max=60, metavar="N", help="How many shaped relays.")]
+Relays = Annotated[int, typer.Option(min=6, max=60, metavar="N", help="How many relays to measure.")]
 Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The network's folder.")]
 
 
@@ -70,7 +70,7 @@ def demo(
         bool, typer.Option("--or-ideal", help="Where the system forbids the conditions, say so and use ideal ones.")
     ] = False,
 ) -> None:
-    """Measure a private network of real tor relays, and show the estimates beside the truth."""
+    """Measure a small private network of real tor relays. It shows the estimates beside the truth."""
     method, chosen = check_method(method), parse_conditions(conditions)
     # Wrong weights swamp the slow relays, until a first pass has corrected them.
     epochs = epochs or (2 if chosen or load in (Load.under, Load.full) else 1)
@@ -98,7 +98,7 @@ def shadow(
     ] = None,
     stop: Annotated[str | None, typer.Option(metavar="TIME", help="When it stops. [default: with Shadow]")] = None,
 ) -> None:
-    """Add a scanner and a destination to a Shadow experiment, and write its truth.csv."""
+    """Put the scanner into a Shadow experiment. It adds a destination too, and writes truth.csv."""
     from diprober.commands.shadow import prepare_experiment
     from estimator.files.values import parse_duration
     from sim.shadow.adding import Options
@@ -109,7 +109,7 @@ def shadow(
 
 @commands.command(epilog=example("setup"))
 def setup() -> None:
-    """Unpack tor and iproute2 if they are missing. For Debian and Ubuntu; needs no root."""
+    """Unpack tor and iproute2 if they are missing. It works on Debian and Ubuntu, and needs no root."""
     from sim.testnet.install import install_missing
 
     install_missing()

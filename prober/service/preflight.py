@@ -38,7 +38,8 @@ _MOST_SKEW = 120
 _LEAST_FREE_BYTES = 2 * 2**30
 _TIMEOUT = 10
 # From the simulated public network: a first pass with its overhead, and the part of a link that a scan can use.
-_FIRST_PASS_BYTES, _USED_LINK, _VISIT_SECONDS = 1.4e12, 0.6, 10
+_FIRST_PASS_BYTES = 1.7e12
+_USED_LINK = 0.6
 # The share of the weight on relays that advertise more than each rate, from Tor Metrics' data of February 2026.
 _WEIGHT_ABOVE = {0: 1, 5e6: 0.98, 12.5e6: 0.89, 20e6: 0.75, 30e6: 0.51, 40e6: 0.29, 50e6: 0.17, 70e6: 0.06, 100e6: 0.01}
 _NOTABLE_WEIGHT, _MOST_WEIGHT = 0.05, 0.25
@@ -80,12 +81,11 @@ def cost(config: Config) -> Finding:
     if math.isinf(rate):
         return Finding("budget", "ok", "There is none")
     bound = "At most" if rate == scanner.budget_rate else "The link allows about"
-    text = f"{bound} {format_size(86400 * rate)} a day, and {format_size(MONTH * rate)} in a month of 31 days. "
+    text = f"{bound} {format_size(86400 * rate)} a day, and {format_size(MONTH * rate)} in a month of 31 days"
     if not scanner.public_network:
-        each = format_span(_VISIT_SECONDS * 1e7 / rate)
-        return Finding("budget", "ok", f"{text}The first whole pass takes {each} for each 10 MB/s that the relays have")
+        return Finding("budget", "ok", text)
     seconds = _FIRST_PASS_BYTES / scanner.hosts / rate
-    text += f"The first whole pass takes about {format_span(seconds)}, and the authority can use the file after that"
+    text += f". The first pass takes about {format_span(seconds)}, and the authority can use the file after that"
     if seconds > config.publish.vote_for:
         return Finding("budget", "warning", f"{text}. Votes would then rest on pairs that old, so raise the budget")
     return Finding("budget", "ok", text)

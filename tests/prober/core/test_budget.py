@@ -50,7 +50,7 @@ def test_only_the_public_network_has_a_budget_by_default():
     public, private = ScannerConfig(public_network=True), ScannerConfig()
     assert (public.budget_rate * DAY, private.budget_rate) == (pytest.approx(1e11), math.inf)
     assert public.makes_short_visits and not private.makes_short_visits
-    assert "100 GB a day, and 3.1 TB in a month" in cost(Config(public)).text and "14 days" in cost(Config(public)).text
+    assert "100 GB a day, and 3.1 TB in a month" in cost(Config(public)).text and "17 days" in cost(Config(public)).text
     for budget in ("none", "15 GB/day"):
         assert cost(Config(ScannerConfig(public_network=True, budget=budget))).verdict == "warning"
 
