@@ -20,8 +20,9 @@ from benchmarks.shadow.tools import Tools
 
 RESULT = "result.json"
 # The scanner was developed on other seeds.
-_IDLE_SEED, _LOADED_SEED, _GAIN_SEEDS = 3, 2, (1, 2, 3)
-_LOADS = 0.35, 0.6
+_IDLE_SEED, _LOADED_SEED, _GAIN_SEEDS = 3, 4, (1, 2, 3)
+# What the users would send if no relay held them back. The relays then carry about 35% and 60%.
+_LOADS = 0.37, 0.7
 _SMALL, _LARGE = str(50 * 2**10), str(2**20)
 
 _Result = Mapping[str, Any]
@@ -80,7 +81,7 @@ def idle_figures(result: _Result) -> dict[str, str]:
 
 
 def _error_cell(relay: _Result) -> str:
-    return f"{_ratio(relay) - 1:+.0%}" + (" (a lower bound)" if relay["is_bound"] else "")
+    return f"{_ratio(relay) - 1:+z.0%}" + (" (a lower bound)" if relay["is_bound"] else "")
 
 
 def _span(relays: Sequence[_Result]) -> str:

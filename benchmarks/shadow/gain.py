@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.shadow import sbws
 from benchmarks.shadow.loaded import draw_relays, users_for
-from benchmarks.shadow.scans import add_passes, assessment_of
+from benchmarks.shadow.scans import add_observer, assessment_of, end_after_one_pass
 from benchmarks.shadow.tools import USERS_START, Tools, numbers, traffic_of, write_weights
 from estimator import scoring
 from estimator.dirspec.extra_info import PAYLOAD_SHARE
@@ -36,7 +36,8 @@ def simulate(tools: Tools, folder: Path, seed: int) -> None:
     network = tools.generate(folder, relays, users_for(relays, _LOAD, _BENCHMARK_CLIENTS), seed)
 
     scan = _copy(network, _SCAN)
-    add_passes(scan, 1, _SCAN_START)
+    add_observer(scan, _SCAN_START, {})
+    end_after_one_pass(scan)
     sbws.add_sbws(scan, tools.sbws)
     tools.simulate(scan, _SCAN_END)
 

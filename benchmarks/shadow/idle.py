@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.pages import ROOT
 from benchmarks.shadow import flood
-from benchmarks.shadow.scans import WEIGHT_ERROR, add_passes, assessment_of, helpers, records_of
+from benchmarks.shadow.scans import WEIGHT_ERROR, add_observer, assessment_of, end_after_one_pass, helpers, records_of
 from benchmarks.shadow.tools import FAR, NEAR, USERS_START, Relay, Tools, Users, numbers, seconds_before, traffic_of
 from estimator.arrays import Floats
 from estimator.dirspec.extra_info import PAYLOAD_SHARE
@@ -60,7 +60,8 @@ def simulate(tools: Tools, folder: Path, seed: int) -> None:
     placed = {fingerprint: relays[number] for fingerprint, number in numbers(experiment)}
     helping = [fingerprint for fingerprint, number in numbers(experiment) if number >= len(targets)]
     # The slots share the helpers out. With one, most circuits get a helper of their own, as all do in public.
-    add_passes(experiment, 1, USERS_START, {"helpers": helping, "slots": 1})
+    add_observer(experiment, USERS_START, {"helpers": helping, "slots": 1})
+    end_after_one_pass(experiment)
     _add_flood(experiment, placed, helping)
     tools.simulate(experiment, _END)
 

@@ -10,26 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.shadow.scans import WEIGHT_ERROR, add_passes, assessment_of, helpers, records_of
-from benchmarks.shadow.tools import FAR, NEAR, USERS_START, Relay, Tools, Users, numbers, seconds_before, traffic_of
-from estimator.dirspec.extra_info import PAYLOAD_SHARE
-from estimator.log.record import Record
+from benchmarks.shadow.scans import WEIGHT_ERROR, add_observer, assessment_of, helpers, records_of, scan_without_pause
+from benchmarks.shadow.tools import FAR, NEAR, USERS_START, Relay, Tools, Users, numbers
+from prober.core.widening import THREE_HOP_MAX_WIDTH
 from sim.flow.network.public_network import public_relays
 from sim.shadow.experiment import Experiment
 
 RELAYS, SLOWEST, FASTEST = 10, 2e6, 10e6
-PASSES = 4
 # The users' traffic stops growing after about four minutes.
 SCAN_START = USERS_START + 300
 _END = SCAN_START + 600
-_HELPERS, _HELPER_RATE, _HELPER_WEIGHT = 32, 20e6, 1e3
+# With so many, each circuit of the widest probes has two helpers of its own, as it has in public.
+_HELPERS = 4 * THREE_HOP_MAX_WIDTH
+_HELPER_RATE, _HELPER_WEIGHT = 20e6, 1e3
 # What all three relays together carry for each of tgen's circuits, in the first quarter of an hour.
-_RELAYED_FOR_EACH_CIRCUIT = 7e6
+_RELAYED_FOR_EACH_CIRCUIT = 8.5e6
 _USER_PROCESSES = 8
 # Whether it is a guard, and whether it is an exit.
 _KINDS = (True, False), (True, True), (False, False), (False, True)
-# A step's rates are those of about its last seconds.
-_STEP_SECONDS = 3
 
 
 def draw_relays(count: int, slowest: float, fastest: float, seed: int) -> list[Relay]:
@@ -62,7 +60,8 @@ def simulate(tools: Tools, folder: Path, seed: int, load: float) -> None:
     all_relays = [*relays, *helpers(_HELPERS, _HELPER_RATE, _HELPER_WEIGHT)]
     experiment = tools.generate(folder, all_relays, users_for(relays, load), seed)
     helping = [fingerprint for fingerprint, number in numbers(experiment) if number >= len(relays)]
-    add_passes(experiment, PASSES, SCAN_START, {"helpers": helping, "slots": 1})
+    add_observer(experiment, SCAN_START, {"helpers": helping, "slots": 1})
+    scan_without_pause(experiment)
     tools.simulate(experiment, _END)
 
 
@@ -72,6 +71,7 @@ def result(tools: Tools, folder: Path, seed: int) -> dict[str, Any]:
     pairs = [record for record in records if record.is_success and record.relayed is not None]
     usual = {relay: np.mean([pair.relayed for pair in pairs if pair.fingerprint == relay]) for relay in found.rows}
     filled = [pair for pair in pairs if pair.limit == "target"]
+    left_by_probes = sum(float(found.truth[found.rows[pair.fingerprint]]) - pair.total for pair in filled)
     rows = [row for relay, row in found.rows.items() if not found.is_bound[row] and relay in usual]
     return {
         "load": sum(usual.values()) / float(found.truth.sum()),
@@ -79,16 +79,10 @@ def result(tools: Tools, folder: Path, seed: int) -> dict[str, Any]:
         "coverage": found.score.coverage,
         "misplaced": found.score.misplaced,
         "error_without_traffic": assessment_of(experiment, reports=False).score.error,
-        "kept": sum(_kept(experiment, pair) for pair in filled) / sum(pair.relayed or 0 for pair in filled),
+        "kept": left_by_probes / sum(pair.relayed or 0 for pair in filled),
         "inferred_kept": float(found.clients[rows].sum() / sum(usual[found.fingerprints[row]] for row in rows)),
         "relays": [
             {"truth": float(truth), "estimate": float(estimate), "is_bound": bool(is_bound)}
             for truth, estimate, is_bound in zip(found.truth, found.capacity, found.is_bound, strict=True)
         ],
     }
-
-
-def _kept(experiment: Experiment, pair: Record) -> float:
-    """What the relay sent besides the probes while both ran, by its own count."""
-    sent = traffic_of(experiment, pair.nickname)[seconds_before(pair.time, _STEP_SECONDS)]
-    return max(PAYLOAD_SHARE * float(sent.mean()) - pair.total, 0.0)

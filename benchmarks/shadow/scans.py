@@ -27,17 +27,26 @@ def helpers(count: int, rate: float, weight: float) -> list[Relay]:
     return [Relay(rate, weight, weight >= rate, 2 * number < count, next(countries)) for number in range(count)]
 
 
-def add_passes(experiment: Experiment, passes: int, start: int, settings: Mapping[str, Any] | None = None) -> None:
-    """The scanner only observes, and ends after so many passes. `settings` go under its [scanner]."""
+def add_observer(experiment: Experiment, start: int, settings: Mapping[str, Any]) -> None:
+    """A scanner that leaves the weights alone. `settings` go under its [scanner]."""
     add_scanner(experiment, Options(observes=True, start=start))
-    process = experiment.hosts[SCANNER]["processes"][0]
-    process["args"] += f" --epochs {passes}"
-    process["expected_final_state"] = {"exited": 0}
-    experiment.save()
     file = experiment.host_folder(SCANNER) / SETTINGS
     document: Any = tomlkit.parse(file.read_text())
-    document["scanner"].update(settings or {})
+    document["scanner"].update(settings)
     file.write_text(tomlkit.dumps(document))
+
+
+def end_after_one_pass(experiment: Experiment) -> None:
+    process = experiment.hosts[SCANNER]["processes"][0]
+    process["args"] += " --epochs 1"
+    process["expected_final_state"] = {"exited": 0}
+    experiment.save()
+
+
+def scan_without_pause(experiment: Experiment) -> None:
+    """One pass follows the other until Shadow ends. By default it would wait for each consensus."""
+    experiment.hosts[SCANNER]["processes"][0]["args"] += " --epochs 1000"
+    experiment.save()
 
 
 def log_of(experiment: Experiment) -> Path:

@@ -63,8 +63,8 @@ def health_text(health: Health, log: Path) -> Text:
         f"Weight:           {health.weight_measured:.0%} measured, {health.weight_bounded:.0%} only bounded",
         f"Link:             {_link_use(health)}",
         f"Spent:            {_spending(health)}",
-        f"Newest pair:      {_span(health.newest_age, ' old')}",
-        f"Bandwidth file:   {_span(health.bandwidth_file_age, ' old')}",
+        f"Newest pair:      {_age(health.newest_age)}",
+        f"Bandwidth file:   {_age(health.bandwidth_file_age)}",
         f"Half the network: {_span(health.time_to_report_half_network, ' to measure')}",
         f"A whole pass:     {_span(health.pass_seconds, '')}",
         f"Pairs:            {health.pairs} on the log's last day and the {RECENT_DAYS} before",
@@ -90,6 +90,10 @@ def _spending(health: Health) -> str:
     budget = f", of a budget of {format_size(health.daily_budget)}" if health.daily_budget else ""
     day, month = format_size(health.spent_in_a_day), format_size(health.spent_in_a_month)
     return f"{day} in the last day{budget}; {month} in 31 days"
+
+
+def _age(seconds: float | None) -> str:
+    return _span(-seconds, " ahead of the clock") if seconds and seconds < 0 else _span(seconds, " old")
 
 
 def _span(seconds: float | None, suffix: str) -> str:

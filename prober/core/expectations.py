@@ -41,6 +41,8 @@ _RECOVERY, _MOST_RECOVERY = 1.03, 1000.0
 _DOUBT_OF_A_WEIGHT = 1.25
 # Beside clients that want more, a probe gets this many connections for each of theirs, so that most of the capacity
 # is measured and little inferred. On a relay with hundreds of them no width would do that, hence the limit.
+# Far more connections would push a small network's users out for one probe as for two. The pair then shows no yield,
+# and in Shadow such relays read up to a third too high.
 _FOR_EACH_COMPETITOR, _MOST_AGAINST_COMPETITORS = 1.5, 4
 _REMEMBERED, _PRIOR_COUNT = 200, 2
 _USUAL_STEP_SECONDS = 5.0
