@@ -149,6 +149,11 @@ def test_status_shows_the_weight_covered_the_link_and_the_pass(cli, tmp_path):
     assert "A whole pass:     40 s" in said
 
 
+def test_status_gives_no_negative_age(cli, tmp_path):
+    LogWriter(tmp_path / "log").append([pair(1, at=time.time() + 3 * 3600)])
+    assert "Newest pair:      3 h ahead of the clock" in cli("status", "--log=log", status=1).stdout
+
+
 @pytest.mark.parametrize(("rate", "verdict"), [(12.5e6, "FAILED"), (70e6, "warning"), (115e6, "ok")])
 def test_a_public_destination_must_be_faster_than_most_of_the_weight(config, monkeypatch, rate, verdict):
     monkeypatch.setattr(preflight, "check_directly", lambda *given: rate)
