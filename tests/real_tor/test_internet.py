@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import diprober
-from prober.core.widening import pairs_by_width
+from prober.core.widening import DEFAULT_MAX_WIDTH, pairs_by_width
 from prober.live.scanner_limits import ScannerLimits
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
@@ -55,7 +55,9 @@ class TestOneNetwork:
         assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
         # A full CPU or a burst of the users' can make probe 1 give way, and nothing else may end the visit so early.
         narrowest = pairs_by_width(pairs[0].steps)[0]
-        assert pairs[0].width > pairs[0].steps[0].circuits[0] or (narrowest.gave_way and narrowest.fills_alone)
+        # A long round trip makes the probes start wider, even at the most that they may have.
+        is_widened = pairs[0].width > pairs[0].steps[0].circuits[0] or pairs[0].width == DEFAULT_MAX_WIDTH
+        assert is_widened or (narrowest.gave_way and narrowest.fills_alone)
         assert network.bandwidth_file.read_text() == votes
         wait_until(lambda: network.users.received > users_had + 1e6)
 
