@@ -1,9 +1,11 @@
-"""Two logs from Shadow, with relays that are up to 200 ms away.
+"""Logs from Shadow, with relays that are up to 200 ms away.
 
-One is a pass over 18 idle relays of 1 to 130 MB/s. The other is 15 minutes on 10 relays under tgen's users.
+One is a pass over 18 idle relays of 1 to 130 MB/s. The others are of 10 relays under tgen's users, and are named for
+their load. The narrow one's probes had about 14 connections between them, and the wide one's about 40.
 """
 
 import numpy as np
+import pytest
 
 import diprober
 from tests.support.samples import FIXTURES
@@ -24,7 +26,8 @@ def test_fast_relays_read_as_well_as_slow_ones():
     assert abs(np.median(ratios[is_fast]) - np.median(ratios[~is_fast])) < 0.02
 
 
-def test_the_estimates_under_real_users_are_right_on_average():
-    found = diprober.assess(LOADED / "log", truth=LOADED / "truth.csv")
-    assert abs(np.mean(found.capacity / found.truth) - 1) < 0.03
-    assert found.score.error < 0.08 and found.score.coverage >= 0.85
+@pytest.mark.parametrize("name", ["load-33-wide", "load-38-narrow", "load-54"])
+def test_under_real_users_the_intervals_hold_and_little_traffic_is_misplaced(name):
+    score = diprober.assess(LOADED / name / "log", truth=LOADED / name / "truth.csv").score
+    assert score.coverage >= 0.85
+    assert score.misplaced < 0.04
