@@ -150,9 +150,11 @@ class PrivateNetwork:
         )
 
     def start_flows(self, paths: list[tuple[str, ...]]) -> None:
+        """The flows take all that they can get, unless the network's load paces them."""
         if paths:
             self._start_clients(self._client_names)
-        mean = self.true_load().client_bandwidth or 0 if self.load != "full" else math.inf
+        is_paced = self.load in ("light", "under")
+        mean = (self.true_load().client_bandwidth or 0) if is_paced else math.inf
         self.traffic.replace([Flow(path, mean * self._rng.uniform(*DEMAND_SPREAD)) for path in paths])
 
     def renew_descriptors(self, wait: bool = False) -> None:

@@ -34,7 +34,7 @@ def experiment(tmp_path_factory):
     """After a run in which a plug-in's estimates replaced weights that were all alike."""
     folder = tmp_path_factory.mktemp("shadow")
     tools = Tools(Path(SHADOW).parent, Path(TORNETTOOLS), Path(TMODEL), sbws=folder)
-    relays = [Relay(4e5 + 2e4 * number, 5e5, number % 3 == 1, number % 3 == 2, "DE") for number in range(RELAYS)]
+    relays = [Relay(4e5 + 2e4 * number, 5e5, number % 2 == 1, number % 4 > 1, "DE") for number in range(RELAYS)]
     experiment = tools.generate(folder, relays, Users(), seed=1)
     options = ["--method", f"{ROOT}/examples/kalman.py:Kalman", f"--start={START}s", f"--stop={STOP}s"]
     subprocess.run([sys.executable, "-m", "diprober", "shadow", experiment.folder, *options], check=True)
