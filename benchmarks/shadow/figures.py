@@ -21,7 +21,7 @@ from benchmarks.shadow.tools import Tools
 RESULT = "result.json"
 # The scanner was developed on other seeds.
 _IDLE_SEED, _LOADED_SEED, _GAIN_SEEDS = 3, 4, (1, 2, 3)
-# What the users would send if no relay held them back. The relays then carry about 35% and 60%.
+# What the users would send if no relay held them back. They aim at loads of 35% and 60%.
 _LOADS = 0.37, 0.7
 _SMALL, _LARGE = str(50 * 2**10), str(2**20)
 
