@@ -1,4 +1,4 @@
-"""Runs the real sbws inside Shadow, for one pass, on the scanner's host."""
+"""Runs the real sbws inside Shadow, for two passes, on the scanner's host."""
 
 import sys
 from pathlib import Path
@@ -48,8 +48,8 @@ def add_sbws(experiment: Experiment, packages: Path) -> None:
         (library / package.name).symlink_to(package)
 
     sbws = f"{sys.executable} {ROOT / 'benchmarks/real_tor/run_sbws.py'} -c sbws.ini"
-    # On a test network it stops after one pass, whose results must then do.
-    commands = f"{sbws} scanner && {sbws} generate --torflow-bw-margin 1 --min-num 1 --secs-away 0"
+    # On a test network it stops after each pass. It repeats no failure within a pass, as DiProber does, so it gets two.
+    commands = f"{sbws} scanner && {sbws} scanner && {sbws} generate --torflow-bw-margin 1 --min-num 1 --secs-away 0"
     processes = experiment.hosts[SCANNER]["processes"]
     skipped = ",".join(authority.fingerprint for authority in experiment.authorities)
     environment = {**processes[0]["environment"], "PYTHONPATH": str(library), "SBWS_SKIP": skipped}
