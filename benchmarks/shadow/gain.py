@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.shadow import sbws
 from benchmarks.shadow.loaded import draw_relays, users_for
-from benchmarks.shadow.scans import add_observer, assessment_of, end_after_one_pass
+from benchmarks.shadow.scans import add_observer, assessment_of, scan_without_pause
 from benchmarks.shadow.tools import USERS_START, Tools, numbers, traffic_of, write_weights
 from estimator import scoring
 from estimator.dirspec.extra_info import PAYLOAD_SHARE
@@ -23,10 +23,11 @@ from sim.shadow.experiment import Experiment
 WEIGHTS = ("Wrong", "sbws", "DiProber", "True")
 # Fifteen runs are needed, so these relays are slow ones.
 RELAYS, SLOWEST, FASTEST = 12, 0.4e6, 2e6
-_LOAD = 0.4
+# The benchmark clients add about a tenth of the capacity to this.
+_LOAD = 0.28
 _BENCHMARK_CLIENTS = 40
 _SCAN_START = sbws.START + 600
-_SCAN_END = _SCAN_START + 360
+_SCAN_END = _SCAN_START + 420
 _MEASURED_FROM, _END = USERS_START + 120, USERS_START + 480
 _SCAN = "scan"
 
@@ -37,7 +38,7 @@ def simulate(tools: Tools, folder: Path, seed: int) -> None:
 
     scan = _copy(network, _SCAN)
     add_observer(scan, _SCAN_START, {})
-    end_after_one_pass(scan)
+    scan_without_pause(scan)
     sbws.add_sbws(scan, tools.sbws)
     tools.simulate(scan, _SCAN_END)
 
