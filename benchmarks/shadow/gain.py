@@ -1,6 +1,6 @@
 """What clients gain from better weights, by tornettools' own measures.
 
-For each seed, sbws and then DiProber scan a network whose weights are as wrong as the public ones. The same network
+For each seed, DiProber and then sbws scan a network whose weights are as wrong as the public ones. The same network
 and users then run four times without a scanner: under the wrong weights, sbws's, DiProber's and the true capacities.
 """
 
@@ -26,8 +26,8 @@ RELAYS, SLOWEST, FASTEST = 12, 0.4e6, 2e6
 # The benchmark clients add about a tenth of the capacity to this.
 _LOAD = 0.28
 _BENCHMARK_CLIENTS = 40
-_SCAN_START = sbws.START + 600
-_SCAN_END = _SCAN_START + 420
+# sbws comes second, or DiProber would count its downloads as the users' traffic.
+_SCAN_START, _SBWS_START, _SCAN_END = 600, 1000, 1640
 _MEASURED_FROM, _END = USERS_START + 120, USERS_START + 480
 _SCAN = "scan"
 
@@ -35,11 +35,12 @@ _SCAN = "scan"
 def simulate(tools: Tools, folder: Path, seed: int) -> None:
     relays = draw_relays(RELAYS, SLOWEST, FASTEST, seed)
     network = tools.generate(folder, relays, users_for(relays, _LOAD, _BENCHMARK_CLIENTS), seed)
+    _start_relays_together(network)
 
     scan = _copy(network, _SCAN)
-    add_observer(scan, _SCAN_START, {})
+    add_observer(scan, _SCAN_START, {"slots": 1}, stop=_SBWS_START)
     scan_without_pause(scan)
-    sbws.add_sbws(scan, tools.sbws)
+    sbws.add_sbws(scan, tools.sbws, _SBWS_START)
     tools.simulate(scan, _SCAN_END)
 
     wrong = {fingerprint: relays[number].weight for fingerprint, number in numbers(network)}
@@ -51,6 +52,18 @@ def simulate(tools: Tools, folder: Path, seed: int) -> None:
         (run.folder / "weights.json").write_text(json.dumps(scaled))
         write_weights(run, scaled)
         tools.simulate(run, _END)
+
+
+def _start_relays_together(network: Experiment) -> None:
+    """tornettools starts the exits first, so only they get the flag Stable.
+
+    Clients build their conflux circuits from such relays alone, and that traffic would ignore the others' weights.
+    """
+    processes = [network.hosts[relay.name]["processes"][0] for relay in network.relays]
+    earliest = min(process["start_time"] for process in processes)
+    for process in processes:
+        process["start_time"] = earliest
+    network.save()
 
 
 def _copy(network: Experiment, name: str) -> Experiment:

@@ -10,9 +10,10 @@ from prober.settings.config_file import read_config
 from sim.shadow.adding import SCANNER, SETTINGS
 from sim.shadow.experiment import Experiment
 
-# tornettools' authorities vote shortly before each multiple of five minutes. sbws multiplies by the observed bandwidth,
-# which a relay would publish only after hours. So all publish it just before a vote, and sbws starts after that.
-_RENEWAL, _TOR_START, START = 540, 605, 620
+# sbws multiplies by the observed bandwidth, which a relay would publish only after hours. So all publish it just before
+# the authorities vote at 600 s. No probe may have raised it by then.
+_RENEWAL = 540
+_TOR_STARTING_SECONDS = 15
 _RELAYS_CONTROL_PORT, _CONTROL_PORT = 9051, 9151
 # Shadow has no Unix sockets with paths, which sbws's own tor would use. These are the options that it would get.
 _TOR_OPTIONS = (
@@ -28,7 +29,7 @@ _TOR_OPTIONS = (
 )
 
 
-def add_sbws(experiment: Experiment, packages: Path) -> None:
+def add_sbws(experiment: Experiment, packages: Path, start: int) -> None:
     """The experiment must have DiProber's hosts. `packages` is where Debian's sbws is unpacked."""
     folder = experiment.host_folder(SCANNER)
     config = read_config(folder / SETTINGS)
@@ -54,8 +55,8 @@ def add_sbws(experiment: Experiment, packages: Path) -> None:
     skipped = ",".join(authority.fingerprint for authority in experiment.authorities)
     environment = {**processes[0]["environment"], "PYTHONPATH": str(library), "SBWS_SKIP": skipped}
     tor = {"path": environment["DIPROBER_TOR"], "args": "--defaults-torrc /dev/null -f sbws.torrc"}
-    processes.append(tor | {"start_time": _TOR_START, "expected_final_state": "running"})
-    processes.append({"path": "/bin/sh", "args": ["-c", commands], "environment": environment, "start_time": START})
+    processes.append(tor | {"start_time": start - _TOR_STARTING_SECONDS, "expected_final_state": "running"})
+    processes.append({"path": "/bin/sh", "args": ["-c", commands], "environment": environment, "start_time": start})
 
     renew = f"exec 3<>/dev/tcp/127.0.0.1/{_RELAYS_CONTROL_PORT}; echo $'AUTHENTICATE\\nSETCONF ContactInfo=new' >&3"
     for relay in experiment.relays:

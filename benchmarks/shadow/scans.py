@@ -27,9 +27,9 @@ def helpers(count: int, rate: float, weight: float) -> list[Relay]:
     return [Relay(rate, weight, weight >= rate, 2 * number < count, next(countries)) for number in range(count)]
 
 
-def add_observer(experiment: Experiment, start: int, settings: Mapping[str, Any]) -> None:
+def add_observer(experiment: Experiment, start: int, settings: Mapping[str, Any], stop: int | None = None) -> None:
     """A scanner that leaves the weights alone. `settings` go under its [scanner]."""
-    add_scanner(experiment, Options(observes=True, start=start))
+    add_scanner(experiment, Options(observes=True, start=start, stop=stop))
     file = experiment.host_folder(SCANNER) / SETTINGS
     document: Any = tomlkit.parse(file.read_text())
     document["scanner"].update(settings)
