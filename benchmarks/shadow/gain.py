@@ -36,6 +36,8 @@ def simulate(tools: Tools, folder: Path, seed: int) -> None:
     relays = draw_relays(RELAYS, SLOWEST, FASTEST, seed)
     network = tools.generate(folder, relays, users_for(relays, _LOAD, _BENCHMARK_CLIENTS), seed)
     _start_relays_together(network)
+    _spread_benchmark_clients(network)
+    network.save()
 
     scan = _copy(network, _SCAN)
     add_observer(scan, _SCAN_START, {"slots": 1}, stop=_SBWS_START)
@@ -63,7 +65,14 @@ def _start_relays_together(network: Experiment) -> None:
     earliest = min(process["start_time"] for process in processes)
     for process in processes:
         process["start_time"] = earliest
-    network.save()
+
+
+def _spread_benchmark_clients(network: Experiment) -> None:
+    """Each starts a download once a minute. If all did so at once, they would mostly measure each other."""
+    clients = [host for name, host in network.hosts.items() if name.startswith("perfclient")]
+    for number, host in enumerate(clients):
+        tgen = next(process for process in host["processes"] if Path(process["path"]).name == "tgen")
+        tgen["start_time"] += 60 * number // len(clients)
 
 
 def _copy(network: Experiment, name: str) -> Experiment:
