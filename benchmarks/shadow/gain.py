@@ -6,7 +6,7 @@ and users then run four times without a scanner: under the wrong weights, sbws's
 
 import json
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,8 @@ import numpy as np
 
 from benchmarks.shadow import sbws
 from benchmarks.shadow.loaded import draw_relays, users_for
-from benchmarks.shadow.scans import add_observer, assessment_of, scan_without_pause
-from benchmarks.shadow.tools import USERS_START, Tools, numbers, traffic_of, write_weights
+from benchmarks.shadow.scans import add_observer, assessment_of
+from benchmarks.shadow.tools import USERS_START, Relay, Tools, numbers, traffic_of, write_weights
 from estimator import scoring
 from estimator.dirspec.extra_info import PAYLOAD_SHARE
 from sim.shadow.experiment import Experiment
@@ -41,10 +41,13 @@ def simulate(tools: Tools, folder: Path, seed: int) -> None:
 
     scan = _copy(network, _SCAN)
     add_observer(scan, _SCAN_START, {"slots": 1}, stop=_SBWS_START)
-    scan_without_pause(scan)
     sbws.add_sbws(scan, tools.sbws, _SBWS_START)
     tools.simulate(scan, _SCAN_END)
+    time_clients(tools, network, scan, relays)
 
+
+def time_clients(tools: Tools, network: Experiment, scan: Experiment, relays: Sequence[Relay]) -> None:
+    """Runs a copy of the network under each set of weights."""
     wrong = {fingerprint: relays[number].weight for fingerprint, number in numbers(network)}
     truth = {relay.fingerprint: relay.capacity for relay in network.relays}
     found = wrong, sbws.weights_of(scan), assessment_of(scan).estimates.as_dict(), truth
