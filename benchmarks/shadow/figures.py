@@ -94,7 +94,8 @@ def loaded_figures(results: Sequence[_Result]) -> dict[str, str]:
     styles = {"load": ".0%", "error": ".1%", "coverage": ".0%", "misplaced": ".1%"}
     styles |= {"kept": ".0%", "inferred_kept": ".0%", "error_without_traffic": ".1%"}
     rows = ([format(result[key], style) for key, style in styles.items()] for result in results)
-    return {"shadow-loaded": table(header, rows)}
+    errors = " and ".join(f"{result['error']:.1%} at {result['load']:.0%} load" for result in results)
+    return {"shadow-loaded": table(header, rows), "shadow-loaded-errors": errors}
 
 
 def gain_figures(results: Sequence[_Result]) -> dict[str, str]:
@@ -103,7 +104,8 @@ def gain_figures(results: Sequence[_Result]) -> dict[str, str]:
     for name in gain.WEIGHTS:
         runs = [result[name] for result in results]
         small, large = (np.concatenate([run["last_byte"].get(size, []) for run in runs]) for size in (_SMALL, _LARGE))
-        goodput = np.concatenate([run["goodput"] for run in runs])
+        # tornettools counts it in units of 2**20 bits.
+        goodput = np.concatenate([run["goodput"] for run in runs]) * 2**20 / 1e6
         rows.append(
             [
                 name,
@@ -113,8 +115,8 @@ def gain_figures(results: Sequence[_Result]) -> dict[str, str]:
                 f"{np.concatenate([run['failed'] for run in runs]).mean():.1%}",
             ]
         )
-        by_seed.append([name, *(f"{np.percentile(run['last_byte'][_SMALL], 90):.1f}" for run in runs)])
-    header = ["Weights", "Misplaced", "50 KiB, s", "1 MiB, s", "Goodput, Mbit/s", "Timed out"]
+        by_seed.append([name, *(f"{np.percentile(run['last_byte'][_LARGE], 90):.1f}" for run in runs)])
+    header = ["Weights", "Misplaced", "50 KiB, s", "1 MiB, s", "Goodput, Mbit/s", "Failed or timed out"]
     return {
         "shadow-gain": table(header, rows),
         "shadow-gain-seeds": table(["Weights", *(f"Seed {seed}" for seed in _GAIN_SEEDS)], by_seed),

@@ -23,7 +23,7 @@ from sim.shadow.experiment import Experiment
 WEIGHTS = ("Wrong", "sbws", "DiProber", "True")
 # Fifteen runs are needed, so these relays are slow ones.
 RELAYS, SLOWEST, FASTEST = 12, 0.4e6, 2e6
-# The benchmark clients add about a tenth of the capacity to this.
+# The benchmark clients add to this.
 _LOAD = 0.28
 _BENCHMARK_CLIENTS = 40
 # sbws comes second, or DiProber would count its downloads as the users' traffic.

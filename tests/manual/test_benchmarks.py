@@ -9,6 +9,8 @@ from benchmarks.real_tor.experiments import RESULT, TRIALS, result_of
 from benchmarks.real_tor.figures import figures
 from benchmarks.real_tor.scanners import Pass
 from benchmarks.real_tor.trial import score
+from benchmarks.shadow.figures import gain_figures
+from benchmarks.shadow.gain import WEIGHTS
 from estimator.errors import DiProberError
 from sim.testnet.plan import Node
 
@@ -55,4 +57,16 @@ def test_finished_experiments_are_not_repeated_and_their_figures_all_have_a_plac
     assert found["row-internet"] == "10.0% | 2.0% |  | 1000 | 2 | 3%"
     assert (found["scanner-cpu"], found["slowdown"], found["flood"]) == ("10 minutes", "50%", "97 to 101%")
     assert (found["seconds-full"], found["longest-full"]) == ("5 s", "9 s")
+    assert found.keys() <= figure_names()
+
+
+def test_the_clients_gain_pools_the_seeds_and_gives_each_measures_bad_tail():
+    def run(seconds):
+        last_byte = {"51200": [1], "1048576": seconds}
+        return {"misplaced": 0.1, "load": 0.3, "last_byte": last_byte, "goodput": seconds, "failed": [0, 0.5]}
+
+    seeds = [list(range(4)), list(range(4, 8)), list(range(8, 11))]
+    found = gain_figures([dict.fromkeys(WEIGHTS, run(seconds)) for seconds in seeds])
+    assert "| sbws | 10.0% | 1.0 (1.0) | 5.0 (9.0) | 5.2 (1.0) | 25.0% |" in found["shadow-gain"]
+    assert "| sbws | 2.7 | 6.7 | 9.8 |" in found["shadow-gain-seeds"]
     assert found.keys() <= figure_names()
