@@ -94,8 +94,8 @@ def loaded_figures(results: Sequence[_Result]) -> dict[str, str]:
     styles = {"load": ".0%", "error": ".1%", "coverage": ".0%", "misplaced": ".1%"}
     styles |= {"kept": ".0%", "inferred_kept": ".0%", "error_without_traffic": ".1%"}
     rows = ([format(result[key], style) for key, style in styles.items()] for result in results)
-    errors = " and ".join(f"{result['error']:.1%} at {result['load']:.0%} load" for result in results)
-    return {"shadow-loaded": table(header, rows), "shadow-loaded-errors": errors}
+    errors = [f"{result['error']:.1%} at {result['load']:.0%} load" for result in results]
+    return {"shadow-loaded": table(header, rows), "shadow-loaded-errors": " and ".join(errors)}
 
 
 def gain_figures(results: Sequence[_Result]) -> dict[str, str]:
@@ -115,7 +115,9 @@ def gain_figures(results: Sequence[_Result]) -> dict[str, str]:
                 f"{np.concatenate([run['failed'] for run in runs]).mean():.1%}",
             ]
         )
-        by_seed.append([name, *(f"{np.percentile(run['last_byte'][_LARGE], 90):.1f}" for run in runs)])
+        large_by_seed = [run["last_byte"][_LARGE] for run in runs]
+        tails = [np.percentile(seconds, 90) for seconds in large_by_seed]
+        by_seed.append([name, *(f"{tail:.1f}" for tail in tails)])
     header = ["Weights", "Misplaced", "50 KiB, s", "1 MiB, s", "Goodput, Mbit/s", "Failed or timed out"]
     return {
         "shadow-gain": table(header, rows),

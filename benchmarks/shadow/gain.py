@@ -43,10 +43,10 @@ def simulate(tools: Tools, folder: Path, seed: int) -> None:
     add_observer(scan, _SCAN_START, {"slots": 1}, stop=_SBWS_START)
     sbws.add_sbws(scan, tools.sbws, _SBWS_START)
     tools.simulate(scan, _SCAN_END)
-    time_clients(tools, network, scan, relays)
+    _time_clients(tools, network, scan, relays)
 
 
-def time_clients(tools: Tools, network: Experiment, scan: Experiment, relays: Sequence[Relay]) -> None:
+def _time_clients(tools: Tools, network: Experiment, scan: Experiment, relays: Sequence[Relay]) -> None:
     """Runs a copy of the network under each set of weights."""
     wrong = {fingerprint: relays[number].weight for fingerprint, number in numbers(network)}
     truth = {relay.fingerprint: relay.capacity for relay in network.relays}

@@ -49,7 +49,7 @@ def add_sbws(experiment: Experiment, packages: Path, start: int) -> None:
         (library / package.name).symlink_to(package)
 
     sbws = f"{sys.executable} {ROOT / 'benchmarks/real_tor/run_sbws.py'} -c sbws.ini"
-    # On a test network it stops after each pass. It repeats no failure within a pass, as DiProber does, so it gets two.
+    # On a test network it stops after each pass. Unlike DiProber it retries nothing within one, so it gets two.
     commands = f"{sbws} scanner && {sbws} scanner && {sbws} generate --torflow-bw-margin 1 --min-num 1 --secs-away 0"
     processes = experiment.hosts[SCANNER]["processes"]
     skipped = ",".join(authority.fingerprint for authority in experiment.authorities)
