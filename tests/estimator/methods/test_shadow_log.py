@@ -31,3 +31,9 @@ def test_under_real_users_the_intervals_hold_and_little_traffic_is_misplaced(nam
     score = diprober.assess(LOADED / name / "log", truth=LOADED / name / "truth.csv").score
     assert score.coverage >= 0.85
     assert score.misplaced < 0.04
+
+
+def test_wide_probes_under_a_moderate_load_are_right_on_average():
+    found = diprober.assess(LOADED / "load-33-wide" / "log", truth=LOADED / "load-33-wide" / "truth.csv")
+    assert abs(np.mean(found.capacity / found.truth) - 1) < 0.03
+    assert found.score.error < 0.08
