@@ -29,6 +29,7 @@ from prober.core.widening import (
     latest_pair,
     may_be_wandering,
     pairs_by_width,
+    useful_width,
 )
 
 # One circuit carries 1 to 7 MB/s on the public network. This stands in until the scanner has seen its own.
@@ -80,6 +81,15 @@ class Need:
 
     def in_full(self) -> "Need":
         return replace(self, plateau=None)
+
+    def within(self, width: int) -> "Need":
+        """For probes of at most so many circuits."""
+        return replace(
+            self,
+            width=min(self.width, width),
+            helpers=min(self.helpers, 2 * width),
+            connections=min(self.connections, width),
+        )
 
 
 @dataclass
@@ -143,10 +153,10 @@ class Expectations:
             may_wander = self._wandering_share > 1 / 2 and rate >= SLOWEST_PATH * circuit_rate
             width = self._against_wandering(rate) if may_wander else self._width(rate, circuit_rate)
             need = Need(self.rate(fingerprint, weight), width, is_guess=True, usual_circuit_rate=circuit_rate)
-        if not is_near_its_limit(need.rate, bucket_rate):
-            return need
-        # Only a probe that can outrun a token bucket shows that it is drawing on the burst, and soon spends it.
-        return replace(need, width=max(need.width, self._width(bucket_rate, circuit_rate)))
+        if is_near_its_limit(need.rate, bucket_rate):
+            # Only a probe that can outrun a token bucket shows that it is drawing on the burst, and soon spends it.
+            need = replace(need, width=max(need.width, self._width(bucket_rate, circuit_rate)))
+        return need.within(useful_width(need.likely_rate))
 
     def learn(self, record: Record) -> None:
         """Takes a pair or a short visit. One that the log has without sound steps teaches nothing."""

@@ -19,7 +19,7 @@ from estimator.log.record import Record, Step
 from prober.core.expectations import Need
 from prober.core.network import Position, Relay
 from prober.core.settings import Settings
-from prober.core.widening import Take, Verdict, decide, unless_crowded, width_for_distance
+from prober.core.widening import Take, Verdict, decide, unless_crowded, useful_width, width_for_distance
 
 
 @dataclass(eq=False)
@@ -64,7 +64,9 @@ class Visit:
 
     def allow_for(self, round_trip: float) -> None:
         """Widens the first step if the relay is far away. Takes the seconds of the quickest circuit's round trip."""
-        self._first_width = max(self._first_width, width_for_distance(self.need.likely_rate, round_trip))
+        rate = self.need.likely_rate
+        # A long round trip may be a queue and not a distance, and more circuits would lengthen that queue.
+        self._first_width = max(self._first_width, min(width_for_distance(rate, round_trip), useful_width(rate)))
 
     def next(self, helpers: float = math.inf) -> Take | Verdict:
         """The next step, or what the steps show. The circuits go through so many different `helpers`."""

@@ -9,7 +9,7 @@ what limited the probes. Each further step must fit into the `Allowance` of time
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, TypeVar
 
@@ -40,6 +40,8 @@ _NEAR_ITS_LIMIT = 0.25
 # each round trip. That round trip is about half of the circuit's. So within 1.5 s, the circuits of two probes regain
 # this many bytes/s for each unit of width, over the square of the circuit's round trip.
 _REGAINED = 2 * 2 * 1460 * 1.5 * 2**2
+# tor starts a circuit with a window of 124 cells, which are under way or queued however slow the relay is.
+_FIRST_WINDOW = 124 * 498
 
 _Helper = TypeVar("_Helper")
 
@@ -158,6 +160,8 @@ def decide(
         steps = steps[1:]
     if not steps:
         return Take((first_width, 0), step_seconds(allowance))
+    useful = useful_width(max(step.total for step in steps))
+    allowance = replace(allowance, max_width=min(allowance.max_width, useful))
     pair, enough = latest_pair(_comparable(steps)), min(MANY_PATHS, allowance.max_width)
     if steps[-1].circuits[0] < enough and may_be_wandering(steps[-1], usual_circuit_rate):
         held = seconds_on_plateau(steps)
@@ -167,10 +171,13 @@ def decide(
         return _complete_pair(steps, allowance)
     if own_limit := pair.both.limit or pair.alone.limit:
         return Verdict(pair, own_limit)
-    verdict = Verdict(pair, "target" if pair.gave_way else "paths")
+    was_full = pair.gave_way or _was_full_at_this_rate(steps, pair)
+    verdict = Verdict(pair, "target" if was_full else "paths")
     is_repeated = sum(step.circuits[0] == pair.width for step in steps) > 2
     # If probe 1 gives way but never fills the relay alone, it is meeting greedy clients, and more circuits won't help.
-    is_wide_enough = pair.gave_way and (is_known or allowance.is_frugal)
+    # On a slow relay, the circuits that both probes had are already more than it can serve within a second.
+    would_queue = 2 * pair.width * _FIRST_WINDOW > pair.both.total
+    is_wide_enough = pair.gave_way and (is_known or allowance.is_frugal or would_queue)
     remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else allowance.max_width, bucket_rate)
     # Where probes cannot get wider, only time can show whether their total is still rising, as it does far away.
     may_be_rising = pair.gave_way and not pair.fills_alone and _wavers(pair.both)
@@ -179,12 +186,23 @@ def decide(
     if remedy is None or len(steps) + remedy.steps > MAX_STEPS:
         return verdict
     # While the total rises and no circuit gives way, the target has not been full at all.
-    held = seconds_on_plateau(steps) if pair.gave_way or not _is_rising(steps, pair) else 0.0
+    held = seconds_on_plateau(steps) if was_full or not _is_rising(steps, pair) else 0.0
     if not _has_time(held, remedy.steps, allowance):
         return verdict
     if not _has_bytes(steps, remedy.steps, allowance):
-        return verdict if pair.gave_way else Verdict(pair, "budget")
+        return verdict if was_full else Verdict(pair, "budget")
     return Take(remedy.first, step_seconds(allowance, held, remedy.steps), remedy.replace_slow_helpers)
+
+
+def useful_width(rate: float) -> int:
+    """The most circuits for each probe on a relay that gives them so many bytes/s together.
+
+    The relay sends such a probe's first windows within a second. More would only stand in its queues, where they hold
+    up its users, probe 2 and the next circuits. A few circuits are always allowed, since fewer cannot tell a crowded
+    relay from slow paths. The width is a power of two, since a slightly wider pair would show nothing new.
+    """
+    windows = max(int(rate / _FIRST_WINDOW), MANY_PATHS)
+    return 1 << (windows.bit_length() - 1)
 
 
 def width_for_distance(rate: float, round_trip: float) -> int:
@@ -199,6 +217,14 @@ def _wavers(step: Step) -> bool:
 def may_be_wandering(step: Step, usual_circuit_rate: float) -> bool:
     """Under packet loss, one connection's rate varies enough to look like giving way. The sum of many varies less."""
     return _wavers(step) and not step.limit and step.total >= SLOWEST_PATH * usual_circuit_rate
+
+
+def _was_full_at_this_rate(steps: Sequence[Step], pair: Pair) -> bool:
+    """A full relay can starve probe 2 so that probe 1 need not give way. A narrower pair may have shown it full."""
+    return any(
+        earlier.gave_way and not earlier.wavers and _confirms(pair.both, earlier.both.total)
+        for earlier in pairs_by_width(steps)
+    )
 
 
 def _has_time(held: float, further_steps: int, allowance: Allowance) -> bool:

@@ -41,8 +41,8 @@ class Transfer:
     helper: Relay
     path: tuple[str, ...]
     client: TorClient
-    due: float
-    """When the first hop's DoS limits allow it to be built."""
+    due: float = math.inf
+    """When the first hop's DoS limits allow it to be built. It is infinite until the circuit is launched."""
     circuit: Circuit | None = None
     download: Download | None = None
     closing: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
@@ -108,7 +108,9 @@ class CircuitSet:
 
     def has_built(self, circuits: tuple[int, int]) -> bool:
         """Whether each probe has so many circuits, and none is still under way."""
-        return not self._is_widening and all(len(self.of(probe)) >= count for probe, count in enumerate(circuits))
+        if self._is_widening or not all(transfer.circuit for transfer in self.transfers):
+            return False
+        return all(len(self.of(probe)) >= count for probe, count in enumerate(circuits))
 
     def launch(self, width: int) -> list[Transfer]:
         """Start on circuits until each probe has so many. The target is not loaded meanwhile."""
@@ -156,8 +158,18 @@ class CircuitSet:
         return running
 
     def stop(self) -> None:
-        """Takes the load off the target. A download that broke stays, for `Recovery` to see."""
-        self._stop([transfer for transfer in self.transfers if not transfer.is_broken])
+        """Takes the load off the target. A download that broke stays, for `Recovery` to see.
+
+        A stopped download's queued cells would go on loading a slow target for seconds, uncounted. So its circuit ends
+        too, and `widen` builds it again on the same path.
+        """
+        working = [transfer for transfer in self.transfers if not transfer.is_broken]
+        loaded = [transfer for transfer in working if transfer.received]
+        self._stop(working)
+        for transfer in loaded:
+            transfer.closing.close()
+            transfer.circuit = None
+            transfer.due = math.inf
 
     def check(self, running: Collection[Transfer]) -> None:
         """Raises TransferFailure once a running probe has lost over half of its downloads. It can do without fewer."""
@@ -201,10 +213,13 @@ class CircuitSet:
         for probe in self._route.probes:
             while len(transfers := self.of(probe)) < width:
                 helper = self._helper_for(probe, Counter(transfer.helper.fingerprint for transfer in transfers))
-                path, now = self._route.path(helper), time.monotonic()
+                path = self._route.path(helper)
                 client = self._client_for(probe, path[0], Counter(transfer.client for transfer in transfers))
-                due = now + self._resources.pacer.delay(path[0], self._route.params, now)
-                self.transfers.append(Transfer(probe, helper, path, client, due))
+                self.transfers.append(Transfer(probe, helper, path, client))
+        for transfer in self.transfers:
+            if transfer.due == math.inf:
+                now = time.monotonic()
+                transfer.due = now + self._resources.pacer.delay(transfer.path[0], self._route.params, now)
         return [transfer for transfer in self.transfers if not self._is_built(transfer)]
 
     def _client_for(self, probe: int, first_hop: str, carried: Counter[TorClient]) -> TorClient:

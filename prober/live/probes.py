@@ -188,7 +188,6 @@ class DualProbe(Probe):
             if take.circuits[0] > steps[-1].circuits[0]:
                 self._route.widen(take.circuits[0], self._visit.rate)
             elif not take.circuits[1]:
-                # A stopped download's queued cells would go on loading a slow target, unless its circuit ends too.
                 self.circuit_set.drop(self.circuit_set.of(1))
         held, wasted = seconds_on_plateau(steps), 0.0
         while True:

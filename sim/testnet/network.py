@@ -144,10 +144,11 @@ class PrivateNetwork:
             return
         load = self.true_load()
         consensus = self.view().consensus
-        fingerprints = [relay.fingerprint for relay in consensus.relays]
-        self.start_flows(
-            draw_paths(fingerprints, consensus.probabilities, self._rng.poisson(load.clients or 0), self._rng)
-        )
+        # The consensus is in the order of the fingerprints, which are new in each run. A seed must give the same paths.
+        rows = {relay.fingerprint: row for row, relay in enumerate(consensus.relays)}
+        fingerprints = [host.fingerprint for host in self.hosts if host.fingerprint in rows]
+        chances = consensus.probabilities[[rows[relay] for relay in fingerprints]]
+        self.start_flows(draw_paths(fingerprints, chances, self._rng.poisson(load.clients or 0), self._rng))
 
     def start_flows(self, paths: list[tuple[str, ...]]) -> None:
         """The flows take all that they can get, unless the network's load paces them."""

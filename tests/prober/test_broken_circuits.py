@@ -44,3 +44,15 @@ def test_a_full_queue_and_an_exit_that_does_not_know_the_target_are_nobodys_faul
     Recovery(route, circuit_set, failures.append).mend()
     assert [failure.hop for failure in failures] == blamed and route.dismiss.call_args_list == dismissed
     assert [transfer.path[1] for transfer in circuit_set.transfers] == ["exit1", "exit2", "exit3"]
+
+
+def test_stopping_a_download_ends_its_circuit_so_that_no_cells_stay_queued_at_the_target():
+    _, circuit_set = probe_of(2, 0)
+    loaded, unused = circuit_set.transfers
+    unused.download.received, ended = 0, []
+    for transfer in circuit_set.transfers:
+        transfer.closing.callback(ended.append, transfer)
+    assert circuit_set.has_built((2, 0))
+    circuit_set.stop()
+    assert ended == [loaded] and circuit_set.transfers == [loaded, unused]
+    assert not circuit_set.has_built((2, 0))

@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 import diprober
-from prober.core.widening import DEFAULT_MAX_WIDTH, pairs_by_width
+from prober.core.visit import Visit
+from prober.core.widening import pairs_by_width
 from prober.live.scanner_limits import ScannerLimits
 from prober.service.main_loop import Service
 from prober.settings.config import PathsConfig
@@ -47,6 +48,8 @@ class TestOneNetwork:
     def test_a_probe_that_its_window_holds_is_widened_while_users_come_and_go(self, network, tmp_path, monkeypatch):
         fastest, users_had, votes = network.targets[-1], network.users.received, network.bandwidth_file.read_text()
         config = network.scanner_config(PathsConfig(tmp_path))
+        # The long round trip would make the probes start at their widest, and leave nothing to widen.
+        monkeypatch.setattr(Visit, "allow_for", lambda visit, round_trip: None)
         # A slow machine must not use up the visit's time before the probes are widened.
         with Service(replace(config, scanner=replace(config.scanner, max_full_time=60, phase_timeout=5))) as service:
             service.scanner.measure_only([fastest.fingerprint])
@@ -55,8 +58,7 @@ class TestOneNetwork:
         assert pairs and all(step.total < sum(step.circuits) * fastest.node.capacity / 5 for step in pairs[0].steps)
         # A full CPU or a burst of the users' can make probe 1 give way, and nothing else may end the visit so early.
         narrowest = pairs_by_width(pairs[0].steps)[0]
-        # A long round trip makes the probes start wider, even at the most that they may have.
-        is_widened = pairs[0].width > pairs[0].steps[0].circuits[0] or pairs[0].width == DEFAULT_MAX_WIDTH
+        is_widened = pairs[0].width > pairs[0].steps[0].circuits[0]
         assert is_widened or (narrowest.gave_way and narrowest.fills_alone)
         assert network.bandwidth_file.read_text() == votes
         wait_until(lambda: network.users.received > users_had + 1e6)

@@ -20,6 +20,8 @@ from tests.support.bench import learn
 
 USUAL = Allowance()
 rates = st.floats(1e4, 1e8)
+# A path that is slower than this would need seconds for tor's first window.
+path_rates = st.floats(1e5, 1e8)
 widths = st.integers(1, 64)
 
 
@@ -61,7 +63,7 @@ def test_a_measurement_is_the_spare_capacity_and_anything_else_is_below_it(spare
     assert verdict.limit == "paths" or verdict.pair.both.total == pytest.approx(spare)
 
 
-@given(rates, rates, widths, widths)
+@given(rates, path_rates, widths, widths)
 def test_a_relay_that_the_widest_probe_could_fill_is_filled_and_not_for_long(spare, circuit, first_width, most):
     allowance = Allowance(most)
     verdict, steps = measure(Relay(spare, (circuit, circuit)).step, first_width, allowance)
@@ -86,10 +88,37 @@ def test_any_readings_end_in_a_pair_and_only_the_readings_decide(data, first_wid
     assert decide(tuple(steps), first_width, allowance) == verdict
 
 
-@given(rates, rates, st.sampled_from([2.0**-8, 2.0**8]))
-def test_the_unit_of_the_rates_does_not_matter(spare, circuit, unit):
-    (_, steps), (_, scaled) = (measure(Relay(k * spare, (k * circuit, k * circuit)).step) for k in (1, unit))
+@given(st.floats(1e6, 1e8), st.floats(1e6, 1e8))
+def test_on_fast_relays_the_unit_of_the_rates_does_not_matter(spare, circuit):
+    (_, steps), (_, scaled) = (measure(Relay(k * spare, (k * circuit, k * circuit)).step) for k in (1, 2.0**8))
     assert [step.circuits for step in steps] == [step.circuits for step in scaled]
+
+
+@given(st.data(), st.floats(1e4, 4e5), st.floats(0, 1.5))
+def test_no_readings_and_no_round_trip_make_the_probes_of_a_slow_relay_wide(data, capacity, round_trip):
+    expectations, share = Expectations(24), st.floats(0.01, 0.5)
+    for _ in range(4):
+        need = expectations.need("a", capacity)
+        visit = Visit(bench.Relay(1), {"last": need}, Settings(allowance=Allowance(24)))
+        visit.allow_for(round_trip)
+        while isinstance(decision := visit.next(), Take):
+            assert decision.circuits[0] <= 4
+            got = tuple(capacity * data.draw(share) if count else 0.0 for count in decision.circuits)
+            visit.steps.append(Step(decision.circuits, got, decision.seconds, data.draw(st.floats(0, 0.3))))
+        learn(expectations, capacity, visit.steps, decision.limit)
+
+
+def test_a_slow_relay_at_which_probe_1_gave_way_is_left_in_peace():
+    steps = [Step((1, 0), (63e3, 0), 3.5), Step((1, 1), (49e3, 47e3), 3.5)]
+    assert decide(steps, 1, USUAL).limit == "target"
+    faster = [Step((1, 0), (63e4, 0), 3.5), Step((1, 1), (49e4, 47e4), 3.5)]
+    assert decide(faster, 1, USUAL).circuits == (2, 0)
+
+
+@pytest.mark.parametrize(("wider", "limit"), [((101e4, 9e4), "target"), ((101e4, 90e4), "paths")])
+def test_a_wider_pair_does_not_undo_what_a_narrower_one_showed_at_the_same_rate(wider, limit):
+    verdict, _ = measure(scripted((63e4, 0), (49e4, 47e4), (98e4, 0), wider), 1, Allowance(2, full_seconds=7))
+    assert (verdict.pair.width, verdict.limit) == (2, limit)
 
 
 def test_a_slow_relay_costs_two_circuits_and_two_steps():
