@@ -147,6 +147,7 @@ def decide(
     usual_circuit_rate: float = math.inf,
 ) -> Take | Verdict:
     """`is_known` says that `first_width` comes from measuring this relay before. `bucket_rate` is its stated limit.
+    `usual_circuit_rate` is what one of this scanner's circuits carries; without it, packet loss is never suspected.
 
     Given the `plateau` to expect, both probes start at once, and the visit is over if they confirm it. If they
     do not, that step may have drawn on a burst or been in slow start, so a whole pair follows.
@@ -160,7 +161,8 @@ def decide(
         steps = steps[1:]
     if not steps:
         return Take((first_width, 0), step_seconds(allowance))
-    useful = useful_width(max(step.total for step in steps))
+    # Probes that began wider than is useful stay so, since narrower ones would need a new pair.
+    useful = max(useful_width(max(step.total for step in steps)), steps[-1].circuits[0])
     allowance = replace(allowance, max_width=min(allowance.max_width, useful))
     pair, enough = latest_pair(_comparable(steps)), min(MANY_PATHS, allowance.max_width)
     if steps[-1].circuits[0] < enough and may_be_wandering(steps[-1], usual_circuit_rate):
@@ -174,10 +176,10 @@ def decide(
     was_full = pair.gave_way or _was_full_at_this_rate(steps, pair)
     verdict = Verdict(pair, "target" if was_full else "paths")
     is_repeated = sum(step.circuits[0] == pair.width for step in steps) > 2
-    # If probe 1 gives way but never fills the relay alone, it is meeting greedy clients, and more circuits won't help.
-    # On a slow relay, the circuits that both probes had are already more than it can serve within a second.
-    would_queue = 2 * pair.width * _FIRST_WINDOW > pair.both.total
-    is_wide_enough = pair.gave_way and (is_known or allowance.is_frugal or would_queue)
+    # Once the relay was full, wider probes only let probe 1 fill it alone. That is tried at a first visit, since if it
+    # fails then, probe 1 is meeting greedy clients. It is not worth a budget's bytes, or a queue at a slow relay.
+    would_queue = 2 * pair.width > _windows_a_second(pair.both.total)
+    is_wide_enough = was_full and (is_known or allowance.is_frugal or would_queue)
     remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else allowance.max_width, bucket_rate)
     # Where probes cannot get wider, only time can show whether their total is still rising, as it does far away.
     may_be_rising = pair.gave_way and not pair.fills_alone and _wavers(pair.both)
@@ -195,14 +197,17 @@ def decide(
 
 
 def useful_width(rate: float) -> int:
-    """The most circuits for each probe on a relay that gives them so many bytes/s together.
+    """The most circuits for each probe, on a relay that gives the probes so many bytes/s together.
 
-    The relay sends such a probe's first windows within a second. More would only stand in its queues, where they hold
-    up its users, probe 2 and the next circuits. A few circuits are always allowed, since fewer cannot tell a crowded
-    relay from slow paths. The width is a power of two, since a slightly wider pair would show nothing new.
+    It is as many as the relay can send a first window for in one second. More would only stand in its queues, where
+    they hold up its users, probe 2 and the next circuits. It is never under four, since fewer cannot tell a crowded
+    relay from slow paths. It is rounded down to a power of two, since a slightly wider pair would show nothing new.
     """
-    windows = max(int(rate / _FIRST_WINDOW), MANY_PATHS)
-    return 1 << (windows.bit_length() - 1)
+    return 1 << int(math.log2(max(_windows_a_second(rate), MANY_PATHS)))
+
+
+def _windows_a_second(rate: float) -> float:
+    return rate / _FIRST_WINDOW
 
 
 def width_for_distance(rate: float, round_trip: float) -> int:
@@ -220,11 +225,12 @@ def may_be_wandering(step: Step, usual_circuit_rate: float) -> bool:
 
 
 def _was_full_at_this_rate(steps: Sequence[Step], pair: Pair) -> bool:
-    """A full relay can starve probe 2 so that probe 1 need not give way. A narrower pair may have shown it full."""
-    return any(
-        earlier.gave_way and not earlier.wavers and _confirms(pair.both, earlier.both.total)
-        for earlier in pairs_by_width(steps)
-    )
+    """Whether probe 1 gave way in a steady, narrower pair, and this pair got about the same total.
+
+    A full relay can starve probe 2 of a wider pair, so that probe 1 has nothing to give way to.
+    """
+    narrower = (earlier for earlier in pairs_by_width(steps) if earlier.width < pair.width)
+    return any(each.gave_way and not each.wavers and _confirms(pair.both, each.both.total) for each in narrower)
 
 
 def _has_time(held: float, further_steps: int, allowance: Allowance) -> bool:
@@ -237,7 +243,7 @@ def _has_bytes(steps: Sequence[Step], further_steps: int, allowance: Allowance) 
 
 
 def _confirms(step: Step, plateau: float) -> bool:
-    """The probes could carry twice the earlier total, so getting that total again means that the relay limits them."""
+    """Whether the step got about that total again. Its circuits could carry more, so the relay limits them."""
     return not step.limit and _ON_THE_PLATEAU < step.total / plateau < 1 / _ON_THE_PLATEAU
 
 
