@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 _SOURCES = {
     "given": "as given",
-    "reports": "from the relays' reports",
+    "reports": "from the relays' traffic figures",
     "weights": "from how the probes' rates followed the weights",
     "yielding": "from how much more two probes got than one",
     "steadiness": "from how little the probes' rates fluctuated",

@@ -64,5 +64,5 @@ def test_a_log_from_real_tor_with_its_nodes_traffic(cli):
     found = diprober.estimate(measurements)
     ratios = found.capacity / [truth[measurements.latest[relay].nickname] for relay in found.fingerprints]
     assert ratios.mean() == pytest.approx(1, abs=0.05) and np.abs(ratios - 1).mean() < 0.08
-    assert "from the relays' reports" in cli("estimate", log).stderr
+    assert "from the relays' traffic figures" in cli("estimate", log).stderr
     assert "relays' reports" not in cli("estimate", log, "--no-reports").stderr
