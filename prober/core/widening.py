@@ -180,8 +180,7 @@ def decide(
     widest = min(allowance.max_width, useful_width(max(step.total for step in steps)))
     remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else widest, bucket_rate)
     # Where probes cannot get wider, only time can show whether their total is still rising, as it does far away.
-    has_risen = pair.alone.total < (1 - _LEAST_CHANGE) * pair.both.total
-    may_be_rising = pair.gave_way and has_risen and _wavers(pair.both)
+    may_be_rising = pair.gave_way and not pair.fills_alone and _wavers(pair.both)
     if may_be_rising and pair.width == allowance.max_width >= MANY_PATHS and not is_repeated:
         remedy = _Remedy((pair.width, pair.width), 1)
     if remedy is None or len(steps) + remedy.steps > MAX_STEPS:

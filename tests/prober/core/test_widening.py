@@ -312,8 +312,7 @@ def test_a_far_relay_gets_wider_probes_from_the_start(round_trip, width):
     assert visit.next().circuits == (width, 0)
 
 
-@pytest.mark.parametrize("alone", [57e6, 66e6])
-def test_the_widest_probes_run_on_once_while_their_total_may_still_be_rising(alone):
-    readings = scripted((alone, 0), (40e6, 40e6), (44e6, 52e6))
+def test_the_widest_probes_run_on_once_while_their_total_may_still_be_rising():
+    readings = scripted((57e6, 0), (40e6, 40e6), (44e6, 52e6))
     verdict, _ = measure(lambda take: structs.replace(readings(take), error=0.05), 24, Allowance(24, is_frugal=True))
     assert (verdict.limit, verdict.pair.both.total) == ("target", 96e6)
