@@ -9,7 +9,7 @@ what limited the probes. Each further step must fit into the `Allowance` of time
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, TypeVar
 
@@ -161,6 +161,9 @@ def decide(
         steps = steps[1:]
     if not steps:
         return Take((first_width, 0), step_seconds(allowance))
+    # Probes that began wider than is useful stay so, since narrower ones would need a new pair.
+    useful = max(useful_width(max(step.total for step in steps)), steps[-1].circuits[0])
+    allowance = replace(allowance, max_width=min(allowance.max_width, useful))
     pair, enough = latest_pair(_comparable(steps)), min(MANY_PATHS, allowance.max_width)
     if steps[-1].circuits[0] < enough and may_be_wandering(steps[-1], usual_circuit_rate):
         held = seconds_on_plateau(steps)
@@ -177,8 +180,7 @@ def decide(
     # fails then, probe 1 is meeting greedy clients. It is not worth a budget's bytes, or a queue at a slow relay.
     would_queue = 2 * pair.width > _windows_a_second(pair.both.total)
     is_wide_enough = was_full and (is_known or allowance.is_frugal or would_queue)
-    widest = min(allowance.max_width, useful_width(max(step.total for step in steps)))
-    remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else widest, bucket_rate)
+    remedy = _remedy(pair, is_repeated, pair.width if is_wide_enough else allowance.max_width, bucket_rate)
     # Where probes cannot get wider, only time can show whether their total is still rising, as it does far away.
     may_be_rising = pair.gave_way and not pair.fills_alone and _wavers(pair.both)
     if may_be_rising and pair.width == allowance.max_width >= MANY_PATHS and not is_repeated:
